@@ -1,0 +1,1 @@
+"""Books, scenario grids and sharding over devices."""

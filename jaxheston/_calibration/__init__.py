@@ -1,0 +1,1 @@
+"""Fitting the five parameters to quotes."""

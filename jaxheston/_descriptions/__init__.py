@@ -1,0 +1,1 @@
+"""What is priced: the model, the market and the contract."""

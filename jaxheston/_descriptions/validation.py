@@ -1,0 +1,115 @@
+"""Valid ranges, written once for two uses: errors on concrete values, masks on traced ones."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._descriptions.pytree import Numbers
+
+MAX_DATES = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """An interval of finite numbers. `example` is any member of it."""
+
+    low: float
+    high: float
+    example: float
+    open_low: bool = False
+    hint: str = ""
+
+    def contains(self, value: Numbers) -> Numbers:
+        above = value > self.low if self.open_low else value >= self.low
+        return above & (value <= self.high) & (abs(value) < np.inf)
+
+    def __str__(self) -> str:
+        left = "(" if self.open_low or self.low == -np.inf else "["
+        return f"{left}{self.low:g}, {self.high:g}{')' if self.high == np.inf else ']'}"
+
+
+POSITIVE = Range(0, np.inf, 1.0, open_low=True)
+NON_NEGATIVE = Range(0, np.inf, 0.0)
+RATE = Range(-1, 1, 0.0, hint="Rates are decimals: 5% is 0.05.")
+YEARS = Range(0, 100, 1.0, hint="Times are years from the valuation date.")
+FUTURE_YEARS = dataclasses.replace(YEARS, open_low=True)
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def as_numbers(label: str, value: Any) -> Numbers:
+    """A float, a NumPy array of floats or a JAX array of floats, whatever came in."""
+    if isinstance(value, list | tuple) and any(is_traced(leaf) for leaf in jax.tree.leaves(value)):
+        value = jnp.asarray(value)
+    if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    try:
+        array = np.array(value)
+        if value is None or array.dtype.kind not in "fiuO":
+            raise TypeError
+        array = array if array.dtype.kind == "f" else array.astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{label} must be a number or an array of numbers, got {value!r}.") from None
+    return float(array) if array.ndim == 0 and array.dtype == np.float64 else array
+
+
+def require(label: str, value: Any, valid: Range) -> Numbers:
+    """Convert `value`, and raise if it is concrete and outside `valid`."""
+    numbers = as_numbers(label, value)
+    if is_traced(numbers):
+        return numbers
+    array = np.asarray(numbers)
+    bad = ~valid.contains(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        hint = f" {valid.hint}" if valid.hint and np.isfinite(array[index]) else ""
+        raise ValueError(f"{label} must be in {valid}, got {array[index]:.10g}{place}.{hint}")
+    return numbers
+
+
+def check_fields(instance: Any) -> None:
+    """Convert and check the fields that the instance's class lists in `_ranges`."""
+    optional = {field.name for field in dataclasses.fields(instance) if field.default is None}
+    for name, valid in instance._ranges.items():
+        value = getattr(instance, name)
+        if not (dataclasses.is_dataclass(value) or (value is None and name in optional)):
+            vars(instance)[name] = require(f"{type(instance).__name__}.{name}", value, valid)
+
+
+def check_dated(instance: Any, times: str, *aligned: str, allow_empty: bool = False) -> None:
+    """Check that `times` is one list of dates, and that each `aligned` field has a value per date."""
+    owner, fields = type(instance).__name__, vars(instance)
+    for name in (times, *aligned):
+        if np.ndim(fields[name]) == 0:
+            fields[name] = fields[name][None] if is_traced(fields[name]) else np.atleast_1d(fields[name])
+    shape = fields[times].shape
+    if len(shape) != 1 or not (0 if allow_empty else 1) <= shape[0] <= MAX_DATES:
+        raise ValueError(f"{owner}.{times} must be a list of 1 to {MAX_DATES} times, got shape {shape}.")
+    for name in aligned:
+        if fields[name].shape != shape:
+            raise ValueError(
+                f"{owner}.{name} needs one value for each of the {shape[0]} {times}, "
+                f"got shape {fields[name].shape}."
+            )
+
+
+def check_choice(label: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{label} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_count(label: str, value: Any, low: int, high: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= high:
+        raise ValueError(f"{label} must be a whole number in [{low}, {high}], got {value!r}.")
+
+
+def check_type(label: str, value: Any, expected: type) -> None:
+    if not isinstance(value, expected):
+        raise TypeError(f"{label} must be a jaxheston.{expected.__name__}, got {type(value).__name__}.")

@@ -1,0 +1,1 @@
+"""Pricing methods: finite differences, Fourier inversion and Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Finite differences: one grid, one operator and one time loop under several methods."""

@@ -1,0 +1,88 @@
+"""Alternating direction implicit methods, the default."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxheston._descriptions.contract import Option, is_american
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.model import Heston
+from jaxheston._descriptions.validation import Range, check_choice, require
+from jaxheston._methods.fd.base import FiniteDifference
+from jaxheston._methods.fd.conditions import Conditions
+from jaxheston._methods.fd.grid import Level
+from jaxheston._methods.fd.levels import ACCURACIES, Sizes, preset_sizes
+from jaxheston._methods.fd.loop import Advance, State, Stepper
+from jaxheston._methods.fd.operator import assemble
+from jaxheston._methods.fd.schedule import Schedule, per_time
+from jaxheston._methods.fd.schemes import SCHEMES, predict
+
+# The multiplier is also updated between the two stages of a step. The implicit solves blunt that
+# update, so it is amplified, which restores second order in time. Above 3 it can be unstable.
+_OVER_RELAXATION = 2.5
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ADI(FiniteDifference):
+    """Finite differences with ADI time steps. Prices every contract.
+
+    scheme: "douglas", "cs" (Craig-Sneyd), "mcs" (Modified Craig-Sneyd) or "hv" (Hundsdorfer-Verwer).
+    accuracy: "fast", "standard" or "high". Sets the grid, unless `grid` is given.
+    weight: the scheme's θ. By default ½, ½, ⅓ and ½ + √3/6.
+    damping: how many steps after maturity and after each date become two implicit half steps.
+    extrapolate: whether to combine the grid with a coarser one by Richardson extrapolation.
+    early_exercise: "splitting" (Ikonen and Toivanen's multiplier) or "projection".
+    """
+
+    scheme: str = "mcs"
+    accuracy: str = "standard"
+    weight: float | None = None
+    early_exercise: str = "splitting"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("ADI.scheme", self.scheme, tuple(SCHEMES))
+        check_choice("ADI.accuracy", self.accuracy, ACCURACIES)
+        check_choice("ADI.early_exercise", self.early_exercise, ("splitting", "projection"))
+        if self.weight is not None:
+            vars(self)["weight"] = float(require("ADI.weight", self.weight, Range(0, 2, 0.5, open_low=True)))
+
+    @property
+    def _weight(self) -> float:
+        return SCHEMES[self.scheme].recommended_weight if self.weight is None else self.weight
+
+    def _time_order(self, option: Option) -> int:
+        if is_american(option) and self.early_exercise == "projection":
+            return 1
+        return SCHEMES[self.scheme].order(self._weight)
+
+    def _default_sizes(self, option: Option, market: Market) -> Sizes:
+        return preset_sizes(self.accuracy, option, market, self._time_order(option))
+
+    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
+        at_drift = assemble(model, conditions.mesh, conditions.free)
+        correct, free = SCHEMES[self.scheme].correct, conditions.free[:, :, None]
+
+        def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
+            operator = at_drift(drift)
+            solves = operator.factor(jnp.where(damped, 1.0, self._weight) * dt)
+
+            def advance(state: State, source: jax.Array, step: Schedule) -> State:
+                stage = predict(operator, solves, dt, self._weight, operator(state.values) + source)
+                multiplier = state.multiplier
+                if multiplier is not None:
+                    gap = conditions.floor(step.end) - (state.values + stage.predicted)[:, :1]
+                    push = jnp.where(damped, 0.0, _OVER_RELAXATION) * per_time(gap, dt) * free[:, :1]
+                    multiplier = jnp.maximum(multiplier + push, 0.0)
+                    stage = stage._replace(
+                        explicit=stage.explicit + dt * (multiplier - state.multiplier) * free
+                    )
+                return State(
+                    state.values + jnp.where(damped, stage.predicted, correct(stage)), multiplier, None
+                )
+
+            return advance
+
+        return Stepper(prepare, self.early_exercise)

@@ -1,0 +1,158 @@
+"""What the finite-difference methods have in common: solve on nested grids, read, extrapolate."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._descriptions.contract import Option, is_american, knocks_in, sign
+from jaxheston._descriptions.market import Market, discount, forward
+from jaxheston._descriptions.model import Heston
+from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.validation import check_count, check_type
+from jaxheston._methods.fd.boundary import exercise_region
+from jaxheston._methods.fd.conditions import Conditions, value_unit
+from jaxheston._methods.fd.grid import Level, Mesh, build_mesh, measure
+from jaxheston._methods.fd.levels import Grid, Sizes, nested_levels, refined_grid
+from jaxheston._methods.fd.loop import State, Stepper, march
+from jaxheston._methods.fd.readout import Surface, interpolate, settle, without_ringing
+from jaxheston._methods.fd.schedule import Schedule, build_schedule, count_dates
+from jaxheston._methods.method import Method, Reader, obeys_parity, scales_with_strike
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FiniteDifference(Method):
+    """A method that differs from the others in its `_stepper`."""
+
+    grid: Grid = Grid()  # noqa: RUF009 - immutable
+    damping: int = 1
+    extrapolate: bool = True
+
+    _variance_order = 4
+    _equal_steps = False
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        if self.grid is None:
+            vars(self)["grid"] = Grid()
+        check_type(f"{name}.grid", self.grid, Grid)
+        if isinstance(self.damping, bool):
+            vars(self)["damping"] = int(self.damping)
+        check_count(f"{name}.damping", self.damping, 0, 100)
+
+    @abc.abstractmethod
+    def _default_sizes(self, option: Option, market: Market) -> Sizes: ...
+
+    @abc.abstractmethod
+    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper: ...
+
+    def _time_order(self, option: Option) -> int:
+        return 2
+
+    def _levels(self, option: Option, market: Market, count: int) -> list[Level]:
+        """The `count` finest grids, finest first."""
+        sizes = self.grid._sizes(self._default_sizes(option, market))
+        orders = self._variance_order, self._time_order(option)
+        levels = nested_levels(sizes, count_dates(option, market), orders, self.extrapolate)[:count]
+        equal_steps = self.grid.uniform_time or self._equal_steps
+        return [level._replace(uniform=self.grid.uniform, uniform_time=equal_steps) for level in levels]
+
+    def _refined(self, option: Option, market: Market) -> "FiniteDifference | None":
+        sizes = self.grid._sizes(self._default_sizes(option, market))
+        grid = refined_grid(self.grid, sizes, (self._variance_order, self._time_order(option)))
+        return None if grid is None else dataclasses.replace(self, grid=grid)
+
+    def _mesh(self, option: Option, model: Heston, market: Market, level: Level) -> Mesh:
+        return build_mesh(option, model, market, level)
+
+    def _march(
+        self, option: Option, model: Heston, market: Market, level: Level, track_exercise: bool = False
+    ) -> tuple[Surface, Any]:
+        """Solve on one level. If asked, also return each step's end and exercise region."""
+        option = representative(option, market)
+        conditions = Conditions(option, market, self._mesh(option, model, market, level))
+        equal = level.uniform_time and conditions.has_constant_drift and not count_dates(option, market)
+
+        def observe(state: State, step: Schedule) -> Any:
+            return (step.end, self._exercise_region(conditions, state, step)) if track_exercise else None
+
+        state, seen = march(
+            conditions,
+            build_schedule(option, market, level, self.damping),
+            self._stepper(conditions, model, level),
+            equal_after=2 * min(self.damping, level.time_units * level.time_split) if equal else None,
+            observe=observe,
+        )
+        return Surface(conditions, state), seen
+
+    def _surfaces(self, option: Option, model: Heston, market: Market, count: int) -> list[Surface]:
+        return [self._march(option, model, market, level)[0] for level in self._levels(option, market, count)]
+
+    def _interpolate(self, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
+        return interpolate(surface, spot, v0)
+
+    def _read(
+        self, option: Option, market: Market, surfaces: list[Surface], spot: jax.Array, v0: jax.Array
+    ) -> jax.Array:
+        """Prices from the first surface, extrapolated with the second."""
+        scaled = spot / strike_scale(option, market)
+        holding = self._interpolate(surfaces[0], scaled, v0)
+        if self.extrapolate:  # each level has a quarter of the error of the next
+            holding = holding + (holding - self._interpolate(surfaces[1], scaled, v0)) / 3
+        if is_american(option) and option.payoff is None and not knocks_in(option):
+            holding = without_ringing(surfaces[0], scaled, v0, holding)
+        return _to_price(option, market, spot, holding)
+
+    def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
+        surfaces = self._surfaces(option, model, market, 1 + self.extrapolate)
+        return functools.partial(self._read, option, market, surfaces)
+
+    def _estimate(self, option: Option, model: Heston, market: Market) -> tuple[jax.Array, jax.Array]:
+        """Compare with the same calculation one level coarser.
+
+        The difference changes sign along the spot, so take its largest size nearby.
+        """
+        surfaces = self._surfaces(option, model, market, 2 + self.extrapolate)
+        nearby = jnp.exp(measure(option, model).core * np.array([0.0, -0.5, -0.25, 0.25, 0.5]))
+
+        def both(spot: jax.Array) -> list[jax.Array]:
+            return [self._read(option, market, surfaces[k:], spot, model.v0) for k in (0, 1)]
+
+        best, coarser = jax.vmap(both)(nearby[:, None] * market.spot)
+        rounding = 100 * jnp.finfo(best.dtype).eps * (value_unit(option) + jnp.abs(best[0]))
+        return best[0], jnp.max(jnp.abs(best - coarser), axis=0) + rounding
+
+    def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
+        """The lowest and highest spot at which to exercise after this step, for each variance."""
+        return exercise_region(conditions, state.values[:, 0], step.end)
+
+
+def representative(option: Option, market: Market) -> Option:
+    """The one contract whose solve serves all that share it."""
+    if obeys_parity(option, market):
+        return unchecked(option, strike=jnp.ones(()), kind=-1.0)
+    return unchecked(option, strike=jnp.ones(())) if scales_with_strike(option, market) else option
+
+
+def strike_scale(option: Option, market: Market) -> jax.Array | float:
+    return option.strike if scales_with_strike(option, market) else 1.0
+
+
+def _to_price(option: Option, market: Market, spot: jax.Array, holding: jax.Array) -> jax.Array:
+    """From the representative contract's holding value to each contract's price."""
+    if option.payoff is None:
+        holding = holding * strike_scale(option, market)
+    if not obeys_parity(option, market):
+        return settle(option, spot, holding)
+    factor, call = discount(market, option.maturity), sign(option) > 0
+    if option.payoff is not None:
+        cash = factor * value_unit(option)
+        put = jnp.clip(holding, 0.0, cash)
+        return jnp.where(call, cash - put, put)
+    parity = factor * (forward(unchecked(market, spot=spot), option.maturity) - option.strike)
+    put = jnp.clip(holding, jnp.maximum(-parity, 0.0), factor * option.strike)
+    return jnp.where(call, put + parity, put)

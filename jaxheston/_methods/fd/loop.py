@@ -1,0 +1,115 @@
+"""The time loop that every finite-difference method runs."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxheston._descriptions.contract import is_american
+from jaxheston._methods.fd.conditions import Conditions
+from jaxheston._methods.fd.schedule import Schedule, per_time
+
+_CHECKPOINT_ABOVE = 2_000_000  # nodes times steps; reverse mode keeps about 20 numbers for each
+
+
+class State(NamedTuple):
+    values: jax.Array
+    multiplier: jax.Array | None  # of the American constraint
+    memory: Any  # whatever the stepper carries between steps
+
+
+# (state, source term, step) -> state
+Advance: TypeAlias = Callable[[State, jax.Array, Schedule], State]
+
+
+class Stepper(NamedTuple):
+    """A time-stepping method. `prepare(dt, drift, damped)` does the work that equal steps can share."""
+
+    prepare: Callable[[jax.Array, jax.Array, jax.Array], Advance]
+    early_exercise: str  # "splitting", "projection", or "own" if its steps enforce it
+    memory: Any = None
+
+
+def march(
+    conditions: Conditions,
+    schedule: Schedule,
+    stepper: Stepper,
+    *,
+    equal_after: int | None = None,
+    observe: Callable[[State, Schedule], Any] = lambda state, step: None,
+) -> tuple[State, Any]:
+    """Step from maturity back to today, and stack what `observe` makes of each step's result.
+
+    With `equal_after`, the steps before that index are all alike and so are the rest,
+    and each group is factored once.
+    """
+    exercise = stepper.early_exercise if is_american(conditions.option) else None
+    free = conditions.free[:, :, None]
+
+    def prepare(step: Schedule) -> Advance:
+        return stepper.prepare(step.end - step.start, conditions.drift(step.start, step.end), step.damped)
+
+    def take(state: State, step: Schedule, advance: Advance) -> tuple[State, Any]:
+        dt = step.end - step.start
+        state = state._replace(values=conditions.on_date(state.values, step))
+        source = jnp.zeros(()) if state.multiplier is None else state.multiplier
+        if conditions.has_prescribed_values:
+            change = conditions.prescribed(step.end) - conditions.prescribed(step.start)
+            source = jnp.where(free, source, per_time(change, dt))
+        values, multiplier, memory = advance(state, source, step)
+        if multiplier is not None:
+            values, multiplier = conditions.split_multiplier(values, multiplier, step.end, dt)
+        elif exercise == "projection":
+            values = conditions.project(values, step.end)
+        state = State(values, multiplier, memory)
+        return state, observe(state, step)
+
+    values = conditions.terminal()
+    state = State(values, jnp.zeros_like(values[:, :1]) if exercise == "splitting" else None, stepper.memory)
+    if equal_after is None:
+        return _scan(lambda state, step: take(state, step, prepare(step)), state, schedule)
+
+    def take_equal(state: State, steps: Schedule) -> tuple[State, Any]:
+        advance = prepare(_part(steps, 0))
+        return _scan(lambda state, step: take(state, step, advance), state, steps)
+
+    if equal_after in (0, schedule.start.size):
+        return take_equal(state, schedule)
+    state, early = take_equal(state, _part(schedule, slice(equal_after)))
+    state, late = take_equal(state, _part(schedule, slice(equal_after, None)))
+    return state, _join(early, late)
+
+
+def _part(steps: Schedule, index: int | slice) -> Schedule:
+    return jax.tree.map(lambda column: column[index], steps)
+
+
+def _join(first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+
+
+def _scan(
+    body: Callable[[State, Schedule], tuple[State, Any]], state: State, steps: Schedule
+) -> tuple[State, Any]:
+    """`lax.scan`. A long one runs in checkpointed blocks, so reverse mode needs memory for √steps states."""
+    count = steps.start.size
+    if count * state.values.size <= _CHECKPOINT_ABOVE:
+        return lax.scan(body, state, steps)
+    size = math.isqrt(count)
+    blocks = -(-count // size)
+    index = jnp.arange(blocks * size).reshape(blocks, size)
+
+    @jax.checkpoint
+    def step_or_skip(state: State, at: jax.Array) -> tuple[State, Any]:
+        stepped, seen = body(state, jax.tree.map(lambda column: column[jnp.minimum(at, count - 1)], steps))
+        if blocks * size > count:
+            stepped = jax.tree.map(lambda new, old: jnp.where(at < count, new, old), stepped, state)
+        return stepped, seen
+
+    state, seen = lax.scan(
+        jax.checkpoint(lambda state, block: lax.scan(step_or_skip, state, block)), state, index
+    )
+    return state, jax.tree.map(lambda stacked: stacked.reshape(-1, *stacked.shape[2:])[:count], seen)

@@ -1,0 +1,155 @@
+"""The Heston operator on a mesh, split by direction.
+
+With x the log of the spot and values carried forward to maturity, so that there is no −ru term,
+
+    ∂u/∂τ = ρσv·S u_Sv  +  ½v·S²u_SS + μ·S u_S  +  ½σ²v·u_vv + κ(θ − v)·u_v.
+               mixed              spot                     variance
+
+Values have the shape (spot, layer, variance). Layers are separate solutions of the same equation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._descriptions.model import Heston
+from jaxheston._methods.fd import banded
+from jaxheston._methods.fd.banded import Tridiagonal
+from jaxheston._methods.fd.grid import Mesh
+from jaxheston._methods.fd.stencils import index_derivative, log_stencils
+
+Solve = Callable[[jax.Array], jax.Array]
+
+
+class Coefficients(NamedTuple):
+    """The model's terms in the equation, at each variance node. No other place knows them."""
+
+    spot_diffusion: jax.Array
+    mixed: jax.Array
+    variance_diffusion: jax.Array
+    variance_drift: jax.Array
+
+
+def heston_coefficients(model: Heston, v: jax.Array) -> Coefficients:
+    # The top edge needs no condition where the drift points inward. Elsewhere the solution is flat.
+    inside = np.arange(v.size) < v.size - 1
+    drift = model.kappa * (model.theta - v)
+    return Coefficients(
+        spot_diffusion=v / 2,
+        mixed=inside * model.rho * model.sigma * v,
+        variance_diffusion=inside * model.sigma**2 * v / 2,
+        variance_drift=jnp.where(inside | (drift < 0), drift, 0.0),
+    )
+
+
+def along_variance(matrix: jax.Array, u: jax.Array) -> jax.Array:
+    # Accelerators multiply in reduced precision unless told otherwise.
+    flat = jnp.matmul(u.reshape(-1, u.shape[-1]), matrix.T, precision=lax.Precision.HIGHEST)
+    return flat.reshape(u.shape)
+
+
+class MixedFactor(NamedTuple):
+    """S∂/∂S in the mixed term, as weights on the two nodes to either side.
+
+    Its error is matched to that of the three-point second derivative: to fourth order it is that
+    stencil's square root. The two then cancel along the ridge that forms as |ρ| nears 1.
+    """
+
+    bands: jax.Array
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
+        terms = [
+            band * (padded[k : k + len(u)] - u) for k, band in zip((0, 1, 3, 4), self.bands, strict=True)
+        ]
+        return terms[0] + terms[1] + terms[2] + terms[3]
+
+
+class Operator(NamedTuple):
+    """Tridiagonal in the spot. The variance matrices are small, dense and the same on every line."""
+
+    spot: Tridiagonal
+    variance: jax.Array
+    mixed_spot: MixedFactor
+    mixed_variance: jax.Array
+
+    def mixed(self, u: jax.Array) -> jax.Array:
+        return self.mixed_spot(along_variance(self.mixed_variance, u))
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        relative = u - u[..., :1]  # rounding in the row sums would otherwise scale with u
+        return self.mixed(relative) + self.spot(u) + along_variance(self.variance, relative)
+
+    def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
+        """The solves with I − step·A₁ and with I − step·A₂."""
+        inverse = banded.inverse(np.eye(len(self.variance)) - step * self.variance)
+        solve_spot = banded.factor(Tridiagonal(step * self.spot.lower, step * self.spot.upper))
+        return solve_spot, lambda rhs: along_variance(inverse, rhs)
+
+    def spectral_bound(self) -> jax.Array:
+        """Gershgorin's bound on the size of the eigenvalues."""
+        spot = 2 * (jnp.abs(self.spot.lower) + jnp.abs(self.spot.upper))
+        mixed = jnp.sum(jnp.abs(self.mixed_spot.bands), axis=0) * jnp.sum(
+            jnp.abs(self.mixed_variance), axis=1
+        )
+        return lax.stop_gradient(jnp.max(spot + mixed + jnp.sum(jnp.abs(self.variance), axis=1)))
+
+
+def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The variance term, and the variance factor of the mixed term, to fourth order."""
+    if v.size == 1:
+        return jnp.zeros((1, 1)), jnp.zeros((1, 1))
+    by_index, by_index_twice = index_derivative(v.size, 1, 5), index_derivative(v.size, 2, 5)
+    slope, bend = jnp.sum(by_index * v, axis=1), jnp.sum(by_index_twice * v, axis=1)
+    first = by_index / slope[:, None]
+    second = (by_index_twice - bend[:, None] * first) / slope[:, None] ** 2
+    # Where convection dominates, a fourth difference turns the central stencil into an upwind one.
+    convection = jnp.abs(terms.variance_drift) * slope
+    excess = convection**3 / (convection**2 + (4 * terms.variance_diffusion) ** 2 + 1e-6 * slope**4)
+    centred = np.minimum(np.arange(v.size), np.arange(v.size)[::-1]) >= 2
+    upwind = (centred * lax.stop_gradient(excess / slope**2) / 12)[:, None] * index_derivative(v.size, 4, 5)
+    matrix = terms.variance_diffusion[:, None] * second + terms.variance_drift[:, None] * first - upwind
+    return matrix, terms.mixed[:, None] * first
+
+
+def spot_stencils(x: jax.Array, free: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
+    """`log_stencils`, shaped (spot, layer, 1) and zero where `free` is false."""
+    first, second = jax.tree.map(lambda band: (band[:, None] * free)[:, :, None], log_stencils(x))
+    return first, second
+
+
+def _mixed_factor(first: Tridiagonal, free: jax.Array) -> MixedFactor:
+    inside = np.pad(np.ones(len(free) - 2), 1)[:, None, None]
+    interior = inside * free[:, :, None]
+    # An eighth of the third difference, where it does not reach across an edge or a barrier.
+    third = (
+        interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16
+    )
+    return MixedFactor(
+        jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third])
+    )
+
+
+def assemble(model: Heston, mesh: Mesh, free: jax.Array) -> Callable[[jax.Array], Operator]:
+    """The operator as a function of the drift μ. It is zero where `free` (spot, layer) is false."""
+    terms = heston_coefficients(model, mesh.v)
+    variance, mixed_variance = variance_matrices(terms, mesh.v)
+    first, second = spot_stencils(mesh.x, free)
+    mixed_spot = _mixed_factor(first, free)
+    # Lines of low variance are left quickly, so judge convection against a typical diffusion.
+    diffusion = jnp.maximum(terms.spot_diffusion, mesh.typical_variance / 2)
+    half_cell = (jnp.pad(mesh.x[2:] - mesh.x[:-2], 1) / 4)[:, None, None]
+
+    def at_drift(drift: jax.Array) -> Operator:
+        upwind = lax.stop_gradient(jnp.maximum(jnp.abs(drift) * half_cell - diffusion, 0.0))
+        total = terms.spot_diffusion + upwind
+        spot = Tridiagonal(
+            total * second.lower + drift * first.lower, total * second.upper + drift * first.upper
+        )
+        return Operator(spot, variance, mixed_spot, mixed_variance)
+
+    return at_drift

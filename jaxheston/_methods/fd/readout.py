@@ -1,0 +1,110 @@
+"""From values on the nodes to prices at any spot and variance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxheston._descriptions.contract import (
+    Option,
+    breached,
+    exercise_times,
+    intrinsic,
+    is_american,
+    knocks_in,
+    monitoring_times,
+)
+from jaxheston._methods.fd.boundary import at_floor
+from jaxheston._methods.fd.conditions import Conditions
+from jaxheston._methods.fd.grid import is_one_touch
+from jaxheston._methods.fd.loop import State
+from jaxheston._methods.fd.schedule import date_tolerance
+from jaxheston._methods.fd.stencils import log_window, window
+
+
+class Surface(NamedTuple):
+    """Today's values on the nodes."""
+
+    conditions: Conditions
+    state: State
+
+    def coordinate(self, spot: jax.Array) -> jax.Array:
+        option = self.conditions.option
+        return jnp.log(spot / option.strike) + self.conditions.offset(option.maturity)
+
+
+def interpolate(surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
+    """The value of holding on, at spots in the units of the solve's strike."""
+    conditions, values = surface.conditions, surface.state.values
+    option, mesh, x = conditions.option, conditions.mesh, surface.coordinate(spot)
+    lines, line_weights = window(mesh.v, v0)
+
+    def read(layer: jax.Array, first: jax.Array | int = 0, last: jax.Array | None = None) -> jax.Array:
+        rows, row_weights = log_window(mesh.x, x, first, last)
+        patch = layer[rows[:, :, None], lines[:, None, :]]
+        # Measured from one node, rounding in the weights does not scale with the value.
+        base = patch[:, :1, :1]
+        across = jnp.sum((patch - base) * line_weights[:, None, :], axis=2)
+        return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1)) / conditions.growth(option.maturity)
+
+    if not (knocks_in(option) or is_one_touch(option)):
+        return read(values[:, 0])
+    # The solution has a kink at each prescribed node, so stay between the nearest two.
+    index, fixed = jnp.arange(mesh.x.size), ~conditions.free[:, -1]
+    first = jnp.max(jnp.where(fixed & (mesh.x <= x[:, None]), index, 0), axis=1)
+    last = jnp.min(jnp.where(fixed & (mesh.x > x[:, None]), index, index.size - 1), axis=1)
+    if not knocks_in(option):
+        return read(values[:, 0], first, last)
+    waiting = read(values[:, 0] - values[:, 1], first, last)
+    return jnp.where(hit_today(option, spot), read(values[:, 0]), waiting)
+
+
+def without_ringing(surface: Surface, spot: jax.Array, v0: jax.Array, holding: jax.Array) -> jax.Array:
+    """Cap an American option's time value at four times its bilinear estimate.
+
+    Gamma jumps at the exercise boundary, so interpolation of high degree rings beyond it.
+    The cap is exact in the exercise region, idle away from it, and keeps the price continuous.
+    """
+    conditions, values = surface.conditions, surface.state.values
+    option, mesh = conditions.option, conditions.mesh
+    x, floor = surface.coordinate(spot), conditions.floor(option.maturity)[:, 0]
+    (rows, row_weights), (lines, line_weights) = window(mesh.x, x, width=2), window(mesh.v, v0, width=2)
+    time_value = (values[:, 0] - floor)[rows[:, :, None], lines[:, None, :]]
+    bilinear = jnp.sum(time_value * row_weights[:, :, None] * line_weights[:, None, :], axis=(1, 2))
+    applies = jnp.all((floor[rows, 0] > 0) & (row_weights >= 0), axis=1)
+    exercised = jnp.all(at_floor(time_value, floor[rows]), axis=(1, 2))
+    cap = intrinsic(option, spot) + jnp.where(
+        exercised, 0.0, 4 * bilinear / conditions.growth(option.maturity)
+    )
+    return jnp.where(applies & (cap < holding), cap, holding)
+
+
+def _includes_today(times: jax.Array | None, option: Option) -> jax.Array:
+    return jnp.array(False) if times is None else jnp.any(times <= date_tolerance(option.maturity))
+
+
+def hit_today(option: Option, spot: jax.Array) -> jax.Array:
+    if option.barrier is None:
+        return jnp.array(False)
+    watched = option.barrier.monitoring is None or _includes_today(monitoring_times(option), option)
+    return watched & breached(option.barrier, spot)
+
+
+def settle(option: Option, spot: jax.Array, holding: jax.Array) -> jax.Array:
+    """The price, given the value of holding on: apply what can happen today, and the bounds."""
+    hit = hit_today(option, spot)
+    exercisable = is_american(option) | _includes_today(exercise_times(option), option)
+    if not callable(option.payoff):
+        holding = jnp.where(holding < 0, 0.0, holding)
+    if option.barrier is not None and knocks_in(option):
+        exercisable &= hit
+    elif option.barrier is not None:
+        holding = jnp.where(hit, option.barrier.rebate, holding)
+        if option.barrier.monitoring is None:
+            # Beyond the barrier the hit is in the past, and with it the chance to exercise.
+            at_hit = sum(
+                spot == level for level in (option.barrier.lower, option.barrier.upper) if level is not None
+            )
+            exercisable &= ~hit | (is_american(option) & (at_hit > 0))
+    payoff = intrinsic(option, spot)
+    return jnp.where(exercisable & (payoff >= holding), payoff, holding)

@@ -1,0 +1,118 @@
+"""Time steps that land on every exercise, monitoring and dividend date.
+
+Dates are data, so the compiled program is the same size for one date as for a thousand.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._descriptions.contract import Option, exercise_times, is_american, monitoring_times
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.grid import Level
+
+
+class Schedule(NamedTuple):
+    """One entry per step, backward from maturity. Events apply at the start of their step."""
+
+    start: jax.Array  # time to maturity
+    end: jax.Array
+    damped: jax.Array
+    exercise: Numbers = None
+    monitor: Numbers = None
+    paying: Numbers = None
+    dividend: Numbers = None  # cash amount
+    interval: Numbers = None  # the time between the dates on both sides of this step
+
+
+def per_time(change: jax.Array, dt: jax.Array) -> jax.Array:
+    """change/dt, and zero rather than NaN for the empty steps that pad a schedule."""
+    return change * jnp.where(dt > 0, 1 / jnp.where(dt > 0, dt, 1.0), 0.0)
+
+
+def date_tolerance(maturity: jax.Array) -> jax.Array:
+    """Dates closer than this are the same date."""
+    return lax.stop_gradient(maturity) * max(1e-9, 8 * float(jnp.finfo(maturity.dtype).eps))
+
+
+def event_dates(option: Option, market: Market) -> list[jax.Array]:
+    """Exercise, monitoring and dividend times, each possibly empty."""
+    dividends = None if market.dividends is None else market.dividends.times
+    found = (exercise_times(option), monitoring_times(option), dividends)
+    return [jnp.zeros(0) if times is None else times for times in found]
+
+
+def count_dates(option: Option, market: Market) -> int:
+    return sum(times.size for times in event_dates(option, market))
+
+
+def build_schedule(option: Option, market: Market, level: Level, damping: int) -> Schedule:
+    """Steps for one level. The first `damping` steps after each date are split in two and damped."""
+    maturity = option.maturity
+    tolerance = date_tolerance(maturity)
+    groups = event_dates(option, market)
+    if not count_dates(option, market):
+        return _without_dates(option, level, damping)
+    dates = jnp.concatenate(groups)
+    pending = (dates > tolerance) & (dates <= maturity + tolerance)
+    remaining = jnp.where(pending, jnp.where(dates < maturity - tolerance, maturity - dates, 0.0), maturity)
+    order = jnp.argsort(lax.stop_gradient(remaining))
+    edges = jnp.concatenate([jnp.zeros(1), remaining[order], maturity[None]])
+    lengths = jnp.diff(edges)
+
+    steps = level.time_split * _allocate(lax.stop_gradient(lengths), tolerance, level.time_units)
+    halved = jnp.minimum(damping, steps)
+    stops = jnp.cumsum(steps + halved)
+    # Coinciding and idle dates need no damping, so steps of zero length pad the end.
+    total = level.time_units * level.time_split + damping * lengths.size
+    index = jnp.arange(total + 1)
+    span = jnp.zeros(total + 1, int).at[stops[:-1]].add(1).cumsum()
+    local = index - (stops - steps - halved)[span]
+    damped = local < 2 * halved[span]
+    fraction = jnp.where(damped, local / 2, local - halved[span]) / jnp.maximum(steps[span], 1)
+    if not level.uniform_time:
+        fraction = _graded(fraction, option)
+    times = jnp.where(index < stops[-1], edges[span] + lengths[span] * fraction, maturity)
+
+    landing = jnp.where(pending, jnp.zeros(dates.size, int).at[order].set(stops[:-1]), total)
+    exercise, monitor, paid = jnp.split(landing, [groups[0].size, groups[0].size + groups[1].size])
+    amounts = jnp.zeros(0) if market.dividends is None else market.dividends.amounts
+    never = jnp.zeros(total, bool)
+    return Schedule(
+        start=times[:-1],
+        end=times[1:],
+        damped=damped[:-1],
+        exercise=never.at[exercise].set(True, mode="drop"),
+        monitor=never.at[monitor].set(True, mode="drop"),
+        paying=never.at[paid].set(True, mode="drop"),
+        dividend=jnp.zeros(total).at[paid].add(amounts, mode="drop"),
+        interval=lengths[span[:-1]],
+    )
+
+
+def _graded(fraction: Numbers, option: Option) -> Numbers:
+    """Short steps follow a kink. American steps shorten again at the end, where Greeks are read."""
+    return fraction**2 * (3 - 2 * fraction) if is_american(option) else fraction**1.4
+
+
+def _without_dates(option: Option, level: Level, damping: int) -> Schedule:
+    """The same steps when there is one interval, as constants that cost nothing to compile."""
+    steps = level.time_units * level.time_split
+    halved = min(damping, steps)
+    fraction = np.concatenate([np.arange(2 * halved) / 2, np.arange(halved, steps + 1)]) / steps
+    fraction = fraction if level.uniform_time else _graded(fraction, option)
+    start, end = option.maturity * fraction[:-1], option.maturity * fraction[1:]
+    return Schedule(start, end, jnp.asarray(np.arange(steps + halved) < 2 * halved))
+
+
+def _allocate(lengths: jax.Array, tolerance: jax.Array, units: int) -> jax.Array:
+    """Share `units` steps among intervals, by the root of their length, and at least one each."""
+    live = lengths > tolerance
+    weight = jnp.cumsum(jnp.where(live, jnp.sqrt(lengths), 0.0))
+    # An irrational offset keeps equal intervals away from rounding ties.
+    extra = jnp.floor(weight / weight[-1] * (units - jnp.sum(live)) + 0.4142).astype(int)
+    return live + jnp.diff(extra, prepend=0)

@@ -1,0 +1,1 @@
+"""Monte Carlo: paths, and the value of a contract along them."""

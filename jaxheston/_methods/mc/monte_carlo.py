@@ -1,0 +1,107 @@
+"""The Monte Carlo method."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxheston._descriptions.contract import Option, is_american, is_european
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.model import Heston
+from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.validation import check_count
+from jaxheston._methods.fd.grid import Level
+from jaxheston._methods.fd.readout import settle
+from jaxheston._methods.fd.schedule import build_schedule, count_dates
+from jaxheston._methods.mc.paths import simulate
+from jaxheston._methods.mc.valuation import Dates, Rule, cash_flows
+from jaxheston._methods.method import Method, Reader
+
+_BATCH = 8192  # paths held in memory at once
+_TRAINING_PATHS = 32_768
+_MAX_PATHS = 2**27
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class MonteCarlo(Method):
+    """Andersen's QE scheme with antithetic paths. `solve(...).error` is the standard error.
+
+    Continuous barriers get a Brownian-bridge correction. Early exercise follows Longstaff-Schwartz
+    rules fitted to separate paths, so those prices are biased low. `key` defaults to
+    `jax.random.key(0)`; the same key gives the same price. Each of the contract's dates adds a step.
+    """
+
+    paths: int = 131_072
+    steps: int = 128
+    key: jax.Array | None = None
+
+    _gives_greeks = False
+
+    def __post_init__(self) -> None:
+        check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
+        check_count("MonteCarlo.steps", self.steps, 1, 10_000)
+        if self.key is not None and not isinstance(self.key, jax.Array):
+            raise ValueError(f"MonteCarlo.key must be a JAX key such as jax.random.key(0), got {self.key!r}.")
+
+    def tree_flatten(self) -> tuple[tuple[jax.Array | None], tuple[int, int]]:
+        return (self.key,), (self.paths, self.steps)
+
+    @classmethod
+    def tree_unflatten(cls, sizes: tuple[int, int], children: tuple[jax.Array | None]) -> "MonteCarlo":
+        return unchecked(cls(paths=sizes[0], steps=sizes[1]), key=children[0])
+
+    def _shared(self, option: Option, market: Market) -> tuple[str, ...]:
+        return ("spot", "strike", "kind")
+
+    def _refined(self, option: Option, market: Market) -> "MonteCarlo | None":
+        return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None
+
+    def _dates(self, option: Option, market: Market) -> Dates:
+        dates = count_dates(option, market)
+        steps = jax.tree.map(
+            jnp.flip, build_schedule(option, market, Level(0, 0, 0, self.steps + dates, 1, True, True), 0)
+        )
+        never = jnp.zeros(steps.start.size, bool)
+        events = (steps.exercise, steps.monitor, steps.dividend) if dates else (never, never, 0.0 * never)
+        return Dates(
+            option.maturity - steps.end,
+            option.maturity - steps.start,
+            events[0] | is_american(option),
+            *events[1:],
+        )
+
+    def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
+        return lambda spot, v0: self._estimate(option, unchecked(model, v0=v0), unchecked(market, spot=spot))[
+            0
+        ]
+
+    def _estimate(self, option: Option, model: Heston, market: Market) -> tuple[jax.Array, jax.Array]:
+        dates = self._dates(option, market)
+        batches = math.ceil(self.paths / _BATCH)
+        pairs = math.ceil(self.paths / batches / 2)
+        keys = jax.random.split(jax.random.key(0) if self.key is None else self.key, batches + 1)
+
+        def along_paths(key: jax.Array, count: int, rules: Rule | None) -> tuple[jax.Array, Rule | None]:
+            paths = simulate(model, dates.end - dates.start, key, count)
+
+            def value(point: tuple) -> tuple[jax.Array, Rule | None]:
+                spot, strike, kind, own_rules = point
+                contract = unchecked(option, strike=strike, kind=kind)
+                return cash_flows(contract, unchecked(market, spot=spot), dates, paths, own_rules)
+
+            return lax.map(jax.checkpoint(value), (market.spot, option.strike, option.kind, rules))
+
+        training = min(_TRAINING_PATHS, 2 * pairs * batches)
+        rules = None if is_european(option) else lax.stop_gradient(along_paths(keys[0], training, None)[1])
+
+        @jax.checkpoint
+        def moments(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+            paired = along_paths(key, 2 * pairs, rules)[0].reshape(-1, 2, pairs).mean(axis=1)
+            return paired.mean(axis=1), paired.var(axis=1)
+
+        means, variances = lax.map(moments, keys[1:])
+        error = jnp.sqrt((variances.mean(axis=0) + means.var(axis=0)) / (batches * pairs - 1))
+        return settle(option, market.spot, means.mean(axis=0)), lax.stop_gradient(error)

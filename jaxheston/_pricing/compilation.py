@@ -1,0 +1,28 @@
+"""`jax.jit`, with the CPU options that halve the wait for a first result."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxheston._descriptions.validation import is_traced
+
+# The programs here are many small kernels, which these options compile faster and run as fast.
+_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
+    plain = jax.jit(function, static_argnums=static_argnums)
+    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=_CPU_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        # Only an outermost call may carry options. Inside another, even a constant is traced.
+        nested = any(map(is_traced, jax.tree.leaves(arguments))) or is_traced(jax.device_put(np.float32(0)))
+        return (plain if nested or jax.default_backend() != "cpu" else quick)(*arguments)
+
+    return call

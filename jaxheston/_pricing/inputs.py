@@ -1,0 +1,156 @@
+"""The three descriptions as one table of named numbers: shapes, types and validity."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._descriptions.contract import Option, sign
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.model import Heston
+from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.validation import check_type, is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Inputs(NamedTuple):
+    option: Option
+    model: Heston
+    market: Market
+
+
+class Field(NamedTuple):
+    owner: Any
+    name: str
+    value: Numbers
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether its axis runs over dates. Every other axis runs over the batch."""
+        return self.name in getattr(self.owner, "_dated", ())
+
+
+def map_fields(change: Callable[[Field], Numbers], tree: Any) -> Any:
+    """`tree` with `change` applied to every number or array in it."""
+    if isinstance(tree, tuple):
+        changed = [map_fields(change, part) for part in tree]
+        return Inputs(*changed) if isinstance(tree, Inputs) else tuple(changed)
+    changes = {}
+    for name, value in vars(tree).items():
+        if value is None or isinstance(value, str) or callable(value):
+            continue
+        nested = dataclasses.is_dataclass(value)
+        changes[name] = map_fields(change, value) if nested else change(Field(tree, name, value))
+    return unchecked(tree, **changes)
+
+
+def all_fields(tree: Any) -> list[Field]:
+    found: list[Field] = []
+    map_fields(found.append, tree)
+    return found
+
+
+def batch_fields(tree: Any) -> Iterator[Field]:
+    return (field for field in all_fields(tree) if not field.is_dated)
+
+
+def batch_shape(tree: Any) -> tuple[int, ...]:
+    shapes = {field.name: np.shape(field.value) for field in batch_fields(tree)}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"These shapes do not broadcast: {listed}. For every combination, give each its own axis, "
+            "as in strike[None, :] with maturity[:, None]."
+        ) from None
+
+
+def result_dtype(tree: Any) -> np.dtype:
+    """float32 if the arrays that came in are all single precision, and otherwise JAX's default."""
+    typed = [
+        field.value.dtype
+        for field in all_fields(tree)
+        if field.name != "kind"
+        and hasattr(field.value, "dtype")
+        and not getattr(field.value, "weak_type", False)
+    ]
+    single = typed and all(dtype.itemsize <= 4 for dtype in typed)
+    return np.dtype(np.float32) if single else jnp.result_type(float)
+
+
+def in_working_precision(tree: Any) -> Any:
+    """Every number as an array of JAX's default float, so that equal shapes share a compilation."""
+    dtype = jnp.result_type(float)
+
+    def convert(field: Field) -> Numbers:
+        if is_traced(field.value):
+            return jnp.asarray(field.value, dtype)
+        value = sign(field.owner) if field.name == "kind" else field.value
+        return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+
+    return map_fields(convert, tree)
+
+
+def with_signs(option: Option) -> Option:
+    """Calls and puts differ in a number from here on, and so share a compilation."""
+    return unchecked(option, kind=sign(option))
+
+
+def gather_inputs(option: Option, model: Heston, market: Market) -> tuple[Inputs, np.dtype]:
+    """Checked inputs in working precision, and the type that results should have."""
+    check_type("option", option, Option)
+    check_type("model", model, Heston)
+    check_type("market", market, Market)
+    if market.dividends is not None and market.dividends.times.size == 0:
+        market = unchecked(market, dividends=None)
+    inputs = Inputs(with_signs(option), model, market)
+    batch_shape(inputs)
+    return in_working_precision(inputs), result_dtype(inputs)
+
+
+def sanitised(tree: Any) -> tuple[Any, jax.Array]:
+    """Replace invalid numbers with harmless ones, and return the mask of valid elements.
+
+    A NaN that entered a shared solve would spread to other elements, and to their gradients.
+    """
+    masks = [jnp.array(True)]
+
+    def replace(field: Field) -> Numbers:
+        owner, value = field.owner, field.value
+        consistent = owner._consistent() if hasattr(owner, "_consistent") else True
+        if field.name == "kind":
+            masks.append(consistent)
+            return jnp.where(value > 0, 1.0, -1.0)
+        allowed = owner._ranges[field.name]
+        valid, stand_in = allowed.contains(value), allowed.example
+        if field.name == "v0":  # it sizes the grid, which an invalid neighbour must not change
+            stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))
+        elif field.name in ("lower", "upper"):
+            valid, stand_in = valid & consistent, 1.0 if field.name == "lower" else 2.0
+        elif field.is_dated and field.name != "monitoring":
+            masks.append(consistent)
+        masks.append(jnp.all(valid) if field.is_dated else valid)
+        return jnp.where(valid, value, stand_in)
+
+    return map_fields(replace, tree), functools.reduce(jnp.logical_and, masks)
+
+
+def nan_where_invalid(valid: jax.Array, result: jax.Array) -> jax.Array:
+    return jnp.where(valid, result, jnp.nan)
+
+
+def with_default_promotion(function: F) -> F:
+    """Broadcasting is part of the interface, whatever promotion rules the caller has chosen."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **options)
+
+    return wrapped  # type: ignore[return-value]
