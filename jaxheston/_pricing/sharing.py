@@ -12,7 +12,10 @@ from jax import lax
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._pricing.inputs import Field, Inputs, batch_fields, batch_shape, map_fields
 
-_ACCELERATOR_CHUNK = 256
+
+def solves_at_once() -> int | None:
+    """On a CPU one solve fills the cache, so solves run in turn. An accelerator wants many at once."""
+    return None if jax.default_backend() == "cpu" else 256
 
 
 def map_solves(solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str, ...]) -> Any:
@@ -52,10 +55,8 @@ def map_solves(solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str
 
     if solves == 1:
         return jax.tree.map(lambda result: from_rows(result[None]), solve_row(0))
-    # On a CPU one solve fills the cache, so solves run in turn. An accelerator wants many at once.
     # Checkpointing keeps reverse mode's memory at that of one solve.
-    chunk = None if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    return jax.tree.map(from_rows, lax.map(jax.checkpoint(solve_row), jnp.arange(solves), batch_size=chunk))
+    return jax.tree.map(from_rows, lax.map(jax.checkpoint(solve_row), jnp.arange(solves), batch_size=solves_at_once()))
 
 
 def _solve_both_kinds(

@@ -1,0 +1,116 @@
+"""One optimisation loop for every Optax optimizer, in pure JAX."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxheston._batch.sharding import over_devices
+from jaxheston._calibration.bounds import Box
+from jaxheston._calibration.loss import Objective, Quadratic
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._pricing.compilation import compiled
+from jaxheston._pricing.inputs import with_default_promotion
+
+_NEGLIGIBLE_LOSS = 1e-20
+
+
+class Rules(NamedTuple):
+    """When to stop. The tests use the share of the loss that a Gauss-Newton step could still remove."""
+
+    target: Numbers  # stop below this share
+    acceptable: Numbers  # call it converged below this share,
+    noise: Numbers  # or when the gain in the loss itself is below this
+    patience: Numbers  # steps without progress, once acceptable
+    max_steps: Numbers
+
+
+class Best(NamedTuple):
+    parameters: jax.Array
+    value: jax.Array
+    remaining: jax.Array  # the decrease that a Gauss-Newton step expects
+    data: Quadratic
+    tables: list[tuple[jax.Array, jax.Array]]
+
+
+class Progress(NamedTuple):
+    z: jax.Array
+    optimizer: Any
+    best: Best
+    steps: jax.Array
+    idle: jax.Array
+    history: jax.Array
+    converged: jax.Array
+    done: jax.Array
+
+
+def _in_coordinates(whole: Quadratic, box: Box, z: jax.Array) -> Quadratic:
+    def slope_at(z: jax.Array) -> jax.Array:
+        return jax.jvp(box.parameters, (z,), (jnp.ones_like(z),))[1]
+
+    slope, bend = jax.jvp(slope_at, (z,), (jnp.ones_like(z),))
+    # At a bound the slope vanishes, and only the sine's own curvature is left to hold the step.
+    pressing = jnp.abs(jnp.sin(z / jnp.maximum(box.half, 1e-30))) ** 16 * jnp.maximum(whole.gradient * bend, 0.0)
+    return Quadratic(whole.value, slope * whole.gradient, slope[:, None] * whole.curvature * slope + jnp.diag(pressing))
+
+
+@functools.partial(compiled, static_argnums=(0, 1))
+def start(optimizer: optax.GradientTransformation, length: int, objective: Objective, z: jax.Array) -> Progress:
+    infinite, zero = jnp.full((), jnp.inf, z.dtype), jnp.zeros((), int)
+    tables = [(jnp.zeros_like(block.rows[2].price),) * 2 for block in objective.blocks]
+    best = Best(z, infinite, infinite, Quadratic(infinite, z, jnp.eye(z.size)), tables)
+    return Progress(z, optimizer.init(z), best, zero, zero, jnp.full(length, infinite), jnp.array(False), jnp.array(False))
+
+
+@functools.partial(compiled, static_argnums=(0,))
+@with_default_promotion
+def advance(
+    optimizer: optax.GradientTransformation, objective: Objective, box: Box, rules: Rules, progress: Progress, count: Numbers
+) -> Progress:
+    """Take up to `count` more steps."""
+    transformation = optax.with_extra_args_support(optimizer)
+
+    def step(progress: Progress) -> Progress:
+        z, parameters = progress.z, box.parameters(progress.z)
+        whole, data, tables = objective.quadratics(parameters)
+        value, gradient, curvature = _in_coordinates(whole, box, z)
+        ridge = max(1e-12, float(jnp.finfo(z.dtype).eps)) * jnp.trace(curvature) + 1e-30
+        remaining = jnp.abs(jnp.sum(gradient * jnp.linalg.solve(curvature + ridge * jnp.eye(z.size), gradient))) / 2
+        improved = (value < progress.best.value) & jnp.isfinite(remaining)
+        best = jax.tree.map(
+            lambda new, old: jnp.where(improved, new, old), Best(parameters, value, remaining, data, tables), progress.best
+        )
+        idle = jnp.where(best.value < progress.best.value * (1 - rules.target), 0, progress.idle + 1)
+        updates, state = transformation.update(
+            gradient,
+            progress.optimizer,
+            z,
+            value=value,
+            grad=gradient,
+            curvature=curvature,
+            value_fn=lambda z: objective.value(box.parameters(z)),
+        )
+        converged = jnp.isfinite(best.value) & (best.remaining <= rules.acceptable * best.value + rules.noise)
+        done = converged & ((best.remaining <= rules.target * best.value + _NEGLIGIBLE_LOSS) | (idle >= rules.patience))
+        done |= (idle >= 6 * rules.patience) | (progress.steps + 1 >= rules.max_steps) | ~jnp.isfinite(updates).all()
+        history = progress.history.at[progress.steps].set(best.value)
+        return Progress(z + updates, state, best, progress.steps + 1, idle, history, converged, done)
+
+    last = progress.steps + count
+    return lax.while_loop(lambda now: ~now.done & (now.steps < last), step, progress)
+
+
+@functools.partial(compiled, static_argnums=(0, 1, 2))
+def finish_many(
+    optimizer: optax.GradientTransformation, length: int, mesh: Mesh, problems: tuple[Objective, jax.Array], box: Box, rules: Rules
+) -> Progress:
+    """Run stacked (objective, start) pairs to their ends, each device taking its share."""
+
+    def finish(problem: tuple[Objective, jax.Array], box: Box, rules: Rules) -> Progress:
+        return advance(optimizer, problem[0], box, rules, start(optimizer, length, *problem), length)
+
+    return over_devices(lambda part, rest: lax.map(lambda one: finish(one, *rest), part), mesh, problems, (box, rules))

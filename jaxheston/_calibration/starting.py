@@ -1,0 +1,86 @@
+"""Where a calibration starts."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxheston._batch.tiles import take
+from jaxheston._calibration import volatilities
+from jaxheston._calibration.loss import FOURIER
+from jaxheston._calibration.objective import Targets, lay_out, linearise
+from jaxheston._calibration.quotes import Quotes, quoted_vols
+from jaxheston._descriptions.contract import Option
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.pytree import unchecked
+from jaxheston._methods.fd.adi import ADI
+from jaxheston._methods.method import Method
+from jaxheston._pricing.compilation import compiled
+from jaxheston._pricing.inputs import map_fields
+
+_linearise = compiled(linearise, static_argnums=(2,))
+
+
+def from_the_smiles(groups: tuple[Quotes, ...]) -> np.ndarray:
+    """v0 and θ from the first and last at-the-money volatilities, and ρσ from the skew."""
+    smiles = []
+    for quotes in groups:
+        vols, option = quoted_vols(quotes), quotes.option
+        moneyness = np.log(option.strike / volatilities.forwards(option, quotes.market))
+        for maturity in np.unique(option.maturity[vols > 0]):
+            here = np.flatnonzero((option.maturity == maturity) & (vols > 0))
+            near = here[np.argsort(np.abs(moneyness[here]))[: max(3, len(here) // 2)]]
+            x = moneyness[near] - moneyness[near].mean()
+            smiles.append((maturity, vols[near[0]], x @ vols[near] / (x @ x + 1e-12)))
+    if not smiles:
+        return np.array([0.04, 2.0, 0.04, 0.5, -0.5])
+    maturities, levels, skews = np.array(sorted(smiles)).T
+    kappa = float(np.clip(1 / np.median(maturities), 1.0, 6.0))
+    # To first order in σ the skew is ρσ/(4√v), fading as mean reversion sets in.
+    product = float(np.median(4 * levels * skews * (1 + kappa * maturities / 3)))
+    sigma = float(np.clip(abs(product) / 0.6, 0.3, 3.0))
+    return np.array([levels[0] ** 2, kappa, levels[-1] ** 2, sigma, np.clip(product / sigma, -0.8, 0.8)])
+
+
+def scattered(centre: np.ndarray, count: int) -> list[np.ndarray]:
+    """`centre` and `count` − 1 points around it, the same on every run."""
+    draws = np.random.default_rng(0).uniform(-1, 1, (count - 1, 5))
+    others = centre * np.exp(draws * [0.5, 2.0, 1.0, 1.2, 0.0])
+    others[:, 4] = 0.85 * draws[:, 4]
+    return [centre, *others]
+
+
+def european_proxy(quotes: Quotes) -> tuple[Quotes, np.ndarray] | None:
+    """European quotes with the same volatilities and forwards, and the index of each."""
+    vols = quoted_vols(quotes)
+    index = np.flatnonzero(vols > 0)
+    if not len(index):
+        return None
+    option, market = take((quotes.option, volatilities.without_dividends(quotes.option, quotes.market)), index)
+    return Quotes(option=volatilities.as_european(option), market=market, implied_vol=vols[index]), index
+
+
+def _model_prices(option: Option, market: Market, parameters: np.ndarray, method: Method) -> np.ndarray:
+    zero = np.zeros(len(option.strike))
+    block, layout = lay_out(option, market, Targets(zero, zero, zero, zero), method)  # type: ignore[arg-type]
+    return layout.gather(np.asarray(_linearise(block, parameters, False).prices))  # type: ignore[arg-type,return-value]
+
+
+def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray], rounds: int = 4) -> Quotes:
+    """American quotes, with parity's forwards and rates found again under the Heston model.
+
+    The reader allowed for early exercise at a flat volatility. The Heston premium differs by enough
+    to bias a fit, so alternate: fit European volatilities, take the premium off, solve parity.
+    """
+    carry = quotes._carry
+    if carry is None or not carry.uses_parity:
+        return quotes
+    pairs, count, market, vols = carry.pairs.options("american"), len(quotes), quotes.market, quoted_vols(quotes)
+    both = map_fields(lambda field: np.append(field.value, getattr(pairs, field.name)), quotes.option)
+    for _ in range(rounds):
+        parameters = fit_european(unchecked(quotes, market=market, implied_vol=vols))
+        premium = _model_prices(both, market, parameters, ADI(accuracy="fast")) - _model_prices(
+            volatilities.as_european(both), volatilities.without_dividends(both, market), parameters, FOURIER
+        )
+        market = carry.market(premium[count:])
+        vols = volatilities.black_vols(quotes.price - premium[:count], quotes.option, market)
+    return unchecked(quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, quotes.option, market))

@@ -1,0 +1,179 @@
+"""From typed quotes to a clean surface: drop the bad ones, find the market, choose what to fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxheston._calibration import volatilities
+from jaxheston._calibration.parity import Carry, Pairs
+from jaxheston._calibration.quotes import Quotes
+from jaxheston._calibration.screening import Filters, arbitrage_culprits
+from jaxheston._descriptions.contract import Option
+from jaxheston._descriptions.market import Curve, Dividends, Market
+from jaxheston._files.chain import USED, Chain
+
+_NOMINAL_SPREAD = 0.01  # in volatility, to either side of a quote that has no spread
+_TABLE_COLUMNS = ["line", "status", "kind", "expiry", "maturity", "strike", "bid", "ask", "price", "implied_vol"]
+
+
+class Given(NamedTuple):
+    """The market as far as the user or the titles give it."""
+
+    spot: float | None
+    rate: float | Curve | None
+    dividend_yield: float | Curve | None
+    dividends: Dividends | None
+
+
+def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filters: Filters) -> Quotes:
+    _drop_unsound(chain, filters)
+    carry = _carry(chain, given, in_vols)
+    market = carry.market() if exercise == "european" else _american_market(carry)
+    _note_market(chain, carry, market)
+
+    def options() -> Option:
+        live = chain.live
+        return Option(kind=live.kind, strike=live.strike, maturity=live.maturity, exercise=exercise)
+
+    def assign(name: str, values: np.ndarray) -> None:
+        chain.frame.loc[chain.live.index, name] = values
+
+    frame = chain.frame
+    unsided = frame.kind.isna()
+    frame["kind"] = frame.kind.fillna(1.0)
+    assign("forward", volatilities.forwards(options(), market))
+    outer_side = pd.Series(np.where(frame.strike >= frame.forward, 1.0, -1.0))
+    frame["kind"] = frame.kind.mask(unsided, outer_side)
+    if filters.out_of_the_money:
+        # A volatility holds for both sides, so one quoted only in the money can still be used.
+        alone = in_vols & ~chain.live.duplicated(["maturity", "strike"], keep=False).reindex(frame.index, fill_value=True)
+        frame["kind"] = frame.kind.mask(alone, outer_side)
+        chain.drop(frame.kind != outer_side, "in the money")
+    frame["implied_vol"] = frame.price if in_vols else np.nan
+    if in_vols:
+        chain.drop(~frame.price.between(1e-3, 8) | (frame.ask > 8), "implausible volatility")
+        for name in filter(chain.has, ("bid", "ask", "price")):
+            assign(name, volatilities.flat_prices(chain.live[name].to_numpy(), options(), market))
+    else:
+        assign("implied_vol", volatilities.implied_vols(chain.live.price.to_numpy(), options(), market))
+        chain.drop(~frame.implied_vol.between(1e-3, 8), "arbitrage")
+    if filters.max_deviations is not None:
+        deviations = np.log(frame.strike / frame.forward).abs() / (frame.implied_vol * np.sqrt(frame.maturity.abs()))
+        chain.drop(deviations > filters.max_deviations, "far wing")
+    if filters.arbitrage:
+        assign("vega", volatilities.black_vegas(chain.live.implied_vol.to_numpy(), options(), market))
+        _drop_arbitrage(chain)
+
+    live, table = chain.live, frame[_TABLE_COLUMNS].assign(kind=np.where(frame.kind > 0, "call", "put"))
+    return Quotes(
+        option=options(),
+        market=market,
+        price=live.price,
+        implied_vol=live.implied_vol,
+        bid=live.bid if chain.has("bid") else None,
+        ask=live.ask if chain.has("bid") else None,
+        date=None if chain.date is None else chain.date.astype("M8[D]").item(),
+        notes=tuple(chain.notes),
+        dropped={reason: int(count) for reason, count in frame.status.value_counts().items() if reason != USED},
+        table=table,
+        _carry=carry if exercise == "american" else None,
+    )
+
+
+def _drop_unsound(chain: Chain, filters: Filters) -> None:
+    frame = chain.frame
+    if chain.has("bid"):
+        chain.drop(frame.bid.isna() & frame.ask.isna(), "no quote")
+        chain.drop(~(frame.bid > 0), "zero bid")
+        chain.drop(~(frame.ask > 0), "no quote")
+        chain.drop(frame.bid > frame.ask, "crossed")
+    chain.drop(~(frame.price > 0), "no quote")
+    if filters.stale_days is not None and chain.date is not None:
+        chain.drop((pd.Timestamp(chain.date).normalize() - frame.last_trade.dt.normalize()).dt.days > filters.stale_days, "stale")
+    # Of two quotes on a contract, keep the later, then that of the expiry's main series, then the tighter.
+    live = chain.live
+    ranked = live.assign(
+        stamp=live.time.fillna(live.date),
+        series=live.groupby(["maturity", "root"]).line.transform("size"),
+        spread=live.ask - live.bid,
+    ).sort_values(["stamp", "series", "root", "spread"], ascending=[False, False, True, True], kind="stable")
+    chain.drop(ranked.duplicated(["maturity", "strike", "kind"]), "duplicate")
+    if filters.min_days is not None:
+        chain.drop(frame.maturity * 365 < filters.min_days - 1e-6, "near expiry")
+    if filters.max_years is not None:
+        chain.drop(frame.maturity > filters.max_years, "far expiry")
+
+
+def _carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
+    live = chain.live
+    by_expiry = live.groupby("maturity")[["rate", "discount", "dividend_yield", "forward"]].median()
+    times = by_expiry.index.to_numpy()
+    by_expiry["rate"] = by_expiry.rate.fillna(-np.log(by_expiry.discount.where(by_expiry.discount > 0)) / times)
+
+    def per_expiry(name: str, own: float | Curve | None) -> np.ndarray | None:
+        if isinstance(own, Curve):
+            return np.interp(times, own.times, own.zero_rates)
+        known = by_expiry[name].dropna()
+        return np.full_like(times, own) if own is not None else np.interp(times, known.index, known) if len(known) else None
+
+    sides = [live[live.kind == side].assign(spread=(live.ask - live.bid).fillna(0.0)) for side in (1, -1)]
+    both = sides[0].merge(sides[1], on=["maturity", "strike"]).iloc[: 0 if in_vols else None]
+    columns = (both.maturity, both.strike, both.price_x, both.price_y, both.spread_x + both.spread_y)
+    pairs = Pairs(*(column.to_numpy(float) for column in columns)).near_the_money()
+    forwards = by_expiry.forward.where(by_expiry.forward > 0).to_numpy()
+    carry = Carry(
+        times,
+        pairs,
+        given.spot,
+        per_expiry("rate", given.rate),
+        per_expiry("dividend_yield", given.dividend_yield),
+        forwards if np.isfinite(forwards).any() else None,
+        given.dividends,
+    )
+    if carry.spot is None and carry.forwards is None and not len(pairs.strike):
+        raise ValueError(f"{chain.name} gives no spot, and no forwards or call-put pairs to find it from. Supply it with spot= (--spot).")
+    return carry
+
+
+def _american_market(carry: Carry) -> Market:
+    if not carry.uses_parity:
+        return carry.market()
+    pairs = carry.pairs
+    options, prices = pairs.options("american"), np.append(pairs.call, pairs.put)
+    market, premium = carry.market(), np.zeros(len(prices))
+    for _ in range(4):  # the value of early exercise depends on the market that is being sought
+        vols = np.tile(np.fmin(*volatilities.black_vols(prices - premium, options, market).reshape(2, -1)), 2)
+        vols = np.clip(np.nan_to_num(vols, nan=0.2), 0.01, 2.9)
+        premium = volatilities.flat_prices(vols, options, market) - volatilities.black_prices(vols, options, market)
+        market = carry.market(premium)
+    return market
+
+
+def _note_market(chain: Chain, carry: Carry, market: Market) -> None:
+    def span(curve: Curve) -> str:
+        return f"{np.min(curve.zero_rates):.2%} to {np.max(curve.zero_rates):.2%}"
+
+    paired = len(carry.pairs.strike) > 0
+    if carry.spot is None:
+        chain.notes.append(f"Spot {market.spot:.6g}, from the first forward. Change it with spot= (--spot).")
+    if carry.rates is None and np.any(market.rate.zero_rates):
+        chain.notes.append(f"Rates {span(market.rate)}, from put-call parity. Change them with rate= (--rate).")
+    elif carry.rates is None:
+        chain.notes.append("There is no rate, so it is taken as 0. Set it with rate= (--rate).")
+    if carry.forwards is not None or (paired and (carry.yields is None or carry.spot is None)):
+        source = "the forward column" if carry.forwards is not None else "put-call parity"
+        chain.notes.append(f"Forwards from {source}, which gives dividend yields of {span(market.dividend_yield)}.")
+    elif carry.yields is None:
+        chain.notes.append("There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield).")
+
+
+def _drop_arbitrage(chain: Chain) -> None:
+    live = chain.live
+    margin = _NOMINAL_SPREAD * live.vega
+    live = live.assign(bid=live.bid.fillna(live.price - margin), ask=live.ask.fillna(live.price + margin))
+    culprits = [
+        pd.Series(arbitrage_culprits(group.strike.to_numpy(), group.bid.to_numpy(), group.ask.to_numpy(), kind), group.index)
+        for (_, kind), group in live.groupby(["maturity", "kind"])
+    ]
+    chain.drop(pd.concat(culprits), "arbitrage")
