@@ -71,7 +71,9 @@ def price_list(
 
 
 @functools.partial(compiled, static_argnums=(0, 1))
-def _price_rows(mesh: Mesh, wanted: tuple[bool, bool], rows: Inputs, live: jax.Array, method: Method) -> jax.Array:
+def _price_rows(
+    mesh: Mesh, wanted: tuple[bool, bool], rows: Inputs, live: jax.Array, method: Method
+) -> jax.Array:
     with_greeks, with_errors = wanted
     names = result_names(*wanted)
 
@@ -88,7 +90,9 @@ def _price_rows(mesh: Mesh, wanted: tuple[bool, bool], rows: Inputs, live: jax.A
     def on_device(part: tuple[Inputs, jax.Array], method: Method) -> jax.Array:
         blank = jnp.zeros((rows.market.spot.shape[1], len(names)))
         return lax.map(
-            lambda row: lax.cond(row[1], lambda: priced(row[0], method), lambda: blank), part, batch_size=solves_at_once()
+            lambda row: lax.cond(row[1], lambda: priced(row[0], method), lambda: blank),
+            part,
+            batch_size=solves_at_once(),
         )
 
     return over_devices(on_device, mesh, (rows, live), method)

@@ -28,7 +28,9 @@ def device_mesh(devices: Sequence[Any] | None = None) -> Mesh:
 def over_devices(function: Callable[..., Any], mesh: Mesh, split: Any, whole: Any) -> Any:
     """`function(part, whole)` on each device's part of the leading axis. Every host gets all results."""
     specs = (PartitionSpec(_AXIS), PartitionSpec())
-    result = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(split, whole)
+    result = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(
+        split, whole
+    )
     return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
 
 
@@ -54,7 +56,9 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
 
 
 @functools.partial(compiled, static_argnums=(0, 1, 2, 3))
-def _sharded(function: Callable[..., Any], mesh: Mesh, axis: int, dtype: np.dtype, inputs: Inputs, method: Method) -> Any:
+def _sharded(
+    function: Callable[..., Any], mesh: Mesh, axis: int, dtype: np.dtype, inputs: Inputs, method: Method
+) -> Any:
     shape = batch_shape(inputs)
     size, from_end = shape[axis], axis - len(shape)
     index = np.minimum(np.arange(size + -size % mesh.size), size - 1).reshape(mesh.size, -1)

@@ -54,22 +54,35 @@ def _in_coordinates(whole: Quadratic, box: Box, z: jax.Array) -> Quadratic:
 
     slope, bend = jax.jvp(slope_at, (z,), (jnp.ones_like(z),))
     # At a bound the slope vanishes, and only the sine's own curvature is left to hold the step.
-    pressing = jnp.abs(jnp.sin(z / jnp.maximum(box.half, 1e-30))) ** 16 * jnp.maximum(whole.gradient * bend, 0.0)
-    return Quadratic(whole.value, slope * whole.gradient, slope[:, None] * whole.curvature * slope + jnp.diag(pressing))
+    pressing = jnp.abs(jnp.sin(z / jnp.maximum(box.half, 1e-30))) ** 16 * jnp.maximum(
+        whole.gradient * bend, 0.0
+    )
+    return Quadratic(
+        whole.value, slope * whole.gradient, slope[:, None] * whole.curvature * slope + jnp.diag(pressing)
+    )
 
 
 @functools.partial(compiled, static_argnums=(0, 1))
-def start(optimizer: optax.GradientTransformation, length: int, objective: Objective, z: jax.Array) -> Progress:
+def start(
+    optimizer: optax.GradientTransformation, length: int, objective: Objective, z: jax.Array
+) -> Progress:
     infinite, zero = jnp.full((), jnp.inf, z.dtype), jnp.zeros((), int)
     tables = [(jnp.zeros_like(block.rows[2].price),) * 2 for block in objective.blocks]
     best = Best(z, infinite, infinite, Quadratic(infinite, z, jnp.eye(z.size)), tables)
-    return Progress(z, optimizer.init(z), best, zero, zero, jnp.full(length, infinite), jnp.array(False), jnp.array(False))
+    return Progress(
+        z, optimizer.init(z), best, zero, zero, jnp.full(length, infinite), jnp.array(False), jnp.array(False)
+    )
 
 
 @functools.partial(compiled, static_argnums=(0,))
 @with_default_promotion
 def advance(
-    optimizer: optax.GradientTransformation, objective: Objective, box: Box, rules: Rules, progress: Progress, count: Numbers
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    box: Box,
+    rules: Rules,
+    progress: Progress,
+    count: Numbers,
 ) -> Progress:
     """Take up to `count` more steps."""
     transformation = optax.with_extra_args_support(optimizer)
@@ -79,10 +92,14 @@ def advance(
         whole, data, tables = objective.quadratics(parameters)
         value, gradient, curvature = _in_coordinates(whole, box, z)
         ridge = max(1e-12, float(jnp.finfo(z.dtype).eps)) * jnp.trace(curvature) + 1e-30
-        remaining = jnp.abs(jnp.sum(gradient * jnp.linalg.solve(curvature + ridge * jnp.eye(z.size), gradient))) / 2
+        remaining = (
+            jnp.abs(jnp.sum(gradient * jnp.linalg.solve(curvature + ridge * jnp.eye(z.size), gradient))) / 2
+        )
         improved = (value < progress.best.value) & jnp.isfinite(remaining)
         best = jax.tree.map(
-            lambda new, old: jnp.where(improved, new, old), Best(parameters, value, remaining, data, tables), progress.best
+            lambda new, old: jnp.where(improved, new, old),
+            Best(parameters, value, remaining, data, tables),
+            progress.best,
         )
         idle = jnp.where(best.value < progress.best.value * (1 - rules.target), 0, progress.idle + 1)
         updates, state = transformation.update(
@@ -95,8 +112,14 @@ def advance(
             value_fn=lambda z: objective.value(box.parameters(z)),
         )
         converged = jnp.isfinite(best.value) & (best.remaining <= rules.acceptable * best.value + rules.noise)
-        done = converged & ((best.remaining <= rules.target * best.value + _NEGLIGIBLE_LOSS) | (idle >= rules.patience))
-        done |= (idle >= 6 * rules.patience) | (progress.steps + 1 >= rules.max_steps) | ~jnp.isfinite(updates).all()
+        done = converged & (
+            (best.remaining <= rules.target * best.value + _NEGLIGIBLE_LOSS) | (idle >= rules.patience)
+        )
+        done |= (
+            (idle >= 6 * rules.patience)
+            | (progress.steps + 1 >= rules.max_steps)
+            | ~jnp.isfinite(updates).all()
+        )
         history = progress.history.at[progress.steps].set(best.value)
         return Progress(z + updates, state, best, progress.steps + 1, idle, history, converged, done)
 
@@ -106,11 +129,18 @@ def advance(
 
 @functools.partial(compiled, static_argnums=(0, 1, 2))
 def finish_many(
-    optimizer: optax.GradientTransformation, length: int, mesh: Mesh, problems: tuple[Objective, jax.Array], box: Box, rules: Rules
+    optimizer: optax.GradientTransformation,
+    length: int,
+    mesh: Mesh,
+    problems: tuple[Objective, jax.Array],
+    box: Box,
+    rules: Rules,
 ) -> Progress:
     """Run stacked (objective, start) pairs to their ends, each device taking its share."""
 
     def finish(problem: tuple[Objective, jax.Array], box: Box, rules: Rules) -> Progress:
         return advance(optimizer, problem[0], box, rules, start(optimizer, length, *problem), length)
 
-    return over_devices(lambda part, rest: lax.map(lambda one: finish(one, *rest), part), mesh, problems, (box, rules))
+    return over_devices(
+        lambda part, rest: lax.map(lambda one: finish(one, *rest), part), mesh, problems, (box, rules)
+    )

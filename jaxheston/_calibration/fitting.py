@@ -16,7 +16,8 @@ from jaxheston._calibration.bounds import Box, build_box
 from jaxheston._calibration.loss import DEFAULT_PRIOR_WEIGHT, Loss, as_groups, resolve_weights
 from jaxheston._calibration.optimizer import levenberg_marquardt
 from jaxheston._calibration.quotes import Quotes
-from jaxheston._calibration.result import Fit, summarise
+from jaxheston._calibration.result import Fit
+from jaxheston._calibration.summary import summarise
 from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_choice, check_count, check_type
@@ -48,10 +49,12 @@ class _Plan:
         return driver.Rules(target, acceptable, noise, patience + 2 * exact, self.max_steps)
 
     def run(self, loss: Loss, parameters: np.ndarray) -> driver.Progress:
-        objective, rules = loss._with_coarse_jacobians(), self.rules(loss)
+        objective, rules = loss._objective, self.rules(loss)
         state = driver.start(self.optimizer, self.max_steps, objective, self.box.coordinates(parameters))
         while not state.done:
-            state = driver.advance(self.optimizer, objective, self.box, rules, state, 1 if self.progress else self.max_steps)
+            state = driver.advance(
+                self.optimizer, objective, self.box, rules, state, 1 if self.progress else self.max_steps
+            )
             if self.progress:
                 self.progress(int(state.steps), float(state.best.value))
         return state
@@ -62,11 +65,21 @@ class _Plan:
     def european_fit(self, groups: tuple[Quotes, ...], points: list[np.ndarray]) -> np.ndarray:
         """The Fourier fit to the same implied volatilities, which is near the answer and far cheaper."""
         shares = resolve_weights(groups, self.weights, self.loss_options["loss"])
-        proxies = [(proxy[0], share[proxy[1]]) for q, share in zip(groups, shares, strict=True) if (proxy := starting.european_proxy(q))]
+        proxies = [
+            (proxy[0], share[proxy[1]])
+            for q, share in zip(groups, shares, strict=True)
+            if (proxy := starting.european_proxy(q))
+        ]
         if not any(share.any() for _, share in proxies):
             return points[0]
-        loss = Loss([q for q, _ in proxies], weights=np.concatenate([share for _, share in proxies]), **self.loss_options)
-        quick = dataclasses.replace(self, optimizer=_DEFAULT_OPTIMIZER, max_steps=_DEFAULT_STEPS, progress=None)
+        loss = Loss(
+            [q for q, _ in proxies],
+            weights=np.concatenate([share for _, share in proxies]),
+            **self.loss_options,
+        )
+        quick = dataclasses.replace(
+            self, optimizer=_DEFAULT_OPTIMIZER, max_steps=_DEFAULT_STEPS, progress=None
+        )
         return np.asarray(quick.best_run(loss, points).best.parameters)
 
     def prepare(self, quotes: Quotes | Sequence[Quotes]) -> tuple[tuple[Quotes, ...], Loss, list[np.ndarray]]:
@@ -180,18 +193,24 @@ def calibrate_many(surfaces: Sequence[Quotes | Sequence[Quotes]], **options: Any
     prepared = [plan.prepare(quotes) for quotes in surfaces]
     batches: dict[Any, list[tuple[int, Any]]] = {}
     for number, (_, loss, points) in enumerate(prepared):
-        objective = loss._with_coarse_jacobians()
+        objective = loss._objective
         structure = jax.tree.structure(objective), tuple(leaf.shape for leaf in jax.tree.leaves(objective))
-        batches.setdefault(structure, []).extend((number, (objective, plan.box.coordinates(p))) for p in points)
+        batches.setdefault(structure, []).extend(
+            (number, (objective, plan.box.coordinates(p))) for p in points
+        )
     runs: list[list[driver.Progress]] = [[] for _ in prepared]
     for members in batches.values():
         padded = [problem for _, problem in members + members[:1] * (-len(members) % mesh.size)]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
         rules = plan.rules(prepared[members[0][0]][1])
-        states = jax.device_get(driver.finish_many(plan.optimizer, plan.max_steps, mesh, stacked, plan.box, rules))
+        states = jax.device_get(
+            driver.finish_many(plan.optimizer, plan.max_steps, mesh, stacked, plan.box, rules)
+        )
         for position, (number, _) in enumerate(members):
             runs[number].append(row_at(states, position))
     return [
-        summarise(groups, loss, plan.loss_options["loss"], plan.box, min(states, key=lambda state: state.best.value))
+        summarise(
+            groups, loss, plan.loss_options["loss"], plan.box, min(states, key=lambda state: state.best.value)
+        )
         for (groups, loss, _), states in zip(prepared, runs, strict=True)
     ]

@@ -1,6 +1,5 @@
 """The calibration loss."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,7 +16,6 @@ from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, check_type, require
 from jaxheston._methods.fd.adi import ADI
-from jaxheston._methods.fd.levels import Grid
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
@@ -60,7 +58,9 @@ class Objective(NamedTuple):
     penalties: Penalties
 
     @with_default_promotion
-    def quadratics(self, parameters: jax.Array) -> tuple[Quadratic, Quadratic, list[tuple[jax.Array, jax.Array]]]:
+    def quadratics(
+        self, parameters: jax.Array
+    ) -> tuple[Quadratic, Quadratic, list[tuple[jax.Array, jax.Array]]]:
         """For the whole loss and for the quotes alone; and each block's prices and misses."""
         parts, tables = [], []
         for block in self.blocks:
@@ -68,7 +68,9 @@ class Objective(NamedTuple):
             parts.append(sum_of_squares(weight * misses, weight[..., None] * jacobian))  # type: ignore[operator]
             tables.append((prices, misses))
         data = jax.tree.map(lambda *terms: sum(terms), *parts)
-        penalty = sum_of_squares(self.penalties.residuals(parameters), jax.jacfwd(self.penalties.residuals)(parameters))
+        penalty = sum_of_squares(
+            self.penalties.residuals(parameters), jax.jacfwd(self.penalties.residuals)(parameters)
+        )
         return jax.tree.map(jnp.add, data, penalty), data, tables
 
     def value(self, parameters: jax.Array) -> jax.Array:
@@ -83,7 +85,9 @@ def _misses(block: Block, parameters: jax.Array) -> jax.Array:
 
 
 @_misses.defjvp
-def _misses_tangent(primals: tuple[Block, jax.Array], tangents: tuple[Any, jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _misses_tangent(
+    primals: tuple[Block, jax.Array], tangents: tuple[Any, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     _, misses, jacobian = linearise(*primals)
     return misses, jnp.sum(jacobian * tangents[1][None, None], axis=-1)  # type: ignore[operator]
 
@@ -102,7 +106,11 @@ def as_groups(quotes: Quotes | Sequence[Quotes]) -> tuple[Quotes, ...]:
 
 def suits_fourier(quotes: Quotes) -> bool:
     option = quotes.option
-    return volatilities.has_closed_form(option, quotes.market) and option.barrier is None and not callable(option.payoff)
+    return (
+        volatilities.has_closed_form(option, quotes.market)
+        and option.barrier is None
+        and not callable(option.payoff)
+    )
 
 
 def resolve_weights(groups: tuple[Quotes, ...], weights: Numbers | str | None, loss: str) -> list[np.ndarray]:
@@ -110,27 +118,32 @@ def resolve_weights(groups: tuple[Quotes, ...], weights: Numbers | str | None, l
     total = sum(map(len, groups))
     if isinstance(weights, str):
         check_choice("weights, unless it is an array,", weights, ("equal", "spread"))
-        weights = np.concatenate([_spread_weights(group, loss) for group in groups]) if weights == "spread" else None
+        weights = (
+            np.concatenate([_spread_weights(group, loss) for group in groups])
+            if weights == "spread"
+            else None
+        )
     weights = np.ones(total) if weights is None else np.ravel(require("weights", weights, NON_NEGATIVE))
     if weights.size != total or not weights.any():
-        raise ValueError(f"weights needs one number for each of the {total} quotes, not all zero; got {weights.size}.")
+        raise ValueError(
+            f"weights needs one number for each of the {total} quotes, not all zero; got {weights.size}."
+        )
     return np.split(weights / weights.sum(), np.cumsum([len(group) for group in groups])[:-1])
 
 
 def _spread_weights(quotes: Quotes, loss: str) -> np.ndarray:
     if quotes.bid is None:
-        raise ValueError("weights='spread' (--weights spread) needs bids and asks, and these quotes have none.")
+        raise ValueError(
+            "weights='spread' (--weights spread) needs bids and asks, and these quotes have none."
+        )
     spread = (quotes.ask - quotes.bid) / quotes.market.spot
     if loss == "vol":
-        vegas = volatilities.black_vegas(np.nan_to_num(quoted_vols(quotes), nan=0.2), quotes.option, quotes.market)
+        vegas = volatilities.black_vegas(
+            np.nan_to_num(quoted_vols(quotes), nan=0.2), quotes.option, quotes.market
+        )
         spread = (quotes.ask - quotes.bid) / np.maximum(vegas, 1e-12)
     # The floor keeps a locked market from taking all the weight.
     return 1 / np.maximum(spread, max(np.median(spread) / 4, 1e-8)) ** 2
-
-
-def _coarse(method: Method) -> Method:
-    preset = isinstance(method, ADI) and method.grid == Grid()
-    return dataclasses.replace(method, accuracy="fast") if preset else method  # type: ignore[type-var]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -181,11 +194,9 @@ class Loss:
     def residuals(self, model: Heston) -> jax.Array:
         """Model minus market for each quote, times the root of its weight. Without penalties."""
         pairs = zip(self._objective.blocks, self._layouts, strict=True)
-        return jnp.concatenate([layout.gather(_weighted_misses(block, as_vector(model))) for block, layout in pairs])
-
-    def _with_coarse_jacobians(self) -> Objective:
-        blocks = (dataclasses.replace(block, jacobian_method=_coarse(block.method)) for block in self._objective.blocks)
-        return self._objective._replace(blocks=tuple(blocks))
+        return jnp.concatenate(
+            [layout.gather(_weighted_misses(block, as_vector(model))) for block, layout in pairs]
+        )
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
         return (self._objective, self._layouts), None

@@ -1,10 +1,9 @@
 """Residuals of a list of quotes, as rows of a fixed shape.
 
-Rows beyond `count` are never visited. So the arrays can be far larger than the quotes need,
+Rows beyond `in_use` are never visited. So the arrays can be far larger than the quotes need,
 and another chain, with another number of quotes, runs the same compiled program.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -52,13 +51,10 @@ class Targets(NamedTuple):
     black: jax.Array  # zero if the residual is simply slope times the miss
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     rows: tuple[Option, Market, Targets]
-    count: jax.Array
+    in_use: jax.Array
     method: Method
-    jacobian_method: Method  # may be coarser: it steers the steps, while `method` judges them
 
 
 class Layout(NamedTuple):
@@ -100,10 +96,10 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     method._check(option, _ANY_MODEL, market)
     count = len(option.strike)
     shared = method._shared(option, market) + (("strike",) if _interpolates_strikes(option, market) else ())
-    if volatilities.has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
-        forwards, discounts = volatilities.forwards(option, market), volatilities.discounts(option, market)
-        rate = -np.log(discounts) / option.maturity
-        market = unchecked(market, spot=forwards, rate=rate, dividend_yield=rate)
+    if (
+        volatilities.has_closed_form(option, market) and option.barrier is None
+    ):  # curves matter only at expiry
+        market = volatilities.at_expiry(option, market)
     tree = (option, with_padded_curves(market))
     width, capacity = (16, 1024) if isinstance(method, Fourier) else (128, 256)
     index, used = tile(solve_groups(tree, shared, count), width)
@@ -115,7 +111,7 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     columns = Targets(*(np.asarray(column, jnp.result_type(float))[index] for column in targets))  # type: ignore[arg-type]
     stacked = (*stack_rows(tree, index, shared), columns._replace(weight=columns.weight * used))
     padded = jax.tree.map(lambda leaf: _extended(leaf, capacity), stacked)
-    return jax.device_put(Block(padded, np.int32(rows), method, method)), Layout(place)  # type: ignore[arg-type]
+    return jax.device_put(Block(padded, np.int32(rows), method)), Layout(place)  # type: ignore[arg-type]
 
 
 def _extended(leaf: np.ndarray, rows: int) -> np.ndarray:
@@ -137,7 +133,12 @@ def _row_prices(option: Option, model: Heston, market: Market, method: Method) -
     middle, half = (inverse.max() + inverse.min()) / 2, (inverse.max() - inverse.min()) / 2
     nodes = middle + jnp.maximum(half, 1e-3 * middle) * np.array([-1, 0, 1]) * np.sqrt(3) / 2
     scale = nodes[:, None] * option.strike
-    prices = price(unchecked(option, strike=1 / nodes[:, None]), model, unchecked(market, spot=market.spot / scale), method)
+    prices = price(
+        unchecked(option, strike=1 / nodes[:, None]),
+        model,
+        unchecked(market, spot=market.spot / scale),
+        method,
+    )
     return jnp.sum(lagrange_weights(nodes, inverse).T * scale * prices, axis=0)
 
 
@@ -151,7 +152,9 @@ def _row_misses(prices: jax.Array, row: tuple[Option, Market, Targets], method: 
     lift = max(1e-10 if isinstance(method, Fourier) else 1e-7, 2 * float(jnp.finfo(x.dtype).eps))
 
     def deviation(b: jax.Array) -> jax.Array:
-        return black.total_deviation(jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x)
+        return black.total_deviation(
+            jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x
+        )
 
     model, quoted = jax.vmap(deviation)(jnp.stack([targets.black + miss, targets.black]))
     return jnp.where(inverted, (model - quoted) / jnp.sqrt(option.maturity), miss)
@@ -170,20 +173,18 @@ def linearise(block: Block, parameters: jax.Array, with_jacobian: bool = True) -
     def visit(index: jax.Array, found: Linearised) -> Linearised:
         row = row_at(block.rows, index)
 
-        def prices_by(method: Method, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return (_row_prices(row[0], as_model(parameters), row[1], method),) * 2
+        def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return (_row_prices(row[0], as_model(parameters), row[1], block.method),) * 2
 
-        if not with_jacobian:
-            prices, _ = prices_by(block.method, parameters)
-            own = Linearised(prices, _row_misses(prices, row, block.method), None)
-        else:
-            slopes, prices = jax.jacfwd(prices_by, argnums=1, has_aux=True)(block.jacobian_method, parameters)
-            if jax.tree.structure(block.jacobian_method) != jax.tree.structure(block.method):
-                prices, _ = prices_by(block.method, parameters)
-            misses, scale = jax.jvp(lambda p: _row_misses(p, row, block.method), (prices,), (jnp.ones_like(prices),))
-            own = Linearised(prices, misses, scale[:, None] * slopes)
+        slopes, prices = (
+            jax.jacfwd(priced, has_aux=True)(parameters) if with_jacobian else (None, priced(parameters)[0])
+        )
+        misses, scale = jax.jvp(
+            lambda p: _row_misses(p, row, block.method), (prices,), (jnp.ones_like(prices),)
+        )
+        own = Linearised(prices, misses, None if slopes is None else scale[:, None] * slopes)
         return jax.tree.map(lambda table, value: table.at[index].set(value), found, own)
 
     zeros = jnp.zeros_like(block.rows[2].price)
     empty = Linearised(zeros, zeros, jnp.zeros((*zeros.shape, len(PARAMETERS))) if with_jacobian else None)
-    return lax.fori_loop(0, block.count, visit, empty)
+    return lax.fori_loop(0, block.in_use, visit, empty)

@@ -36,7 +36,9 @@ class Pairs(NamedTuple):
     def options(self, exercise: str) -> Option:
         """The calls, then the puts."""
         kind = np.repeat([1.0, -1.0], len(self.strike))
-        return Option(kind=kind, strike=np.tile(self.strike, 2), maturity=np.tile(self.maturity, 2), exercise=exercise)
+        return Option(
+            kind=kind, strike=np.tile(self.strike, 2), maturity=np.tile(self.maturity, 2), exercise=exercise
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ class Filters:
     """What `read_quotes` leaves out. None turns a limit off.
 
     min_days, max_years: the range of times to expiry.
-    max_deviations: the largest |log(K/F)|/(σ√T), at the quote's own implied volatility.
+    max_deviations: the largest |log(K/F)|/(σ√T), with σ the expiry's at-the-money volatility.
     out_of_the_money: whether to use only calls at or above the forward and puts below it.
     stale_days: the most days since the last trade, where the source says.
     arbitrage: whether to drop quotes that allow a vertical or butterfly arbitrage across the spread.
@@ -20,13 +20,18 @@ class Filters:
 
     min_days: float | None = 7
     max_years: float | None = None
-    max_deviations: float | None = 3.0
+    max_deviations: float | None = 4.0
     out_of_the_money: bool = True
     stale_days: float | None = 7
     arbitrage: bool = True
 
     def __post_init__(self) -> None:
-        limits = {"min_days": NON_NEGATIVE, "max_years": POSITIVE, "max_deviations": POSITIVE, "stale_days": NON_NEGATIVE}
+        limits = {
+            "min_days": NON_NEGATIVE,
+            "max_years": POSITIVE,
+            "max_deviations": POSITIVE,
+            "stale_days": NON_NEGATIVE,
+        }
         for name, valid in limits.items():
             if getattr(self, name) is not None:
                 require(f"Filters.{name}", getattr(self, name), valid)

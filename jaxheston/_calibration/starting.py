@@ -55,7 +55,7 @@ def european_proxy(quotes: Quotes) -> tuple[Quotes, np.ndarray] | None:
     index = np.flatnonzero(vols > 0)
     if not len(index):
         return None
-    option, market = take((quotes.option, volatilities.without_dividends(quotes.option, quotes.market)), index)
+    option, market = take((quotes.option, volatilities.at_expiry(quotes.option, quotes.market)), index)
     return Quotes(option=volatilities.as_european(option), market=market, implied_vol=vols[index]), index
 
 
@@ -74,13 +74,20 @@ def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray
     carry = quotes._carry
     if carry is None or not carry.uses_parity:
         return quotes
-    pairs, count, market, vols = carry.pairs.options("american"), len(quotes), quotes.market, quoted_vols(quotes)
+    pairs, count, market, vols = (
+        carry.pairs.options("american"),
+        len(quotes),
+        quotes.market,
+        quoted_vols(quotes),
+    )
     both = map_fields(lambda field: np.append(field.value, getattr(pairs, field.name)), quotes.option)
     for _ in range(rounds):
         parameters = fit_european(unchecked(quotes, market=market, implied_vol=vols))
         premium = _model_prices(both, market, parameters, ADI(accuracy="fast")) - _model_prices(
-            volatilities.as_european(both), volatilities.without_dividends(both, market), parameters, FOURIER
+            volatilities.as_european(both), volatilities.at_expiry(both, market), parameters, FOURIER
         )
         market = carry.market(premium[count:])
         vols = volatilities.black_vols(quotes.price - premium[:count], quotes.option, market)
-    return unchecked(quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, quotes.option, market))
+    return unchecked(
+        quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, quotes.option, market)
+    )

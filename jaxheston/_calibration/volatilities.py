@@ -1,5 +1,7 @@
 """Conversions between prices and volatilities for lists of quotes of any length."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._batch.tiles import in_chunks
@@ -10,13 +12,17 @@ from jaxheston._pricing import implied
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import with_default_promotion
 
-_CLOSED_FORM_CHUNK, _GRID_CHUNK = 256, 32
+_CLOSED_FORM_CHUNK, _GRID_CHUNK = 128, 32
 
-_black_price = compiled(with_default_promotion(implied.black_price))
-_black_vega = compiled(with_default_promotion(implied.black_vega))
-_flat_price = compiled(with_default_promotion(implied.flat_price))
-_forward = compiled(with_default_promotion(lambda time, _, market: forward(market, time)))
-_discount = compiled(with_default_promotion(lambda time, _, market: discount(market, time)))
+_flat_price = compiled(implied.flat_price)
+
+
+@compiled
+@with_default_promotion
+def _black(vols: jax.Array, option: Option, market: Market) -> jax.Array:
+    return jnp.stack(
+        [implied.black_price(vols, option, market), implied.black_vega(vols, option, market)], axis=1
+    )
 
 
 def has_closed_form(option: Option, market: Market) -> bool:
@@ -32,20 +38,33 @@ def as_european(option: Option) -> Option:
 
 
 def forwards(option: Option, market: Market) -> np.ndarray:
-    return in_chunks(_forward, option.maturity, as_european(option), market, _CLOSED_FORM_CHUNK)
+    return forward(market, option.maturity, np)  # type: ignore[return-value]
 
 
 def discounts(option: Option, market: Market) -> np.ndarray:
-    return in_chunks(_discount, option.maturity, as_european(option), market, _CLOSED_FORM_CHUNK)
+    return discount(market, option.maturity, np)  # type: ignore[return-value]
+
+
+def at_expiry(option: Option, market: Market) -> Market:
+    """A market without curves or dividends that gives each quote the same forward and discount factor."""
+    rate = -np.log(discounts(option, market)) / option.maturity
+    return unchecked(market, spot=forwards(option, market), rate=rate, dividend_yield=rate, dividends=None)
 
 
 def black_prices(vols: np.ndarray, option: Option, market: Market) -> np.ndarray:
     """Black's formula on the forward, whatever the exercise style."""
-    return in_chunks(_black_price, vols, as_european(option), market, _CLOSED_FORM_CHUNK)
+    return in_chunks(_black, vols, as_european(option), at_expiry(option, market), _CLOSED_FORM_CHUNK)[:, 0]
 
 
 def black_vegas(vols: np.ndarray, option: Option, market: Market) -> np.ndarray:
-    return in_chunks(_black_vega, vols, as_european(option), market, _CLOSED_FORM_CHUNK)
+    return in_chunks(_black, vols, as_european(option), at_expiry(option, market), _CLOSED_FORM_CHUNK)[:, 1]
+
+
+def black_vols(prices: np.ndarray, option: Option, market: Market) -> np.ndarray:
+    """The inverse of `black_prices`."""
+    return in_chunks(
+        implied.implied_vol, prices, as_european(option), at_expiry(option, market), _CLOSED_FORM_CHUNK
+    )
 
 
 def flat_prices(vols: np.ndarray, option: Option, market: Market) -> np.ndarray:
@@ -56,18 +75,6 @@ def flat_prices(vols: np.ndarray, option: Option, market: Market) -> np.ndarray:
 
 
 def implied_vols(prices: np.ndarray, option: Option, market: Market) -> np.ndarray:
-    size = _CLOSED_FORM_CHUNK if has_closed_form(option, market) else _GRID_CHUNK
-    return in_chunks(implied.implied_vol, prices, option, market, size)
-
-
-def without_dividends(option: Option, market: Market) -> Market:
-    """A market with the same forwards and no cash dividends: a spot for each quote, net of them."""
-    if market.dividends is None:
-        return market
-    plain = unchecked(market, dividends=None)
-    return unchecked(plain, spot=market.spot * forwards(option, market) / forwards(option, plain))
-
-
-def black_vols(prices: np.ndarray, option: Option, market: Market) -> np.ndarray:
-    """The inverse of `black_prices`."""
-    return implied_vols(prices, as_european(option), without_dividends(option, market))
+    if has_closed_form(option, market):
+        return black_vols(prices, option, market)
+    return in_chunks(implied.implied_vol, prices, option, market, _GRID_CHUNK)

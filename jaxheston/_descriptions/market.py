@@ -1,6 +1,7 @@
 """Spot, rates, yields and cash dividends."""
 
 import dataclasses
+from types import ModuleType
 from typing import ClassVar
 
 import jax
@@ -80,33 +81,37 @@ class Market:
         check_fields(self)
         if self.dividends is not None:
             check_type("Market.dividends", self.dividends, Dividends)
+            if self.dividends.times.size == 0:
+                vars(self)["dividends"] = None
 
 
-def accrued(rate: Numbers | Curve, time: Numbers) -> jax.Array:
-    """The integral of the instantaneous rate from now to `time`."""
+def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
+    """The integral of the instantaneous rate from now to `time`. With NumPy as `xp`, nothing compiles."""
     if isinstance(rate, Curve):
-        return jnp.interp(time, rate.times, rate.zero_rates) * time
+        return xp.interp(time, rate.times, rate.zero_rates) * time
     return rate * time
 
 
-def carry(market: Market, time: Numbers) -> jax.Array:
+def carry(market: Market, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
     """The log of forward over spot, before cash dividends."""
-    return accrued(market.rate, time) - accrued(market.dividend_yield, time)
+    return accrued(market.rate, time, xp) - accrued(market.dividend_yield, time, xp)
 
 
-def discount(market: Market, time: Numbers) -> jax.Array:
-    return jnp.exp(-accrued(market.rate, time))
+def discount(market: Market, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
+    return xp.exp(-accrued(market.rate, time, xp))
 
 
-def forward(market: Market, time: Numbers) -> jax.Array:
+def forward(market: Market, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
     """The forward price, net of the cash dividends paid up to `time`."""
     spot = market.spot
     if market.dividends is not None:
-        times, amounts = market.dividends.times, market.dividends.amounts
-        paid = times <= jnp.asarray(time)[..., None]
-        per_date = jax.vmap(lambda t: jnp.exp(-carry(market, t)), out_axes=-1)(times)
-        spot = spot - jnp.sum(paid * amounts * per_date, axis=-1)
-    return spot * jnp.exp(carry(market, time))
+        rank = xp.ndim(carry(market, time, xp))
+        times, amounts = (
+            xp.reshape(column, (-1, *(1,) * rank))
+            for column in (market.dividends.times, market.dividends.amounts)
+        )
+        spot = spot - xp.sum((times <= time) * amounts * xp.exp(-carry(market, times, xp)), axis=0)
+    return spot * xp.exp(carry(market, time, xp))
 
 
 def shifted(rate: Numbers | Curve, shift: Numbers) -> Numbers | Curve:

@@ -15,7 +15,19 @@ from jaxheston._files.symbols import read_kind, read_symbol, underlying_of
 from jaxheston._files.tables import text
 
 NUMERIC_ROLES = (
-    *("strike", "moneyness", "level", "years", "days", "spot", "underlying_price", "forward", "rate", "dividend_yield", "discount"),
+    *(
+        "strike",
+        "moneyness",
+        "level",
+        "years",
+        "days",
+        "spot",
+        "underlying_price",
+        "forward",
+        "rate",
+        "dividend_yield",
+        "discount",
+    ),
     *("bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol"),
 )
 USED = "used"
@@ -56,13 +68,27 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
     if not count:
         raise ValueError(f"{name} has a header but no quotes.")
     blank = [None] * count
-    if "underlying" in columns and "spot" not in columns and simplified(cells.headers["underlying"]) == "underlying":  # noqa: SIM102
+    if (
+        "underlying" in columns
+        and "spot" not in columns
+        and simplified(cells.headers["underlying"]) == "underlying"
+    ):  # noqa: SIM102
         if any(map(is_number, columns["underlying"])):
-            columns["spot"], cells.headers["spot"] = columns.pop("underlying"), cells.headers.pop("underlying")
+            columns["spot"], cells.headers["spot"] = (
+                columns.pop("underlying"),
+                cells.headers.pop("underlying"),
+            )
     numbers.learn(cell for role in NUMERIC_ROLES for cell in columns.get(role, ()))
-    dates.learn(cell for column in (*(columns.get(r, ()) for r in ("expiry", "date", "last_trade")), *cells.titles) for cell in column)
+    dates.learn(
+        cell
+        for column in (*(columns.get(r, ()) for r in ("expiry", "date", "last_trade")), *cells.titles)
+        for cell in column
+    )
     frame = pd.DataFrame({"line": cells.lines, "status": USED})
-    chain, unreadable = Chain(name, cells, frame, [f"Layout: {cells.layout}."]), np.array(cells.ragged or [False] * count)
+    chain, unreadable = (
+        Chain(name, cells, frame, [f"Layout: {cells.layout}."]),
+        np.array(cells.ragged or [False] * count),
+    )
     for role in NUMERIC_ROLES:
         values, bad, percent = numbers.read(columns.get(role, blank))
         frame[role] = _as_decimals(chain, role, np.where(np.isfinite(values), values, np.nan), percent)
@@ -74,7 +100,9 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         frame[role] = dates.read(columns.get(role, blank))
     if "kind" in columns:
         if frame.kind.isna().all():
-            raise ValueError(f"The column {cells.headers['kind']!r} should say call or put, but holds {text(columns['kind'][0])!r}.")
+            raise ValueError(
+                f"The column {cells.headers['kind']!r} should say call or put, but holds {text(columns['kind'][0])!r}."
+            )
         unreadable |= frame.kind.isna().to_numpy()
     chain.drop(unreadable | frame[["strike", "moneyness", "level"]].max(axis=1).fillna(0).le(0), "unreadable")
     return chain
@@ -83,14 +111,18 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
 def _as_decimals(chain: Chain, role: str, values: np.ndarray, percent: np.ndarray) -> np.ndarray:
     """Volatilities, rates and moneyness that were written in percent without the sign."""
     # No volatility is typically above 300%, no rate above 100%, and no moneyness above 500%.
-    limit = {"vol": 3, "bid_vol": 3, "ask_vol": 3, "rate": 0.5, "dividend_yield": 0.5, "moneyness": 5}.get(role)
+    limit = {"vol": 3, "bid_vol": 3, "ask_vol": 3, "rate": 0.5, "dividend_yield": 0.5, "moneyness": 5}.get(
+        role
+    )
     sizes = np.abs(values[~percent & np.isfinite(values) & (values != 0)])
     if limit is None or not len(sizes):
         return values
     header, is_rate = chain.cells.headers.get(role, role), limit < 1
     typical = sizes.max() if is_rate else np.median(sizes)
     if typical > limit or ("%" in header and is_rate):
-        chain.notes.append(f"Read {header!r} as percent.")
+        chain.notes.append(
+            f"Read {repr(header) if role in chain.cells.headers else 'the values'} as percent."
+        )
         return np.where(percent, values, values / 100)
     return values
 
@@ -102,15 +134,21 @@ def _read_contracts(chain: Chain, numbers: NumberReader, dates: DateReader) -> N
     symbols = pd.DataFrame([read_symbol(cell) for cell in columns.get("symbol", blank)])
     spelled = symbols.expiry.to_numpy("datetime64[s]")
     cells = columns.get("expiry", blank)
-    if dates.dayfirst is None and not np.isnat(spelled).all():  # symbols can settle the order of day and month
+    if (
+        dates.dayfirst is None and not np.isnat(spelled).all()
+    ):  # symbols can settle the order of day and month
         matches = [np.sum(DateReader(order).read(cells) == whole_days(spelled)) for order in (False, True)]
         dates.dayfirst = bool(np.argmax(matches)) if matches[0] != matches[1] else None
     expiry = whole_days(dates.read(cells))
     if np.isnat(expiry).all() and "expiry" in columns:
-        frame["years"] = frame.years.fillna(pd.Series(times_to_expiry(cells, chain.cells.headers["expiry"], numbers, chain.notes)))
+        frame["years"] = frame.years.fillna(
+            pd.Series(times_to_expiry(cells, chain.cells.headers["expiry"], numbers, chain.notes))
+        )
     differs = ~np.isnat(spelled) & ~np.isnat(expiry) & (whole_days(spelled) != expiry)
     if differs.any():
-        chain.notes.append(f"The expiry column disagrees with the contract symbol on {differs.sum()} rows. The symbol was used.")
+        chain.notes.append(
+            f"The expiry column disagrees with the contract symbol on {differs.sum()} rows. The symbol was used."
+        )
     frame["expiry"] = np.where(np.isnat(spelled), expiry, spelled)
     frame["years"] = frame.years.fillna(frame.days / 365)
 
@@ -130,20 +168,31 @@ def _read_contracts(chain: Chain, numbers: NumberReader, dates: DateReader) -> N
 
 def _strikes_in_thousandths(chain: Chain) -> bool:
     frame = chain.frame
-    if simplified(chain.cells.headers.get("strike")) != "strikeprice" or not chain.cells.all_headers & {"cpflag", "exdate"}:
+    if simplified(chain.cells.headers.get("strike")) != "strikeprice" or not chain.cells.all_headers & {
+        "cpflag",
+        "exdate",
+    }:
         return False
     if frame.spot.notna().any():
         return bool(frame.strike.median() > 50 * frame.spot.median())
     return not frame.strike.median() < 300 * frame[["ask", "price", "last"]].max().max()
 
 
-def times_to_expiry(cells: list[Any], header: str, numbers: NumberReader, notes: list[str]) -> np.ndarray:
+def times_to_expiry(
+    cells: list[Any], header: str, numbers: NumberReader, notes: list[str], unit: str | None = None
+) -> np.ndarray:
     """Years from tenors, or from bare numbers under a header that does not give their unit."""
     tenors = {cell: tenor_years(cell) for cell in set(cells) if isinstance(cell, str)}
     values = numbers.read(cells).values
     bare = values[np.isfinite(values)]
-    if len(bare):
-        unit = "years" if bare.max() <= 10 or (bare.max() <= 50 and (bare % 1).any()) else "days" if bare.max() > 360 else None
+    if len(bare) and unit is None:
+        unit = (
+            "years"
+            if bare.max() <= 10 or (bare.max() <= 50 and (bare % 1).any())
+            else "days"
+            if bare.max() > 360
+            else None
+        )
         if unit is None:
             raise ValueError(
                 f"The numbers in {header!r}, up to {bare.max():g}, could be days, months or years. Say which with "
@@ -161,20 +210,26 @@ def choose_underlying(chain: Chain, wanted: str | None) -> None:
             raise ValueError(f"{chain.name} has no quotes on {wanted!r}, only on {', '.join(found)}.")
         chain.keep_only(chain.frame.underlying == underlying_of(wanted))
     elif len(found) > 1:
-        raise ValueError(f"{chain.name} holds several underlyings ({', '.join(found)}). Choose one with underlying= (--underlying).")
+        raise ValueError(
+            f"{chain.name} holds several underlyings ({', '.join(found)}). Choose one with underlying= (--underlying)."
+        )
     adjusted = chain.frame.root.str.fullmatch(r"[A-Z]+\d")
     if not adjusted.all():
         chain.drop(adjusted, "adjusted contract")
 
 
-def settle_maturities(chain: Chain, date: np.datetime64 | None, expiry: np.datetime64 | None, dates: DateReader) -> None:
+def settle_maturities(
+    chain: Chain, date: np.datetime64 | None, expiry: np.datetime64 | None, dates: DateReader
+) -> None:
     """The valuation date, and from it `frame.maturity`."""
     if not (chain.has("expiry") or chain.has("years")):
         if expiry is None and (named := re.search(r"\d{1,2}-[A-Za-z]{3}-\d{4}", chain.name)):
             expiry = dates.read_one(named[0])
             chain.notes.append(f"Expiry {expiry.astype('M8[D]')}, from the file's name.")
         if expiry is None:
-            raise ValueError(f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column with columns= (--column).")
+            raise ValueError(
+                f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column with columns= (--column)."
+            )
         chain.frame["expiry"] = expiry
     chain.date = _valuation_date(chain, date, dates)
     frame = chain.frame
@@ -197,15 +252,28 @@ def _valuation_date(chain: Chain, given: np.datetime64 | None, dates: DateReader
     if len(days) > 1:
         if given is None or whole_days(given) not in days:
             first, last = days[[0, -1]].astype("M8[D]")
-            raise ValueError(f"{chain.name} holds quotes of {len(days)} dates, from {first} to {last}. Choose one with date= (--date).")
+            raise ValueError(
+                f"{chain.name} holds quotes of {len(days)} dates, from {first} to {last}. Choose one with date= (--date)."
+            )
         chain.keep_only(whole_days(stamps) == whole_days(given))
     if chain.has("date") and (given is None or (given == whole_days(given) and given in days)):
         return chain.frame.date.max().to_datetime64().astype("M8[s]")
     if given is not None:
         return given
     titles = [[text(cell) for cell in cells] for cells in chain.cells.titles]
-    candidates = [title for cells in titles for title in (*cells, ", ".join(cells)) if "expir" not in " ".join(cells).lower()]
-    found, source = next((dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)), NO_DATE), "the title"
+    candidates = [
+        title
+        for cells in titles
+        for title in (*cells, ", ".join(cells))
+        if "expir" not in " ".join(cells).lower()
+    ]
+    found, source = (
+        next(
+            (dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)),
+            NO_DATE,
+        ),
+        "the title",
+    )
     if np.isnat(found) and chain.has("last_trade"):
         found, source = chain.frame.last_trade.max().to_datetime64(), "the latest trade"
     if np.isnat(found):

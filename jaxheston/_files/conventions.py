@@ -14,7 +14,9 @@ _EUROPEAN_INDICES = {
     *("DAX", "ODAX", "SX5E", "OESX", "ESTX50", "SMI", "FTSE", "UKX", "CAC", "NKY", "N225", "HSI", "XJO"),
     *("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "SENSEX", "BTC", "ETH"),
 }
-_SPOT_LABEL = re.compile(r"\b(?:last|spot|underlying|close)(?: price| value| index)?\s*[:=]?\s*(\d[\d.,]*)?$", re.IGNORECASE)
+_SPOT_LABEL = re.compile(
+    r"\b(?:last|spot|underlying|close)(?: price| value| index)?\s*[:=]?\s*(\d[\d.,]*)?$", re.IGNORECASE
+)
 _PRICE_ROLES = ["bid", "ask", "price", "last"]
 
 
@@ -26,10 +28,17 @@ def find_spot(chain: Chain, given: float | None, numbers: NumberReader) -> float
     if spot is None and chain.has("spot"):
         spot, low, high = chain.live.spot.quantile([0.5, 0.0, 1.0])
         if high > 1.0001 * low:
-            chain.notes.append(f"The spot column runs from {low:g} to {high:g}; its median {spot:g} was used.")
+            chain.notes.append(
+                f"The spot column runs from {low:g} to {high:g}; its median {spot:g} was used."
+            )
     if spot is None and (spot := _spot_in_titles(chain, numbers)) is not None:
         chain.notes.append(f"Spot {spot:g}, from the title.")
-    if spot is None and chain.has("moneyness") and chain.has("strike") and chain.cells.layout.startswith("a matrix"):
+    if (
+        spot is None
+        and chain.has("moneyness")
+        and chain.has("strike")
+        and chain.cells.layout.startswith("a matrix")
+    ):
         spot = float((frame.strike / frame.moneyness).median())
         chain.notes.append(f"Spot {spot:g}, from the strikes and their moneyness.")
     if chain.has("level"):
@@ -37,7 +46,9 @@ def find_spot(chain: Chain, given: float | None, numbers: NumberReader) -> float
     if not chain.has("strike"):
         if spot is None and not chain.has("forward"):
             spot = 100.0
-            chain.notes.append("There is no spot, so strikes are moneyness of a spot of 100. Set it with spot= (--spot).")
+            chain.notes.append(
+                "There is no spot, so strikes are moneyness of a spot of 100. Set it with spot= (--spot)."
+            )
         chain.notes.append(f"Strikes are moneyness times the {'forward' if spot is None else 'spot'}.")
         frame["strike"] = frame.moneyness * (frame.forward if spot is None else spot)
     chain.drop(~(frame.strike > 0), "unreadable")
@@ -94,7 +105,9 @@ def choose_values(chain: Chain, spot: float | None, kind: float | None) -> bool:
     ]
     roles = next((roles for roles, usable in sources if usable), None)
     if roles is None and not priced and frame[_PRICE_ROLES].notna().any().any():
-        raise ValueError(f"{chain.name} does not say which prices are calls and which puts. Map the column with columns= (--column kind=...), or give kind= (--kind).")
+        raise ValueError(
+            f"{chain.name} does not say which prices are calls and which puts. Map the column with columns= (--column kind=...), or give kind= (--kind)."
+        )
     if roles is None:
         raise ValueError(f"{chain.name} has no readable prices or volatilities.")
     if len(roles) == 2:
@@ -104,7 +117,9 @@ def choose_values(chain: Chain, spot: float | None, kind: float | None) -> bool:
         frame["price"], frame["bid"], frame["ask"] = frame[roles[0]], np.nan, np.nan
     volatilities = roles[0].endswith("vol")
     named = " and ".join(repr(headers[role]) for role in roles if role in headers)
-    chain.notes.append(f"Quotes are {'implied volatilities' if volatilities else 'prices'}{', from ' * bool(named)}{named}.")
+    chain.notes.append(
+        f"Quotes are {'implied volatilities' if volatilities else 'prices'}{', from ' * bool(named)}{named}."
+    )
     return volatilities
 
 
@@ -114,9 +129,13 @@ def _from_coin(chain: Chain, spot: float | None) -> None:
     if chain.live.root.str.contains("_USD").any() or not frame[_PRICE_ROLES].median().max() < 2:
         return
     if not chain.has("forward") and spot is None:
-        raise ValueError(f"{chain.name} has prices in coin but no underlying price. Supply it with spot= (--spot).")
+        raise ValueError(
+            f"{chain.name} has prices in coin but no underlying price. Supply it with spot= (--spot)."
+        )
     frame[_PRICE_ROLES] = frame[_PRICE_ROLES].mul(frame.forward.fillna(spot or np.nan), axis=0)
-    chain.notes.append(f"Prices are in coin, and were multiplied by the {'forward' if chain.has('forward') else 'spot'}.")
+    chain.notes.append(
+        f"Prices are in coin, and were multiplied by the {'forward' if chain.has('forward') else 'spot'}."
+    )
 
 
 def _bids_are_volatilities(chain: Chain, spot: float | None) -> bool:
@@ -138,9 +157,13 @@ def _inferred_exercise(chain: Chain, spot: float | None, volatilities: bool) -> 
     live, headers = chain.live, chain.cells.all_headers
     styles = set(live["style"]) & {"a", "e"}
     if len(styles) == 2:
-        raise ValueError(f"{chain.name} mixes American and European quotes. Split it, or choose one style with exercise= (--exercise).")
+        raise ValueError(
+            f"{chain.name} mixes American and European quotes. Split it, or choose one style with exercise= (--exercise)."
+        )
     if styles:
-        return "american" if styles == {"a"} else "european", f"from the column {chain.cells.headers['exercise']!r}"
+        return "american" if styles == {
+            "a"
+        } else "european", f"from the column {chain.cells.headers['exercise']!r}"
     if chain.deribit or "ltp" in headers:
         return "european", f"as on {'Deribit' if chain.deribit else 'the NSE'}"
     ticker = next((name for name in live.underlying if re.search("[A-Z]", name)), None)

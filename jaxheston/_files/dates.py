@@ -32,7 +32,9 @@ _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name
 _CLOCK = re.compile(r"t?(\d{1,2}):(\d{2})(?::(\d{2}))?(?:[.,]\d+)?\s*([ap]m)?.*$")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. 年]+(\d{1,2})[-/. 月]+(\d{1,2})(?!\d)")
 _YEAR_LAST = re.compile(r"(?<![\d.])(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)")
-_DAY_MONTH = re.compile(r"(?<!\d)(\d{1,2})(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?([a-z]{3,})[-/., ']*(?:de )?(\d{4}|\d{2})(?!\d)")
+_DAY_MONTH = re.compile(
+    r"(?<!\d)(\d{1,2})(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?([a-z]{3,})[-/., ']*(?:de )?(\d{4}|\d{2})(?!\d)"
+)
 _MONTH_DAY = re.compile(r"([a-z]{3,})[-/. ]*(\d{1,2})(?:st|nd|rd|th)?[-/., ']+(\d{4}|\d{2})(?!\d)")
 _YEAR_MONTH = re.compile(r"(\d{4})[-/. ]*([a-z]{3,})[-/. ]*(\d{1,2})(?!\d)")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?)\s*(d|w|m|y)(?:ays?|eeks?|ks?|onths?|ths?|os?|ears?|rs?)?\s*")
@@ -81,7 +83,9 @@ class DateReader:
     def learn(self, cells: Iterable[Any]) -> None:
         if self.dayfirst is not None:
             return
-        found = [m for cell in {c for c in cells if isinstance(c, str)} if (m := _YEAR_LAST.search(_plain(cell)))]
+        found = [
+            m for cell in {c for c in cells if isinstance(c, str)} if (m := _YEAR_LAST.search(_plain(cell)))
+        ]
         orders = {int(m[1]) > 12: m[0] for m in found if (int(m[1]) > 12) != (int(m[3]) > 12)}
         if len(orders) == 2:
             raise ValueError(
@@ -98,7 +102,11 @@ class DateReader:
 
     def read_one(self, cell: Any) -> np.datetime64:
         if isinstance(cell, datetime.date | np.datetime64):
-            return NO_DATE if pd.isna(cell) else pd.Timestamp(cell).tz_localize(None).to_datetime64().astype("M8[s]")
+            return (
+                NO_DATE
+                if pd.isna(cell)
+                else pd.Timestamp(cell).tz_localize(None).to_datetime64().astype("M8[s]")
+            )
         spelling = _plain(cell)
         if re.fullmatch(r"\d+([.,]\d+)?(e\+?\d+)?", spelling):
             return _from_number(float(spelling.replace(",", ".")))

@@ -69,7 +69,9 @@ class Vocabulary:
 
     def __init__(self, names: Mapping[str, str], columns: Mapping[str, str] | None = None) -> None:
         self._known = {
-            name: Header(role, rank) for role, listed in names.items() for rank, name in enumerate(listed.split())
+            name: Header(role, rank)
+            for role, listed in names.items()
+            for rank, name in enumerate(listed.split())
         }
         self._own: dict[str, Header] = {}
         for role, name in (columns or {}).items():
@@ -95,7 +97,11 @@ class Vocabulary:
             return self._own[spelling.casefold()]
         # pandas numbers repeated headers, as in Bid.1; units follow in brackets, as in IV (%).
         bare = re.sub(r"\.\d+$|(?<=.)[(\[].*[)\]]$", "", spelling)
-        return self._sided(simplified(spelling)) or self._sided(simplified(bare)) or self._sided(simplified(bare).removesuffix("pct"))
+        return (
+            self._sided(simplified(spelling))
+            or self._sided(simplified(bare))
+            or self._sided(simplified(bare).removesuffix("pct"))
+        )
 
     def missing(self, cells: Sequence[Any]) -> list[str]:
         """The user's own names that are not among `cells`."""

@@ -1,4 +1,4 @@
-"""Writing results safely."""
+"""Writing a file whole or not at all."""
 
 import contextlib
 import os
@@ -6,9 +6,6 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-from jaxheston._files.numbers import is_number
 
 
 @contextlib.contextmanager
@@ -33,11 +30,3 @@ def check_writable(path: Path) -> None:
         raise ValueError(f"Cannot write {path.name}: the folder {path.parent} does not exist.")
     if path.exists() and not path.is_file():
         raise ValueError(f"Cannot write {path}: it is not a regular file.")
-
-
-def as_text(cell: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if not isinstance(cell, str):
-        return cell
-    risky = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky and ("=" in cell or not is_number(cell)) and cell.strip() != "-" else cell

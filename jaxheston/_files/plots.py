@@ -44,7 +44,9 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     upper.supylabel("implied volatility (%)", fontsize=10)
 
     axes, days = lower.add_subplot(), 365 * quotes["maturity"]
-    points = axes.scatter(moneyness, 100 * fit.residuals, c=days, s=10, norm=LogNorm(days.min(), 1.01 * days.max()))
+    points = axes.scatter(
+        moneyness, 100 * fit.residuals, c=days, s=10, norm=LogNorm(days.min(), 1.01 * days.max())
+    )
     axes.axhline(0, color="0.5", linewidth=0.8)
     axes.set(xlabel="strike / forward", ylabel="model − market (vol points)")
     lower.colorbar(points, ax=axes, label="days to expiry", pad=0.01)

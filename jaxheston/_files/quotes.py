@@ -20,7 +20,7 @@ from jaxheston._files.matrices import matrix
 from jaxheston._files.numbers import NumberReader
 from jaxheston._files.surface import Given, build_quotes
 from jaxheston._files.symbols import read_kind
-from jaxheston._files.tables import Source, Table, open_table, text
+from jaxheston._files.tables import Source, Table, filled, open_table, text
 
 _MAX_BYTES = 300_000_000
 _MAX_ROWS = 1_000_000
@@ -58,7 +58,9 @@ def read_quotes(
     _check_options(spot, rate, dividend_yield, dividends, exercise, kind, filters)
     table = open_table(source, sheet=sheet, max_bytes=_MAX_BYTES)
     numbers, dates = NumberReader(decimal, table.separator), DateReader(dayfirst)
-    chain = typed_chain(table.name, _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers), numbers, dates)
+    chain = typed_chain(
+        table.name, _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers), numbers, dates
+    )
     chain.notes[:0] = table.notes
     choose_underlying(chain, underlying)
     # The order of day and month in the file says nothing about how the user writes them.
@@ -83,7 +85,12 @@ def _check_options(
 ) -> None:
     if any(np.ndim(value) for value in (spot, rate, dividend_yield) if not isinstance(value, Curve)):
         raise ValueError("spot must be one number, and rate and dividend_yield each a number or a Curve.")
-    Market(spot=1.0 if spot is None else spot, rate=rate or 0.0, dividend_yield=dividend_yield or 0.0, dividends=dividends)
+    Market(
+        spot=1.0 if spot is None else spot,
+        rate=rate or 0.0,
+        dividend_yield=dividend_yield or 0.0,
+        dividends=dividends,
+    )
     if exercise is not None:
         check_choice("exercise", exercise, ("european", "american"))
     if kind is not None:
@@ -92,7 +99,7 @@ def _check_options(
 
 
 def _find_cells(table: Table, vocabulary: Vocabulary, numbers: NumberReader) -> Cells:
-    rows = list(itertools.islice(table.rows, _MAX_ROWS + 1))
+    rows = list(itertools.islice(filled(table.rows), _MAX_ROWS + 1))
     if not rows:
         raise ValueError(f"{table.name} is empty.")
     if len(rows) > _MAX_ROWS:

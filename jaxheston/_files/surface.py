@@ -14,7 +14,18 @@ from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._files.chain import USED, Chain
 
 _NOMINAL_SPREAD = 0.01  # in volatility, to either side of a quote that has no spread
-_TABLE_COLUMNS = ["line", "status", "kind", "expiry", "maturity", "strike", "bid", "ask", "price", "implied_vol"]
+_TABLE_COLUMNS = [
+    "line",
+    "status",
+    "kind",
+    "expiry",
+    "maturity",
+    "strike",
+    "bid",
+    "ask",
+    "price",
+    "implied_vol",
+]
 
 
 class Given(NamedTuple):
@@ -47,7 +58,9 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
     frame["kind"] = frame.kind.mask(unsided, outer_side)
     if filters.out_of_the_money:
         # A volatility holds for both sides, so one quoted only in the money can still be used.
-        alone = in_vols & ~chain.live.duplicated(["maturity", "strike"], keep=False).reindex(frame.index, fill_value=True)
+        alone = in_vols & ~chain.live.duplicated(["maturity", "strike"], keep=False).reindex(
+            frame.index, fill_value=True
+        )
         frame["kind"] = frame.kind.mask(alone, outer_side)
         chain.drop(frame.kind != outer_side, "in the money")
     frame["implied_vol"] = frame.price if in_vols else np.nan
@@ -59,8 +72,12 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         assign("implied_vol", volatilities.implied_vols(chain.live.price.to_numpy(), options(), market))
         chain.drop(~frame.implied_vol.between(1e-3, 8), "arbitrage")
     if filters.max_deviations is not None:
-        deviations = np.log(frame.strike / frame.forward).abs() / (frame.implied_vol * np.sqrt(frame.maturity.abs()))
-        chain.drop(deviations > filters.max_deviations, "far wing")
+        distance, live = np.log(frame.strike / frame.forward).abs(), chain.live
+        nearest = live.loc[distance[live.index].sort_values(kind="stable").index].groupby("maturity").head(3)
+        at_the_money = live.maturity.map(nearest.groupby("maturity").implied_vol.median())
+        chain.drop(
+            distance[live.index] > filters.max_deviations * at_the_money * np.sqrt(live.maturity), "far wing"
+        )
     if filters.arbitrage:
         assign("vega", volatilities.black_vegas(chain.live.implied_vol.to_numpy(), options(), market))
         _drop_arbitrage(chain)
@@ -75,7 +92,9 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         ask=live.ask if chain.has("bid") else None,
         date=None if chain.date is None else chain.date.astype("M8[D]").item(),
         notes=tuple(chain.notes),
-        dropped={reason: int(count) for reason, count in frame.status.value_counts().items() if reason != USED},
+        dropped={
+            reason: int(count) for reason, count in frame.status.value_counts().items() if reason != USED
+        },
         table=table,
         _carry=carry if exercise == "american" else None,
     )
@@ -90,7 +109,11 @@ def _drop_unsound(chain: Chain, filters: Filters) -> None:
         chain.drop(frame.bid > frame.ask, "crossed")
     chain.drop(~(frame.price > 0), "no quote")
     if filters.stale_days is not None and chain.date is not None:
-        chain.drop((pd.Timestamp(chain.date).normalize() - frame.last_trade.dt.normalize()).dt.days > filters.stale_days, "stale")
+        chain.drop(
+            (pd.Timestamp(chain.date).normalize() - frame.last_trade.dt.normalize()).dt.days
+            > filters.stale_days,
+            "stale",
+        )
     # Of two quotes on a contract, keep the later, then that of the expiry's main series, then the tighter.
     live = chain.live
     ranked = live.assign(
@@ -109,16 +132,24 @@ def _carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
     live = chain.live
     by_expiry = live.groupby("maturity")[["rate", "discount", "dividend_yield", "forward"]].median()
     times = by_expiry.index.to_numpy()
-    by_expiry["rate"] = by_expiry.rate.fillna(-np.log(by_expiry.discount.where(by_expiry.discount > 0)) / times)
+    by_expiry["rate"] = by_expiry.rate.fillna(
+        -np.log(by_expiry.discount.where(by_expiry.discount > 0)) / times
+    )
 
     def per_expiry(name: str, own: float | Curve | None) -> np.ndarray | None:
         if isinstance(own, Curve):
             return np.interp(times, own.times, own.zero_rates)
         known = by_expiry[name].dropna()
-        return np.full_like(times, own) if own is not None else np.interp(times, known.index, known) if len(known) else None
+        return (
+            np.full_like(times, own)
+            if own is not None
+            else np.interp(times, known.index, known)
+            if len(known)
+            else None
+        )
 
-    sides = [live[live.kind == side].assign(spread=(live.ask - live.bid).fillna(0.0)) for side in (1, -1)]
-    both = sides[0].merge(sides[1], on=["maturity", "strike"]).iloc[: 0 if in_vols else None]
+    priced = live.assign(spread=(live.ask - live.bid).fillna(0.0)).iloc[: 0 if in_vols else None]
+    both = priced[priced.kind > 0].merge(priced[priced.kind < 0], on=["maturity", "strike"])
     columns = (both.maturity, both.strike, both.price_x, both.price_y, both.spread_x + both.spread_y)
     pairs = Pairs(*(column.to_numpy(float) for column in columns)).near_the_money()
     forwards = by_expiry.forward.where(by_expiry.forward > 0).to_numpy()
@@ -132,7 +163,9 @@ def _carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
         given.dividends,
     )
     if carry.spot is None and carry.forwards is None and not len(pairs.strike):
-        raise ValueError(f"{chain.name} gives no spot, and no forwards or call-put pairs to find it from. Supply it with spot= (--spot).")
+        raise ValueError(
+            f"{chain.name} gives no spot, and no forwards or call-put pairs to find it from. Supply it with spot= (--spot)."
+        )
     return carry
 
 
@@ -145,7 +178,9 @@ def _american_market(carry: Carry) -> Market:
     for _ in range(4):  # the value of early exercise depends on the market that is being sought
         vols = np.tile(np.fmin(*volatilities.black_vols(prices - premium, options, market).reshape(2, -1)), 2)
         vols = np.clip(np.nan_to_num(vols, nan=0.2), 0.01, 2.9)
-        premium = volatilities.flat_prices(vols, options, market) - volatilities.black_prices(vols, options, market)
+        premium = volatilities.flat_prices(vols, options, market) - volatilities.black_prices(
+            vols, options, market
+        )
         market = carry.market(premium)
     return market
 
@@ -158,14 +193,20 @@ def _note_market(chain: Chain, carry: Carry, market: Market) -> None:
     if carry.spot is None:
         chain.notes.append(f"Spot {market.spot:.6g}, from the first forward. Change it with spot= (--spot).")
     if carry.rates is None and np.any(market.rate.zero_rates):
-        chain.notes.append(f"Rates {span(market.rate)}, from put-call parity. Change them with rate= (--rate).")
+        chain.notes.append(
+            f"Rates {span(market.rate)}, from put-call parity. Change them with rate= (--rate)."
+        )
     elif carry.rates is None:
         chain.notes.append("There is no rate, so it is taken as 0. Set it with rate= (--rate).")
     if carry.forwards is not None or (paired and (carry.yields is None or carry.spot is None)):
         source = "the forward column" if carry.forwards is not None else "put-call parity"
-        chain.notes.append(f"Forwards from {source}, which gives dividend yields of {span(market.dividend_yield)}.")
+        chain.notes.append(
+            f"Forwards from {source}, which gives dividend yields of {span(market.dividend_yield)}."
+        )
     elif carry.yields is None:
-        chain.notes.append("There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield).")
+        chain.notes.append(
+            "There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield)."
+        )
 
 
 def _drop_arbitrage(chain: Chain) -> None:
@@ -173,7 +214,10 @@ def _drop_arbitrage(chain: Chain) -> None:
     margin = _NOMINAL_SPREAD * live.vega
     live = live.assign(bid=live.bid.fillna(live.price - margin), ask=live.ask.fillna(live.price + margin))
     culprits = [
-        pd.Series(arbitrage_culprits(group.strike.to_numpy(), group.bid.to_numpy(), group.ask.to_numpy(), kind), group.index)
+        pd.Series(
+            arbitrage_culprits(group.strike.to_numpy(), group.bid.to_numpy(), group.ask.to_numpy(), kind),
+            group.index,
+        )
         for (_, kind), group in live.groupby(["maturity", "kind"])
     ]
     chain.drop(pd.concat(culprits), "arbitrage")

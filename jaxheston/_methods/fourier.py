@@ -1,6 +1,7 @@
 """European prices by Fourier inversion of the characteristic function."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -48,18 +49,18 @@ class Fourier(Method):
         weight = du / (u * u + 0.25) / jnp.pi
         if option.payoff is not None:
             weight = weight * (0.5 - 1j * u)
-        constant = constant + jnp.log(weight)
+        # The integrand's log is linear in 1, v0 and k, so each price takes its row from one product.
+        table = jnp.concatenate([constant + jnp.log(weight), slope, 1j * u + 0.5])
 
         def read(spot: jax.Array, v0: jax.Array) -> jax.Array:
             k = jnp.log(spot / option.strike) + carry(market, maturity)
             # The tail sets the side, except far from the money, where the Gaussian part ends first.
-            upward = jnp.where(jnp.abs(k) > 6 * deviation, k > 0, k > frozen.rho * reach)[:, None]
-
-            def on_side(pair: jax.Array) -> jax.Array:
-                return jnp.where(upward, pair[0], pair[1])
-
-            exponent = on_side(constant) + on_side(slope) * v0[:, None] + (1j * on_side(u) + 0.5) * k[:, None]
-            return discount(market, maturity) * _assemble(option, k, _sum_until_negligible(exponent))
+            upward = jnp.where(jnp.abs(k) > 6 * deviation, k > 0, k > frozen.rho * reach)
+            terms = jnp.stack([side * term for term in (1.0, v0, k) for side in (upward, ~upward)], axis=1)
+            size, phase = (
+                jnp.matmul(terms, part, precision=lax.Precision.HIGHEST) for part in (table.real, table.imag)
+            )
+            return discount(market, maturity) * _assemble(option, k, _sum_until_negligible(size, phase))
 
         return read
 
@@ -79,9 +80,10 @@ def _contours(limit: jax.Array, nodes: int) -> tuple[jax.Array, jax.Array]:
     """Midpoint nodes and weights out to |u| ≈ `limit`: row 0 bends up, and row 1 down."""
     width = 0.5  # keeps the poles at ±i/2 outside the strip on which convergence depends
     step = jnp.arcsinh(limit / width) / nodes
-    tilt = 1j * jnp.array([[_ANGLE], [-_ANGLE]])
-    path = (jnp.arange(nodes) + 0.5) * step + tilt
-    return width * (jnp.sinh(path) - jnp.sinh(tilt)), width * step * jnp.cosh(path)
+    along = (jnp.arange(nodes) + 0.5) * step
+    cosine, sine = math.cos(_ANGLE), 1j * math.sin(_ANGLE) * jnp.array([[1.0], [-1.0]])
+    sinh, cosh = jnp.sinh(along), jnp.cosh(along)
+    return width * (cosine * sinh + sine * (cosh - 1)), width * step * (cosine * cosh + sine * sinh)
 
 
 def characteristic_exponent(u: jax.Array, model: Heston, maturity: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -110,12 +112,11 @@ def _log1p_ratio(x: jax.Array) -> jax.Array:
     return jnp.where(small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), jnp.log1p(safe) / safe)
 
 
-def _sum_until_negligible(exponent: jax.Array) -> jax.Array:
-    """Re Σ exp, up to the first negligible term. Further out, a bent path may grow again."""
-    index = jnp.arange(exponent.shape[-1])
-    end = jnp.min(jnp.where(exponent.real < -42, index, index.size), axis=-1, keepdims=True)
-    size = jnp.exp(jnp.where(index < end, exponent.real, -jnp.inf))
-    return jnp.sum(size * jnp.cos(exponent.imag), axis=-1)
+def _sum_until_negligible(log_size: jax.Array, phase: jax.Array) -> jax.Array:
+    """The real part of the sum, up to the first negligible term. Further out, a bent path may grow again."""
+    index = jnp.arange(phase.shape[-1])
+    end = jnp.min(jnp.where(log_size < -42, index, index.size), axis=-1, keepdims=True)
+    return jnp.sum(jnp.exp(jnp.where(index < end, log_size, -jnp.inf)) * jnp.cos(phase), axis=-1)
 
 
 def _assemble(option: Option, k: jax.Array, integral: jax.Array) -> jax.Array:

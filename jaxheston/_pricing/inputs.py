@@ -107,8 +107,6 @@ def gather_inputs(option: Option, model: Heston, market: Market) -> tuple[Inputs
     check_type("option", option, Option)
     check_type("model", model, Heston)
     check_type("market", market, Market)
-    if market.dividends is not None and market.dividends.times.size == 0:
-        market = unchecked(market, dividends=None)
     inputs = Inputs(with_signs(option), model, market)
     batch_shape(inputs)
     return in_working_precision(inputs), result_dtype(inputs)

@@ -16,11 +16,10 @@ from jaxheston._methods.fd.levels import ACCURACIES, Sizes, preset_sizes
 from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import assemble
 from jaxheston._methods.fd.schedule import Schedule, per_time
-from jaxheston._methods.fd.schemes import SCHEMES, predict
+from jaxheston._methods.fd.schemes import SCHEMES, Stage, predict
 
-# The multiplier is also updated between the two stages of a step. The implicit solves blunt that
-# update, so it is amplified, which restores second order in time. Above 3 it can be unstable.
-_OVER_RELAXATION = 2.5
+# The first update of the multiplier in a step is blunted by the implicit solves, so it is amplified.
+_OVER_RELAXATION = 2.0
 
 
 @jax.tree_util.register_static
@@ -71,18 +70,27 @@ class ADI(FiniteDifference):
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 stage = predict(operator, solves, dt, self._weight, operator(state.values) + source)
-                multiplier = state.multiplier
-                if multiplier is not None:
-                    gap = conditions.floor(step.end) - (state.values + stage.predicted)[:, :1]
-                    push = jnp.where(damped, 0.0, _OVER_RELAXATION) * per_time(gap, dt) * free[:, :1]
-                    multiplier = jnp.maximum(multiplier + push, 0.0)
-                    stage = stage._replace(
-                        explicit=stage.explicit + dt * (multiplier - state.multiplier) * free
-                    )
-                return State(
-                    state.values + jnp.where(damped, stage.predicted, correct(stage)), multiplier, None
+
+                def corrected(stage: Stage) -> jax.Array:
+                    return state.values + jnp.where(damped, stage.predicted, correct(stage))
+
+                if state.multiplier is None:
+                    return state._replace(values=corrected(stage))
+
+                # Ikonen and Toivanen's update λ ← max(λ + (payoff − u)/Δt, 0), once after each stage, which
+                # makes it second order in time. Its effect on u goes through the solves: added node by node,
+                # it leaves u rough in the variance, and ADI steps amplify that when σ²Δt is large.
+                def updated(multiplier: jax.Array, u: jax.Array, gain: jax.Array | float) -> jax.Array:
+                    gap = conditions.floor(step.end) - u[:, :1]
+                    return jnp.maximum(multiplier + gain * per_time(gap, dt) * free[:, :1], 0.0)
+
+                midway = updated(state.multiplier, state.values + stage.predicted, ~damped * _OVER_RELAXATION)
+                u = corrected(
+                    stage._replace(explicit=stage.explicit + dt * (midway - state.multiplier) * free)
                 )
+                final = updated(midway, u, 1.0)
+                return State(u + stage.solve(dt * (final - midway) * free), final, None)
 
             return advance
 
-        return Stepper(prepare, self.early_exercise)
+        return Stepper(prepare, "multiplier" if self.early_exercise == "splitting" else "projection")

@@ -124,7 +124,7 @@ class FiniteDifference(Method):
 
         best, coarser = jax.vmap(both)(nearby[:, None] * market.spot)
         rounding = 100 * jnp.finfo(best.dtype).eps * (value_unit(option) + jnp.abs(best[0]))
-        return best[0], jnp.max(jnp.abs(best - coarser), axis=0) + rounding
+        return best[0], 1.5 * jnp.max(jnp.abs(best - coarser), axis=0) + rounding
 
     def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
         """The lowest and highest spot at which to exercise after this step, for each variance."""

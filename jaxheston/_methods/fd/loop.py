@@ -29,7 +29,9 @@ class Stepper(NamedTuple):
     """A time-stepping method. `prepare(dt, drift, damped)` does the work that equal steps can share."""
 
     prepare: Callable[[jax.Array, jax.Array, jax.Array], Advance]
-    early_exercise: str  # "splitting", "projection", or "own" if its steps enforce it
+    # Who enforces American exercise. The loop: "projection" or "splitting". The stepper: "own", or
+    # "multiplier" if it updates the state's multiplier and keeps above the floor only approximately.
+    early_exercise: str
     memory: Any = None
 
 
@@ -52,6 +54,14 @@ def march(
     def prepare(step: Schedule) -> Advance:
         return stepper.prepare(step.end - step.start, conditions.drift(step.start, step.end), step.damped)
 
+    def on_floor(state: State, remaining: jax.Array) -> State:
+        if exercise != "multiplier":
+            return state
+        step = conditions.option.maturity / schedule.start.size
+        return state._replace(
+            values=conditions.split_multiplier(state.values, state.multiplier, remaining, step)[0]
+        )
+
     def take(state: State, step: Schedule, advance: Advance) -> tuple[State, Any]:
         dt = step.end - step.start
         state = state._replace(values=conditions.on_date(state.values, step))
@@ -60,35 +70,37 @@ def march(
             change = conditions.prescribed(step.end) - conditions.prescribed(step.start)
             source = jnp.where(free, source, per_time(change, dt))
         values, multiplier, memory = advance(state, source, step)
-        if multiplier is not None:
+        if exercise == "splitting":
             values, multiplier = conditions.split_multiplier(values, multiplier, step.end, dt)
         elif exercise == "projection":
             values = conditions.project(values, step.end)
         state = State(values, multiplier, memory)
-        return state, observe(state, step)
+        return state, observe(on_floor(state, step.end), step)
 
     values = conditions.terminal()
-    state = State(values, jnp.zeros_like(values[:, :1]) if exercise == "splitting" else None, stepper.memory)
-    if equal_after is None:
-        return _scan(lambda state, step: take(state, step, prepare(step)), state, schedule)
+    state = State(
+        values,
+        jnp.zeros_like(values[:, :1]) if exercise in ("splitting", "multiplier") else None,
+        stepper.memory,
+    )
 
     def take_equal(state: State, steps: Schedule) -> tuple[State, Any]:
         advance = prepare(_part(steps, 0))
         return _scan(lambda state, step: take(state, step, advance), state, steps)
 
-    if equal_after in (0, schedule.start.size):
-        return take_equal(state, schedule)
-    state, early = take_equal(state, _part(schedule, slice(equal_after)))
-    state, late = take_equal(state, _part(schedule, slice(equal_after, None)))
-    return state, _join(early, late)
+    if equal_after is None:
+        state, seen = _scan(lambda state, step: take(state, step, prepare(step)), state, schedule)
+    elif equal_after in (0, schedule.start.size):
+        state, seen = take_equal(state, schedule)
+    else:
+        state, early = take_equal(state, _part(schedule, slice(equal_after)))
+        state, late = take_equal(state, _part(schedule, slice(equal_after, None)))
+        seen = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
+    return on_floor(state, conditions.option.maturity), seen
 
 
 def _part(steps: Schedule, index: int | slice) -> Schedule:
     return jax.tree.map(lambda column: column[index], steps)
-
-
-def _join(first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
 
 
 def _scan(

@@ -1,0 +1,55 @@
+"""The `jaxheston` command. JAX loads only inside a command, so that `--help` answers at once."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import jaxheston
+from jaxheston._cli.book import book
+from jaxheston._cli.calibrate import calibrate
+from jaxheston._cli.price import price
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (price, calibrate, book):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxheston {jaxheston.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Price options and calibrate under the Heston model. Times are years, and rates decimals."""
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command and return its exit status. Errors are one line on standard error."""
+    try:
+        return app(arguments or ["--help"], prog_name="jaxheston", standalone_mode=False) or 0
+    except OSError as error:
+        message = f"{error.strerror}: {error.filename}" if error.filename else str(error)
+    except ValueError as error:
+        message = str(error)
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # how Typer marks a mistake in the arguments
+            raise
+        message = error.format_message()
+    print("Error:", " ".join(message.split()), file=sys.stderr)
+    return 2
+
+
+def main() -> None:
+    # Exiting through an exception lets a terminated run remove its partial file.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))
