@@ -32,6 +32,17 @@ def result_names(with_greeks: bool, with_errors: bool) -> list[str]:
     return ["price", *["error"] * with_errors, *sensitivities * with_greeks]
 
 
+def results_of(inputs: Inputs, method: Method, wanted: tuple[bool, bool]) -> jax.Array:
+    """The `result_names(*wanted)`, along one more axis."""
+    with_greeks, with_errors = wanted
+    found = dict(vars(solve(*inputs, method))) if with_errors else {}
+    if with_greeks:
+        found |= vars(greeks(*inputs, method))
+        found |= {f"d_{name}": value for name, value in vars(found["model"]).items()}
+    found = found or {"price": price(*inputs, method)}
+    return jnp.stack([found[name] for name in result_names(*wanted)], axis=-1)
+
+
 def price_list(
     inputs: Inputs,
     dates: dict[str, np.ndarray],
@@ -74,23 +85,12 @@ def price_list(
 def _price_rows(
     mesh: Mesh, wanted: tuple[bool, bool], rows: Inputs, live: jax.Array, method: Method
 ) -> jax.Array:
-    with_greeks, with_errors = wanted
     names = result_names(*wanted)
-
-    def priced(row: Inputs, method: Method) -> jax.Array:
-        found = {}
-        if with_errors:
-            found |= vars(solve(*row, method))
-        if with_greeks:
-            found |= vars(greeks(*row, method))
-            found |= {f"d_{name}": value for name, value in vars(found["model"]).items()}
-        found = found or {"price": price(*row, method)}
-        return jnp.stack([found[name] for name in names], axis=-1)
 
     def on_device(part: tuple[Inputs, jax.Array], method: Method) -> jax.Array:
         blank = jnp.zeros((rows.market.spot.shape[1], len(names)))
         return lax.map(
-            lambda row: lax.cond(row[1], lambda: priced(row[0], method), lambda: blank),
+            lambda row: lax.cond(row[1], lambda: results_of(row[0], method, wanted), lambda: blank),
             part,
             batch_size=solves_at_once(),
         )

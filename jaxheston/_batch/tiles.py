@@ -10,7 +10,7 @@ from jaxheston._descriptions.market import Curve, Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._pricing.inputs import Field, batch_fields, in_working_precision, map_fields
 
-_PILLARS = 128
+_PILLARS = 64
 
 
 def take(tree: Any, index: np.ndarray) -> Any:

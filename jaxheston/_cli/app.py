@@ -1,5 +1,6 @@
 """The `jaxheston` command. JAX loads only inside a command, so that `--help` answers at once."""
 
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -52,4 +53,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    sys.exit(run(sys.argv[1:]))
+    # Imports and tracing create a million lasting objects, which the collector would keep revisiting.
+    gc.set_threshold(500_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

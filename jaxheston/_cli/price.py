@@ -1,5 +1,6 @@
 """`jaxheston price`."""
 
+import math
 import warnings
 from typing import Annotated, Any
 
@@ -77,18 +78,8 @@ def price(
         payoff=_payoff(kind, digital, payoff),
     )
     method = options.choose_method(method_name, accuracy=accuracy, scheme=scheme)
-    with display.working("Pricing"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The tolerance was not met")
-        solution = jh.solve(option, model, market, method, tolerance=tolerance)
-        record: dict[str, Any] = {"price": float(solution.price), "error": float(solution.error)}
-        if greeks:
-            found = jh.greeks(option, model, market, solution.method)
-            record |= {
-                name: float(value) for name, value in vars(found).items() if name not in ("price", "model")
-            }
-            record["model"] = {name: float(value) for name, value in vars(found.model).items()}
-    if tolerance is not None:
-        record["tolerance_met"] = bool(solution.tolerance_met)
+    with display.working("Pricing"):
+        record = _results(option, model, market, method, tolerance, greeks)
     if as_json:
         display.print_json(record)
     else:
@@ -96,6 +87,34 @@ def price(
     if record.get("tolerance_met") is False:
         display.say(f"The tolerance {tolerance:g} was not met: the estimated error is {record['error']:.2g}.")
         raise typer.Exit(1)
+
+
+def _results(
+    option: "jh.Option", model: "jh.Heston", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
+) -> dict[str, Any]:
+    from jaxheston._batch.book import result_names, results_of
+    from jaxheston._cli.programs import run_cached
+    from jaxheston._pricing.inputs import batch_shape, gather_inputs
+
+    if batch_shape(market):
+        raise ValueError("The saved fit has a market for each quote. Give one with --spot, --rate and --dividend-yield.")
+    record: dict[str, Any] = {}
+    if tolerance is not None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The tolerance was not met")
+            solution = jh.solve(option, model, market, method, tolerance=tolerance)
+        method, record = solution.method, {"tolerance_met": bool(solution.tolerance_met)}
+    inputs, wanted = gather_inputs(option, model, market)[0], (greeks, True)
+    # A payoff function has no name to cache it under, and a method that can fail explains why only untraced.
+    if callable(option.payoff) or method._can_fail or record:
+        values = results_of(inputs, method, wanted)
+    else:
+        values = run_cached(lambda inputs: results_of(inputs, method, wanted), inputs, f"{method!r} {wanted}")
+    found = dict(zip(result_names(*wanted), values.tolist(), strict=True))
+    if not all(map(math.isfinite, found.values())):
+        raise ValueError(f"{type(method).__name__} gave no finite result for these inputs.")
+    sensitivities = {name[2:]: found.pop(name) for name in list(found) if name.startswith("d_")}
+    return found | ({"model": sensitivities} if greeks else {}) | record
 
 
 def _payoff(kind: str | None, digital: float | None, points: str | None) -> Any:

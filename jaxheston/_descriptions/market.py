@@ -88,7 +88,9 @@ class Market:
 def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
     """The integral of the instantaneous rate from now to `time`. With NumPy as `xp`, nothing compiles."""
     if isinstance(rate, Curve):
-        return xp.interp(time, rate.times, rate.zero_rates) * time
+        # Interpolation as a sum of ramps compiles many times faster than a search.
+        ramps = xp.clip((xp.asarray(time)[..., None] - rate.times[:-1]) / xp.diff(rate.times), 0, 1)
+        return (rate.zero_rates[0] + xp.sum(ramps * xp.diff(rate.zero_rates), axis=-1)) * time
     return rate * time
 
 

@@ -1,6 +1,5 @@
 """Frozen dataclasses as pytrees that validate when users build them, but not when JAX does."""
 
-import copy
 import dataclasses
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,8 +14,8 @@ Numbers: TypeAlias = Any
 
 def unchecked(instance: T, **changes: Any) -> T:
     """`dataclasses.replace` without validation, for gradients and values known to be valid."""
-    result = copy.copy(instance)
-    vars(result).update(changes)
+    result = object.__new__(type(instance))
+    vars(result).update(vars(instance), **changes)
     return result
 
 
@@ -26,13 +25,14 @@ def pytree(cls: type[T]) -> type[T]:
     Unflattening skips `__post_init__`, because a gradient or a `vmap` axis is not a valid value.
     """
     names = tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+    keys = {name: jax.tree_util.GetAttrKey(name) for name in names}
     to_children = getattr(cls, "_as_children", vars)
 
     def flatten(instance: T) -> tuple[list[Any], Any]:
         values = to_children(instance)
         static = tuple((n, values[n]) for n in names if isinstance(values[n], str) or callable(values[n]))
-        dynamic = tuple(n for n in names if n not in dict(static))
-        return [(jax.tree_util.GetAttrKey(n), values[n]) for n in dynamic], (dynamic, static)
+        dynamic = tuple(n for n in names if n not in dict(static)) if static else names
+        return [(keys[n], values[n]) for n in dynamic], (dynamic, static)
 
     def unflatten(layout: Any, children: Any) -> T:
         dynamic, static = layout

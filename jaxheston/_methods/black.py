@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxheston._methods.kernels import one_kernel
+
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -52,6 +54,10 @@ def normalised_vega(x: jax.Array, s: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def total_deviation(b: jax.Array, x: jax.Array) -> jax.Array:
     """The s that gives the normalised price b, for 0 < b < e^(x/2)."""
+    return lax.platform_dependent(b, x, cpu=_newton_as_one_kernel, default=_newton)
+
+
+def _newton(b: jax.Array, x: jax.Array) -> jax.Array:
     target = jnp.log(b)
     tolerance = jnp.finfo(b.dtype).eps ** 0.6
 
@@ -64,6 +70,9 @@ def total_deviation(b: jax.Array, x: jax.Array) -> jax.Array:
     # Both starts are lower bounds, and log b is concave in s, so Newton's method rises to the root.
     start = jnp.maximum(-x / jnp.sqrt(-2 * target), b * math.sqrt(2 * math.pi))
     return lax.while_loop(lambda state: state[1] & (state[2] < 60), newton, (start, jnp.array(True), 0))[0]
+
+
+_newton_as_one_kernel = one_kernel(_newton)
 
 
 @total_deviation.defjvp

@@ -49,18 +49,20 @@ class Fourier(Method):
         weight = du / (u * u + 0.25) / jnp.pi
         if option.payoff is not None:
             weight = weight * (0.5 - 1j * u)
-        # The integrand's log is linear in 1, v0 and k, so each price takes its row from one product.
-        table = jnp.concatenate([constant + jnp.log(weight), slope, 1j * u + 0.5])
+        constant = constant + jnp.log(weight)
 
         def read(spot: jax.Array, v0: jax.Array) -> jax.Array:
             k = jnp.log(spot / option.strike) + carry(market, maturity)
             # The tail sets the side, except far from the money, where the Gaussian part ends first.
             upward = jnp.where(jnp.abs(k) > 6 * deviation, k > 0, k > frozen.rho * reach)
-            terms = jnp.stack([side * term for term in (1.0, v0, k) for side in (upward, ~upward)], axis=1)
-            size, phase = (
-                jnp.matmul(terms, part, precision=lax.Precision.HIGHEST) for part in (table.real, table.imag)
-            )
-            return discount(market, maturity) * _assemble(option, k, _sum_until_negligible(size, phase))
+            side = jnp.stack([upward, ~upward], axis=1).astype(u.dtype)
+
+            def on_side(pair: jax.Array) -> jax.Array:
+                # As a product, this keeps XLA from computing the shared part again for every price.
+                return jnp.matmul(side, pair, precision=lax.Precision.HIGHEST)
+
+            exponent = on_side(constant) + on_side(slope) * v0[:, None] + on_side(1j * u + 0.5) * k[:, None]
+            return discount(market, maturity) * _assemble(option, k, _sum_until_negligible(exponent.real, exponent.imag))
 
         return read
 

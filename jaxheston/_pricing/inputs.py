@@ -1,6 +1,5 @@
 """The three descriptions as one table of named numbers: shapes, types and validity."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -40,19 +39,23 @@ def map_fields(change: Callable[[Field], Numbers], tree: Any) -> Any:
     if isinstance(tree, tuple):
         changed = [map_fields(change, part) for part in tree]
         return Inputs(*changed) if isinstance(tree, Inputs) else tuple(changed)
-    changes = {}
-    for name, value in vars(tree).items():
-        if value is None or isinstance(value, str) or callable(value):
-            continue
-        nested = dataclasses.is_dataclass(value)
-        changes[name] = map_fields(change, value) if nested else change(Field(tree, name, value))
+    changes = {f.name: map_fields(change, f.value) if _is_nested(f) else change(f) for f in _children(tree)}
     return unchecked(tree, **changes)
 
 
-def all_fields(tree: Any) -> list[Field]:
-    found: list[Field] = []
-    map_fields(found.append, tree)
-    return found
+def _children(owner: Any) -> list[Field]:
+    static = (str, type(None))
+    return [Field(owner, n, v) for n, v in vars(owner).items() if not (isinstance(v, static) or callable(v))]
+
+
+def _is_nested(field: Field) -> bool:
+    return hasattr(field.value, "_ranges")
+
+
+def all_fields(tree: Any) -> Iterator[Field]:
+    for owner in tree if isinstance(tree, tuple) else (tree,):
+        for field in _children(owner):
+            yield from all_fields(field.value) if _is_nested(field) else (field,)
 
 
 def batch_fields(tree: Any) -> Iterator[Field]:
@@ -60,9 +63,9 @@ def batch_fields(tree: Any) -> Iterator[Field]:
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
-    shapes = {field.name: np.shape(field.value) for field in batch_fields(tree)}
+    shapes = {field.name: getattr(field.value, "shape", ()) for field in batch_fields(tree)}
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*set(shapes.values()))
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(

@@ -141,7 +141,7 @@ def _profiles(inputs: Inputs, method: FiniteDifference) -> tuple[jax.Array, ...]
     option, model, market = inputs
     surfaces = method._surfaces(unexpired(option), model, market, 1 + method.extrapolate)
     conditions, each = surfaces[0].conditions, jnp.ones_like(market.spot)
-    spots = conditions.spots(conditions.option.maturity)[:, None] * strike_scale(option, market) * each
+    spots = conditions.spots(conditions.today)[:, None] * strike_scale(option, market) * each
 
     def read(spot: jax.Array, v0: jax.Array) -> jax.Array:
         return jnp.where(

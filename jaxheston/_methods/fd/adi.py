@@ -81,7 +81,7 @@ class ADI(FiniteDifference):
                 # makes it second order in time. Its effect on u goes through the solves: added node by node,
                 # it leaves u rough in the variance, and ADI steps amplify that when σ²Δt is large.
                 def updated(multiplier: jax.Array, u: jax.Array, gain: jax.Array | float) -> jax.Array:
-                    gap = conditions.floor(step.end) - u[:, :1]
+                    gap = conditions.floor(step.closing) - u[:, :1]
                     return jnp.maximum(multiplier + gain * per_time(gap, dt) * free[:, :1], 0.0)
 
                 midway = updated(state.multiplier, state.values + stage.predicted, ~damped * _OVER_RELAXATION)

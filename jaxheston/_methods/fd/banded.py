@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxheston._methods.kernels import one_kernel
 
 
 class Tridiagonal(NamedTuple):
@@ -32,19 +33,6 @@ def shift(u: jax.Array, by: int, axis: int = 0) -> jax.Array:
     """result[i] = u[i − by] along `axis`, and zero where that is outside."""
     padding = [(by, -by, 0) if a == axis % u.ndim else (0, 0, 0) for a in range(u.ndim)]
     return lax.pad(u, jnp.zeros((), u.dtype), padding)
-
-
-def one_kernel(loops: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA's CPU backend to compile `loops` as one kernel, not as several calls per iteration.
-
-    This is a hint, which changes no result. JAX 0.10 needs it to sweep at full speed.
-    """
-    compiled = jax.jit(loops)
-
-    def call(*arguments: Any) -> Any:
-        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    return call
 
 
 @one_kernel

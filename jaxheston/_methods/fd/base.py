@@ -128,7 +128,7 @@ class FiniteDifference(Method):
 
     def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
         """The lowest and highest spot at which to exercise after this step, for each variance."""
-        return exercise_region(conditions, state.values[:, 0], step.end)
+        return exercise_region(conditions, state.values[:, 0], step.closing)
 
 
 def representative(option: Option, market: Market) -> Option:

@@ -90,8 +90,8 @@ class ComponentwiseSplitting(FiniteDifference):
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 middle, end = (
-                    jnp.broadcast_to(conditions.floor(time)[:, 0], spot.lower.shape)
-                    for time in (step.start + dt / 2, step.end)
+                    jnp.broadcast_to(conditions.floor(when)[:, 0], spot.lower.shape)
+                    for when in (conditions.moment(step.start + dt / 2), step.closing)
                 )
                 u = along_spot(state.values[:, 0], middle)
                 u = skew(along_diagonal(skew(u, lean), middle), -lean)

@@ -5,7 +5,7 @@ A knock-in has two layers: the vanilla option, and what it is worth more than th
 That difference vanishes at the barrier, and whatever exercise adds to the one it adds to the other.
 """
 
-import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ from jaxheston._descriptions.contract import (
     monitoring_times,
     sign,
 )
-from jaxheston._descriptions.market import Curve, Market, accrued, carry
+from jaxheston._descriptions.market import Curve, Market, accrued
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid import Mesh, is_one_touch
 from jaxheston._methods.fd.schedule import Schedule, per_time
 from jaxheston._methods.fd.stencils import log_window, step_weights, window
@@ -34,71 +35,35 @@ def value_unit(option: Option) -> jax.Array:
     return option.payoff.cash if isinstance(option.payoff, Digital) else option.strike
 
 
-@dataclasses.dataclass(frozen=True)
+class Moment(NamedTuple):
+    """What the rates make of a point in time."""
+
+    carry: jax.Array  # the integral of r − q from then to maturity
+    growth: jax.Array  # what one unit of money paid then is worth in grid units
+
+
 class Conditions:
-    """One contract on one mesh. `remaining` is always the time left to maturity."""
+    """One contract on one mesh."""
 
-    option: Option
-    market: Market
-    mesh: Mesh
+    def __init__(self, option: Option, market: Market, mesh: Mesh) -> None:
+        self.option, self.market, self.mesh = option, market, mesh
+        self._interest = accrued(market.rate, option.maturity)
+        self._income = accrued(market.dividend_yield, option.maturity)
+        unit = value_unit(option)
+        self.today = Moment(self._interest - self._income, jnp.exp(self._interest) / unit)
+        self.expiry = Moment(jnp.zeros(()), 1 / unit)
+        self.follows_forward, self.free = self._frame(), self._free_nodes()
 
-    @property
-    def follows_forward(self) -> jax.Array | float:
+    def _frame(self) -> jax.Array | float:
         """1 if nodes move with the forward, which removes the drift, and 0 if they keep their spot."""
         if self.option.barrier is not None or is_one_touch(self.option):
             return 0.0
         if is_american(self.option):
             # When the drift leads away from exercise, the boundary settles at a fixed spot.
-            return (sign(self.option) * carry(self.market, self.option.maturity) > 0).astype(float)
+            return (sign(self.option) * self.today.carry > 0).astype(float)
         return 1.0
 
-    @property
-    def has_constant_drift(self) -> bool:
-        return not any(isinstance(rate, Curve) for rate in (self.market.rate, self.market.dividend_yield))
-
-    @property
-    def has_two_boundaries(self) -> jax.Array:
-        """Whether negative rates confine American exercise to a band of spots."""
-        rate, dividend = (
-            accrued(r, self.option.maturity) for r in (self.market.rate, self.market.dividend_yield)
-        )
-        band = jnp.where(
-            sign(self.option) > 0, (rate < dividend) & (dividend < 0), (dividend < rate) & (rate < 0)
-        )
-        return is_american(self.option) & band
-
-    def _carry(self, remaining: jax.Array) -> jax.Array:
-        maturity = self.option.maturity
-        return carry(self.market, maturity) - carry(self.market, maturity - remaining)
-
-    def drift(self, start: jax.Array, end: jax.Array) -> jax.Array:
-        """The mean drift of the spot relative to the nodes during a step."""
-        if self.has_constant_drift:
-            rate = self.market.rate - self.market.dividend_yield
-        else:
-            rate = per_time(self._carry(end) - self._carry(start), end - start)
-        return (1 - self.follows_forward) * rate
-
-    def offset(self, remaining: jax.Array) -> jax.Array:
-        """A node's coordinate minus the log of its spot over the strike."""
-        return self.follows_forward * self._carry(remaining)
-
-    def spots(self, remaining: jax.Array) -> jax.Array:
-        return self.option.strike * jnp.exp(self.mesh.x - self.offset(remaining))
-
-    def growth(self, remaining: jax.Array) -> jax.Array:
-        """What one unit of money paid at that time is worth in grid units."""
-        maturity, rate = self.option.maturity, self.market.rate
-        return jnp.exp(accrued(rate, maturity) - accrued(rate, maturity - remaining)) / value_unit(
-            self.option
-        )
-
-    def floor(self, remaining: jax.Array) -> jax.Array:
-        """The value of exercising, shaped (spot, 1, 1)."""
-        return (intrinsic(self.option, self.spots(remaining)) * self.growth(remaining))[:, None, None]
-
-    @property
-    def free(self) -> jax.Array:
+    def _free_nodes(self) -> Numbers:
         """(spot, layer): where the equation holds, as opposed to a prescribed value."""
         everywhere = np.ones(self.mesh.x.size, bool)
         alive = self.mesh.alive if monitoring_times(self.option) is None else everywhere
@@ -107,22 +72,60 @@ class Conditions:
         return (alive & (self.mesh.x != 0) if is_one_touch(self.option) else alive)[:, None]
 
     @property
+    def has_constant_drift(self) -> bool:
+        return not any(isinstance(rate, Curve) for rate in (self.market.rate, self.market.dividend_yield))
+
+    @property
+    def has_two_boundaries(self) -> jax.Array:
+        """Whether negative rates confine American exercise to a band of spots."""
+        rate, income = self._interest, self._income
+        band = jnp.where(sign(self.option) > 0, (rate < income) & (income < 0), (income < rate) & (rate < 0))
+        return is_american(self.option) & band
+
+    def moment(self, remaining: jax.Array) -> Moment:
+        time = self.option.maturity - remaining
+        interest = self._interest - accrued(self.market.rate, time)
+        income = self._income - accrued(self.market.dividend_yield, time)
+        return Moment(interest - income, jnp.exp(interest) * self.expiry.growth)
+
+    def with_rates(self, steps: Schedule) -> Schedule:
+        """Each step with its two moments, and the mean drift of the spot relative to the nodes."""
+        moments = self.moment(jnp.append(steps.start[:1], steps.end))
+        opening, closing = (Moment(*(column[part] for column in moments)) for part in (slice(-1), slice(1, None)))
+        if self.has_constant_drift:
+            rate = jnp.full_like(steps.end, self.market.rate - self.market.dividend_yield)
+        else:
+            rate = per_time(closing.carry - opening.carry, steps.end - steps.start)
+        return steps._replace(opening=opening, closing=closing, drift=(1 - self.follows_forward) * rate)
+
+    def offset(self, when: Moment) -> jax.Array:
+        """A node's coordinate minus the log of its spot over the strike."""
+        return self.follows_forward * when.carry
+
+    def spots(self, when: Moment) -> jax.Array:
+        return self.option.strike * jnp.exp(self.mesh.x - self.offset(when))
+
+    def floor(self, when: Moment) -> jax.Array:
+        """The value of exercising, shaped (spot, 1, 1)."""
+        return (intrinsic(self.option, self.spots(when)) * when.growth)[:, None, None]
+
+    @property
     def has_prescribed_values(self) -> bool:
         continuous = self.option.barrier is not None and monitoring_times(self.option) is None
         return continuous or is_one_touch(self.option)
 
-    def prescribed(self, remaining: jax.Array) -> jax.Array:
+    def prescribed(self, when: Moment) -> jax.Array:
         """The value at a barrier, shaped (spot, 1, 1). An American holder may exercise at the hit."""
         if knocks_in(self.option):
             return jnp.zeros((self.mesh.x.size, 1, 1))
         rebate = 0.0 if self.option.barrier is None else self.option.barrier.rebate
-        value = (rebate * self.growth(remaining) * ~self.mesh.alive)[:, None, None]
-        return jnp.maximum(value, self.floor(remaining)) if is_american(self.option) else value
+        value = (rebate * when.growth * ~self.mesh.alive)[:, None, None]
+        return jnp.maximum(value, self.floor(when)) if is_american(self.option) else value
 
-    def impose(self, u: jax.Array, remaining: jax.Array) -> jax.Array:
+    def impose(self, u: jax.Array, when: Moment) -> jax.Array:
         if not self.has_prescribed_values:
             return u
-        return jnp.where(self.free[:, :, None], u, self.prescribed(remaining))
+        return jnp.where(self.free[:, :, None], u, self.prescribed(when))
 
     def terminal(self) -> jax.Array:
         """The values at maturity, smoothed so that the place of a kink between nodes does not matter."""
@@ -131,7 +134,7 @@ class Conditions:
         if self.option.barrier is not None and knocks_in(self.option):
             layers.append(payoff - self.option.barrier.rebate / value_unit(self.option))
         u = jnp.stack(layers, axis=1)[:, :, None] * jnp.ones(self.mesh.v.size)
-        return self.impose(u, jnp.zeros(()))
+        return self.impose(u, self.expiry)
 
     def _weighted_payoff(self) -> jax.Array:
         x, side = self.mesh.x, sign(self.option)
@@ -153,18 +156,18 @@ class Conditions:
         samples = jnp.sum(stencil[:, index] * weights, axis=-1)
         payoff = intrinsic(self.option, self.option.strike * jnp.exp(samples))
         averaged = jnp.sum(payoff * jnp.diff(step_weights(jnp.asarray(bounds))), axis=1)
-        return intrinsic(self.option, self.spots(jnp.zeros(()))).at[2:-2].set(averaged) / self.option.strike
+        return intrinsic(self.option, self.spots(self.expiry)).at[2:-2].set(averaged) / self.option.strike
 
     def on_date(self, u: jax.Array, step: Schedule) -> jax.Array:
         """Apply a date's events, backward in time. The spot drops first, so the dividend comes last."""
-        option, remaining = self.option, step.start
+        option, when = self.option, step.opening
         bermudan = exercise_times(option) is not None
         if bermudan:
-            u = lax.cond(step.exercise & (remaining > 0), self._exercise_once, lambda u, _: u, u, step)
+            u = lax.cond(step.exercise & (step.start > 0), self._exercise_once, lambda u, _: u, u, step)
         if monitoring_times(option) is not None:
-            hit = self.prescribed(remaining)
+            hit = self.prescribed(when)
             if bermudan and not knocks_in(option):
-                hit = jnp.where(step.exercise, jnp.maximum(hit, self.floor(remaining)), hit)
+                hit = jnp.where(step.exercise, jnp.maximum(hit, self.floor(when)), hit)
             watched = np.arange(u.shape[1]) == u.shape[1] - 1
             u = jnp.where((step.monitor & ~self.mesh.alive[:, None] & watched)[:, :, None], hit, u)
         if self.market.dividends is not None:
@@ -172,7 +175,7 @@ class Conditions:
         return u
 
     def _exercise_once(self, u: jax.Array, step: Schedule) -> jax.Array:
-        floor = self.floor(step.start)
+        floor = self.floor(step.opening)
         gain = floor - u[:, :1]
         # A bare maximum leaves an error that depends on where its kink falls between the nodes.
         # Smoothing helps only as far as diffusion until the next date resolves the kink.
@@ -180,10 +183,10 @@ class Conditions:
         cell = jnp.gradient(self.mesh.x)[:, None, None]  # type: ignore[call-overload]
         resolved = lax.stop_gradient(jnp.minimum(self.mesh.v * step.interval / cell**2, 1.0)) * (floor > 0)
         weight = resolved * step_weights(gain / slope) + (1 - resolved) * ((gain > 0) & (floor != 0))
-        return self.impose(u + weight * gain, step.start)
+        return self.impose(u + weight * gain, step.opening)
 
     def _pay_dividend(self, u: jax.Array, step: Schedule) -> jax.Array:
-        x, spots = self.mesh.x, self.spots(step.start)
+        x, spots = self.mesh.x, self.spots(step.opening)
         target = x + jnp.log(jnp.maximum(1 - step.dividend / spots, 1e-30))
         lower_barrier = ~self.free[0] if self.has_prescribed_values else jnp.zeros(1, bool)
         index, weights = log_window(x, target)
@@ -191,19 +194,19 @@ class Conditions:
         # A drop through a continuous barrier is a hit.
         lowest = jnp.max(jnp.where(jnp.cumsum(self.mesh.alive) == 0, x, -jnp.inf))
         through = ((target < lowest)[:, None] & lower_barrier)[:, :, None]
-        u = jnp.where(through, self.prescribed(step.start)[0], dropped)
+        u = jnp.where(through, self.prescribed(step.opening)[0], dropped)
         if is_american(self.option):
             u = self._exercise_once(u, step)
-        return self.impose(u, step.start)
+        return self.impose(u, step.opening)
 
-    def project(self, u: jax.Array, remaining: jax.Array) -> jax.Array:
-        return self._raise_to(u, jnp.maximum(u[:, :1], self.floor(remaining)))
+    def project(self, u: jax.Array, when: Moment) -> jax.Array:
+        return self._raise_to(u, jnp.maximum(u[:, :1], self.floor(when)))
 
     def split_multiplier(
-        self, u: jax.Array, multiplier: jax.Array, remaining: jax.Array, dt: jax.Array
+        self, u: jax.Array, multiplier: jax.Array, when: Moment, dt: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Ikonen and Toivanen's update of the values and of the multiplier λ ≥ 0 that was their source."""
-        floor = self.floor(remaining)
+        floor = self.floor(when)
         held = u[:, :1] - dt * multiplier
         shortfall = jnp.where(self.free[:, :1, None], jnp.maximum(floor - held, 0.0), 0.0)
         updated = jnp.where(dt > 0, per_time(shortfall, dt), multiplier)

@@ -90,7 +90,7 @@ class Explicit(FiniteDifference):
                 def euler(index: jax.Array, u: jax.Array) -> jax.Array:
                     u = u + dt / count * (operator(u) + source)
                     american = is_american(conditions.option)
-                    return conditions.project(u, step.start + dt * (index + 1) / count) if american else u
+                    return conditions.project(u, conditions.moment(step.start + dt * (index + 1) / count)) if american else u
 
                 if exact:
                     return state._replace(
@@ -107,9 +107,9 @@ class Explicit(FiniteDifference):
         level, option = self._levels(option, market, 1)[0], representative(option, market)
         conditions = Conditions(option, market, self._mesh(option, model, market, level))
         at_drift = assemble(model, conditions.mesh, conditions.free)
-        steps = build_schedule(option, market, level, self.damping)
+        steps = conditions.with_rates(build_schedule(option, market, level, self.damping))
         bounds = lax.map(
-            lambda step: at_drift(conditions.drift(step.start, step.end)).spectral_bound(), steps
+            lambda step: at_drift(step.drift).spectral_bound(), steps
         )
         return jnp.max((steps.end - steps.start) * bounds) / _EULER_LIMIT
 

@@ -8,12 +8,18 @@ from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.grid import Level
+from jaxheston._methods.fd.levels import Sizes
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FlatVolatility(ADI):
     """Holds the variance at v0. Each volatility is then a solve of its own."""
+
+    def _default_sizes(self, option: Option, market: Market) -> Sizes:
+        # Without a variance to resolve, this is as accurate as the preset is in two dimensions.
+        spot, variance, time = super()._default_sizes(option, market)
+        return Sizes(4 * (spot // 6), variance, 4 * -(-time // 6))
 
     def _shared(self, option: Option, market: Market) -> tuple[str, ...]:
         return ("spot",)

@@ -97,10 +97,10 @@ class MethodOfLines(FiniteDifference):
                 lines = riccati.transform(
                     side * turned(mesh.x), (rate - own) / diffusion, side * (1 - drift / diffusion)
                 )
-                edges = turned(conditions.impose(state.values, step.end)[:, 0])
-                floor = turned(conditions.floor(step.end)[:, 0])
+                edges = turned(conditions.impose(state.values, step.closing)[:, 0])
+                floor = turned(conditions.floor(step.closing)[:, 0])
                 steepness = (
-                    (floor > 0) * turned(conditions.spots(step.end))[:, None] * conditions.growth(step.end)
+                    (floor > 0) * turned(conditions.spots(step.closing))[:, None] * step.closing.growth
                 )
                 obstacle = (floor, steepness, side * steepness) if is_american(option) else None
                 open_end = turned(conditions.free)[-1, 0]
@@ -167,7 +167,7 @@ class MethodOfLines(FiniteDifference):
 
     def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
         option, boundary = conditions.option, state.memory.boundary
-        spot = option.strike * jnp.exp(boundary - conditions.offset(step.end))
+        spot = option.strike * jnp.exp(boundary - conditions.offset(step.closing))
         # The sweep finds no boundary where exercise happens only at a barrier.
         region = super()._exercise_region(conditions, state, step)
         facing_strike = (np.arange(2)[:, None] == 0) == (sign(option) > 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston._descriptions.contract import is_american
-from jaxheston._methods.fd.conditions import Conditions
+from jaxheston._methods.fd.conditions import Conditions, Moment
 from jaxheston._methods.fd.schedule import Schedule, per_time
 
 _CHECKPOINT_ABOVE = 2_000_000  # nodes times steps; reverse mode keeps about 20 numbers for each
@@ -49,17 +49,17 @@ def march(
     and each group is factored once.
     """
     exercise = stepper.early_exercise if is_american(conditions.option) else None
-    free = conditions.free[:, :, None]
+    free, schedule = conditions.free[:, :, None], conditions.with_rates(schedule)
 
     def prepare(step: Schedule) -> Advance:
-        return stepper.prepare(step.end - step.start, conditions.drift(step.start, step.end), step.damped)
+        return stepper.prepare(step.end - step.start, step.drift, step.damped)
 
-    def on_floor(state: State, remaining: jax.Array) -> State:
+    def on_floor(state: State, when: Moment) -> State:
         if exercise != "multiplier":
             return state
         step = conditions.option.maturity / schedule.start.size
         return state._replace(
-            values=conditions.split_multiplier(state.values, state.multiplier, remaining, step)[0]
+            values=conditions.split_multiplier(state.values, state.multiplier, when, step)[0]
         )
 
     def take(state: State, step: Schedule, advance: Advance) -> tuple[State, Any]:
@@ -67,15 +67,15 @@ def march(
         state = state._replace(values=conditions.on_date(state.values, step))
         source = jnp.zeros(()) if state.multiplier is None else state.multiplier
         if conditions.has_prescribed_values:
-            change = conditions.prescribed(step.end) - conditions.prescribed(step.start)
+            change = conditions.prescribed(step.closing) - conditions.prescribed(step.opening)
             source = jnp.where(free, source, per_time(change, dt))
         values, multiplier, memory = advance(state, source, step)
         if exercise == "splitting":
-            values, multiplier = conditions.split_multiplier(values, multiplier, step.end, dt)
+            values, multiplier = conditions.split_multiplier(values, multiplier, step.closing, dt)
         elif exercise == "projection":
-            values = conditions.project(values, step.end)
+            values = conditions.project(values, step.closing)
         state = State(values, multiplier, memory)
-        return state, observe(on_floor(state, step.end), step)
+        return state, observe(on_floor(state, step.closing), step)
 
     values = conditions.terminal()
     state = State(
@@ -96,7 +96,7 @@ def march(
         state, early = take_equal(state, _part(schedule, slice(equal_after)))
         state, late = take_equal(state, _part(schedule, slice(equal_after, None)))
         seen = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
-    return on_floor(state, conditions.option.maturity), seen
+    return on_floor(state, conditions.today), seen
 
 
 def _part(steps: Schedule, index: int | slice) -> Schedule:

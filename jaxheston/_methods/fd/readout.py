@@ -30,7 +30,7 @@ class Surface(NamedTuple):
 
     def coordinate(self, spot: jax.Array) -> jax.Array:
         option = self.conditions.option
-        return jnp.log(spot / option.strike) + self.conditions.offset(option.maturity)
+        return jnp.log(spot / option.strike) + self.conditions.offset(self.conditions.today)
 
 
 def interpolate(surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
@@ -45,7 +45,7 @@ def interpolate(surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
         # Measured from one node, rounding in the weights does not scale with the value.
         base = patch[:, :1, :1]
         across = jnp.sum((patch - base) * line_weights[:, None, :], axis=2)
-        return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1)) / conditions.growth(option.maturity)
+        return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1)) / conditions.today.growth
 
     if not (knocks_in(option) or is_one_touch(option)):
         return read(values[:, 0])
@@ -67,14 +67,14 @@ def without_ringing(surface: Surface, spot: jax.Array, v0: jax.Array, holding: j
     """
     conditions, values = surface.conditions, surface.state.values
     option, mesh = conditions.option, conditions.mesh
-    x, floor = surface.coordinate(spot), conditions.floor(option.maturity)[:, 0]
+    x, floor = surface.coordinate(spot), conditions.floor(conditions.today)[:, 0]
     (rows, row_weights), (lines, line_weights) = window(mesh.x, x, width=2), window(mesh.v, v0, width=2)
     time_value = (values[:, 0] - floor)[rows[:, :, None], lines[:, None, :]]
     bilinear = jnp.sum(time_value * row_weights[:, :, None] * line_weights[:, None, :], axis=(1, 2))
     applies = jnp.all((floor[rows, 0] > 0) & (row_weights >= 0), axis=1)
     exercised = jnp.all(at_floor(time_value, floor[rows]), axis=(1, 2))
     cap = intrinsic(option, spot) + jnp.where(
-        exercised, 0.0, 4 * bilinear / conditions.growth(option.maturity)
+        exercised, 0.0, 4 * bilinear / conditions.today.growth
     )
     return jnp.where(applies & (cap < holding), cap, holding)
 

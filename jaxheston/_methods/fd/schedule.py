@@ -3,7 +3,7 @@
 Dates are data, so the compiled program is the same size for one date as for a thousand.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,10 @@ class Schedule(NamedTuple):
     paying: Numbers = None
     dividend: Numbers = None  # cash amount
     interval: Numbers = None  # the time between the dates on both sides of this step
+    # Filled in by Conditions.with_rates.
+    opening: Any = None
+    closing: Any = None
+    drift: Numbers = None
 
 
 def per_time(change: jax.Array, dt: jax.Array) -> jax.Array:

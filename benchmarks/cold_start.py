@@ -1,0 +1,43 @@
+"""Whole processes, imports included. Each figure is the best of three."""
+
+import tempfile
+
+from benchmarks.timing import in_new_process, report
+
+_OURS = """
+import jax
+jax.config.update("jax_enable_x64", True)
+import jaxheston as jh
+model = jh.Heston(v0=0.0625, kappa=5, theta=0.16, sigma=0.9, rho=0.1)
+put = jh.Option(kind="put", strike=10, maturity=0.25, exercise="american")
+print(jh.{}(put, model, jh.Market(spot=10, rate=0.1)))
+"""
+_THEIRS = """
+import QuantLib as ql
+today, days = ql.Settings.instance().evaluationDate, ql.Actual360()
+rate, none = (ql.YieldTermStructureHandle(ql.FlatForward(today, r, days)) for r in (0.1, 0.0))
+model = ql.HestonModel(ql.HestonProcess(rate, none, ql.QuoteHandle(ql.SimpleQuote(10)), 0.0625, 5, 0.16, 0.9, 0.1))
+put = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 10), ql.AmericanExercise(today, today + 90))
+put.setPricingEngine(ql.FdHestonVanillaEngine(model, 800, 400, 50))
+print(put.NPV())
+"""
+_COMMAND = (
+    "-m jaxheston price --kind put --strike 10 --maturity 0.25 --exercise american "
+    "--spot 10 --rate 0.1 --v0 0.0625 --kappa 5 --theta 0.16 --sigma 0.9 --rho 0.1"
+)
+
+
+def run() -> None:
+    programs = {
+        "importing JAX alone": ["-c", "import jax"],
+        "first American price": ["-c", _OURS.format("price")],
+        "first American Greeks": ["-c", _OURS.format("greeks")],
+        "QuantLib's first American price, at an error of 1e-3": ["-c", _THEIRS],
+        "jaxheston --help": ["-m", "jaxheston", "--help"],
+        "jaxheston price, repeated": _COMMAND.split(),
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        in_new_process(_COMMAND.split(), XDG_CACHE_HOME=cache)
+        rounds = [{name: in_new_process(arguments, XDG_CACHE_HOME=cache)[0] for name, arguments in programs.items()} for _ in range(3)]
+    for name in programs:
+        report(name, f"{min(times[name] for times in rounds):.2f} s")

@@ -1,0 +1,20 @@
+"""A hint to the CPU compiler about loops with small bodies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def one_kernel(loops: Callable[..., Any]) -> Callable[..., Any]:
+    """Ask XLA's CPU backend to compile `loops` as one kernel, not as several calls per iteration.
+
+    This is a hint, which changes no result. JAX 0.10 needs it to sweep at full speed.
+    """
+    compiled = jax.jit(loops)
+
+    def call(*arguments: Any) -> Any:
+        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return call

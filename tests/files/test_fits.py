@@ -1,0 +1,61 @@
+import json
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import jaxheston as jh
+from tests.support import ROOT
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jh.calibrate(jh.sample_quotes())
+
+
+def test_a_fit_survives_the_round_trip_whole(fit, tmp_path):
+    jh.save_fit(fit, tmp_path / "fit.json")
+    loaded = jh.load_fit(tmp_path / "fit.json")
+    for name, value in vars(fit).items():
+        ours, theirs = (jax.tree.leaves(item) for item in (value, getattr(loaded, name)))
+        np.testing.assert_equal(theirs, ours)
+
+
+def test_format_version_1_still_opens():
+    fit = jh.load_fit(ROOT / "tests/data/fit_version_1.json")
+    assert fit.model.kappa == pytest.approx(15.66, abs=0.01)
+    assert (fit.market.spot, fit.quotes_used, fit.date.isoformat()) == (4468.17, 104, "2002-07-05")
+    assert fit.rmse_vol == pytest.approx(0.013054, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("{", "not valid JSON"),
+        ("[]", "not a saved fit"),
+        (json.dumps({"format": "jaxheston-fit", "version": 99}), "version 99"),
+        (json.dumps({"format": "jaxheston-fit", "version": 1}), "damaged"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, content, message):
+    (tmp_path / "fit.json").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        jh.load_fit(tmp_path / "fit.json")
+
+
+def test_a_failed_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "fit.json").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        jh.save_fit(fit, tmp_path / "fit.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_the_plot_has_a_smile_per_expiry(fit, tmp_path):
+    figure = jh.plot_fit(fit, tmp_path / "fit.png")
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert sum("days" in axes.get_title() or "years" in axes.get_title() for axes in figure.axes) == 8

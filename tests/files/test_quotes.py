@@ -1,0 +1,164 @@
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxheston as jh
+from tests.files import chains
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="chain.csv", encoding="utf-8", **options):
+        (tmp_path / name).write_bytes(content.encode(encoding))
+        return jh.read_quotes(tmp_path / name, **options)
+
+    return read
+
+
+def assert_is_the_chain(quotes, expiries=2, rate=chains.RATE):
+    assert len(quotes) == 7 * expiries
+    assert quotes.option.exercise == "european"
+    np.testing.assert_allclose(quotes.implied_vol, chains.VOL, atol=2e-4)
+    np.testing.assert_allclose(np.unique(quotes.option.maturity) * 365, [98, 280][-expiries:])
+    np.testing.assert_array_equal(np.unique(quotes.option.strike), chains.STRIKES)
+    np.testing.assert_allclose(quotes.market.rate.zero_rates, rate, atol=2e-4)
+    assert any(note.startswith("Exercise style: European") for note in quotes.notes)
+
+
+@pytest.mark.parametrize("layout", [chains.cboe, chains.old_cboe, chains.optionsdx, chains.yfinance, chains.optionmetrics])
+def test_vendor_layouts(read, layout):
+    assert_is_the_chain(read(layout()))
+
+
+def test_nse_takes_its_expiry_from_the_name(read):
+    assert_is_the_chain(read(chains.nse(), "option-chain-ED-NIFTY-18-Dec-2026.csv", date="2026-03-13"), expiries=1)
+
+
+def test_deribit(read):
+    with pytest.raises(ValueError, match=r"several underlyings \(BTC, ETH\).*--underlying"):
+        read(chains.deribit())
+    assert_is_the_chain(read(chains.deribit(), underlying="eth"), rate=0)
+
+
+def test_dataframes_and_workbooks(tmp_path):
+    assert_is_the_chain(jh.read_quotes(chains.plain()))
+    assert_is_the_chain(jh.read_quotes(chains.plain().set_index(["expiry", "strike"])))
+    assert_is_the_chain(jh.read_quotes(pd.read_csv(io.StringIO(chains.cboe()), skiprows=3), date="2026-03-13"))
+    chains.plain().to_excel(tmp_path / "chain.xlsx", index=False, startrow=2, startcol=1)
+    assert_is_the_chain(jh.read_quotes(tmp_path / "chain.xlsx"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(("separator", "decimal"), [(",", "."), (";", ","), ("\t", ","), (",", ",")])
+def test_encodings_separators_and_decimal_marks(read, encoding, separator, decimal):
+    table = chains.plain().rename(columns=str.upper).to_csv(index=False, sep=separator, decimal=decimal, lineterminator="\r\n")
+    assert_is_the_chain(read("Börse, Export\r\n\r\n" + table + separator * 6 + "\r\n", encoding=encoding))
+
+
+@pytest.mark.parametrize("spelling", ["%m/%d/%Y", "%d/%m/%y", "%d.%m.%Y", "%d-%b-%y", "%B %d, %Y", "%Y%m%d", "%Y/%m/%d %H:%M"])
+def test_date_spellings(read, spelling):
+    assert_is_the_chain(read(chains.plain().to_csv(index=False, date_format=spelling)))
+
+
+def test_columns_of_any_name(read):
+    table = chains.plain().rename(columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"}).to_csv(index=False)
+    with pytest.raises(ValueError, match=r"'Basispreis'.*--column"):
+        read(table)
+    assert_is_the_chain(read(table, columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"}))
+
+
+def test_a_symbol_outranks_the_expiry_column():
+    table = chains.chain().assign(date=chains.TODAY, expiry=lambda rows: rows.expiry - pd.Timedelta(days=1))
+    quotes = jh.read_quotes(table)
+    assert_is_the_chain(quotes)
+    assert "disagrees with the contract symbol on 28 rows" in " ".join(quotes.notes)
+
+
+MATRICES = {
+    "strikes": "Maturity,180,200,220\n3M,24,20,18\n1Y,23,21,19\n",
+    "percent": "Tenor,90%,100%,110%\n3M,24%,20%,18%\n1Y,23%,21%,19%\n",
+    "bare": "Tenor,90,100,110\n3M,0.24,0.2,0.18\n12M,0.23,0.21,0.19\n",
+    "forward": "Title\nExpiry,Forward,90%,ATM,110%\n3M,200,24,20,18\n1Y,200,23,21,19\n",
+    "two headers": "Tenor,90.0%,100.0%,110.0%\n,180,200,220\n3M,24,20,18\n1Y,23,21,19\n",
+    "transposed": "Strike,3M,1Y\n180,24,23\n200,20,21\n220,18,19\n",
+}
+
+
+@pytest.mark.parametrize("layout", MATRICES)
+def test_matrices(read, layout):
+    quotes = read(MATRICES[layout], spot=None if layout in ("forward", "two headers") else 200)
+    assert quotes.market.spot == pytest.approx(200)
+    np.testing.assert_allclose(quotes.option.strike, [180, 200, 220] * 2)
+    np.testing.assert_allclose(quotes.option.maturity, [0.25] * 3 + [1] * 3)
+    np.testing.assert_allclose(quotes.implied_vol, [0.24, 0.2, 0.18, 0.23, 0.21, 0.19])
+
+
+def test_bids_and_asks_that_are_volatilities(read):
+    quotes = read("Texp,Strike,Bid,Ask,Fwd\n0.5,90,0.23,0.25,101\n0.5,100,0.19,0.21,101\n0.5,110,0.17,0.19,101\n")
+    np.testing.assert_allclose(quotes.implied_vol, [0.24, 0.2, 0.18])
+    np.testing.assert_array_equal(quotes.option.kind, [-1, -1, 1])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("date,expiry,spot,strike,iv\n01/02/2026,03/08/2026,100,100,0.2\n", "--dayfirst"),
+        ("expiry,spot,strike,iv\n2026-12-18,100,100,0.2\n", "--date"),
+        ("years,strike,iv\n1,100,0.2\n", "--spot"),
+        ("spot,strike,iv\n100,100,0.2\n", "--expiry"),
+        ("years,spot,strike,price\n1,100,100,8\n", "--kind"),
+        ("maturity,spot,strike,iv\n30,100,100,0.2\n", "days, months or years"),
+        ("years;spot;strike;iv\n1;4.468;4.500;20\n", "--decimal"),
+        ("date,years,spot,strike,iv\n2026-03-12,1,100,100,0.2\n2026-03-13,1,100,100,0.2\n", "2 dates"),
+        ("date,expiry,spot,strike,iv\n2026-03-13,2026-01-16,100,100,0.2\n", "1 expired"),
+        ("years,spot,forward,strike,iv\n0.1,10,100,100,0.2\n", "does not fit the forward"),
+        ("years,spot,strike,iv\n", "no quotes"),
+        ("", "is empty"),
+    ],
+)
+def test_what_is_missing_or_ambiguous_names_its_remedy(read, content, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        read(content)
+
+
+def test_each_bad_quote_is_dropped_for_its_reason():
+    table = chains.plain().assign(last_date=chains.TODAY).astype({"strike": object})
+    good = table.iloc[17].to_dict()  # an out-of-the-money put
+    faults = {
+        "expired": {"expiry": chains.TODAY},
+        "near expiry": {"expiry": chains.TODAY + pd.Timedelta(days=2)},
+        "crossed": {"strike": 4610, "bid": 200, "ask": 100},
+        "zero bid": {"strike": 4620, "bid": 0},
+        "stale": {"strike": 4630, "last_date": pd.Timestamp("2026-01-05")},
+        "duplicate": {"bid": good["bid"] - 5},
+        "arbitrage": {"strike": 4700, "bid": 20, "ask": 21},
+        "far wing": {"strike": 1000, "bid": 0.05, "ask": 0.1},
+        "unreadable": {"strike": "oops"},
+    }
+    quotes = jh.read_quotes(pd.concat([table, pd.DataFrame([good | fault for fault in faults.values()])], ignore_index=True))
+    assert_is_the_chain(quotes)
+    assert quotes.dropped == dict.fromkeys(faults, 1) | {"in the money": 14}
+    assert quotes.table.status[-len(faults) :].tolist() == list(faults)
+
+
+def test_filters_can_be_changed():
+    assert len(jh.read_quotes(chains.plain(), filters=jh.Filters(out_of_the_money=False, min_days=100))) == 14
+
+
+def test_parity_shrugs_off_an_outlier():
+    table = chains.plain()
+    table.loc[4, ["bid", "ask"]] += 40
+    market = jh.read_quotes(table).market
+    np.testing.assert_allclose([market.rate.zero_rates, market.dividend_yield.zero_rates], [[chains.RATE] * 2, [chains.YIELD] * 2], atol=2e-4)
+
+
+def test_weights_by_spread_discount_a_wide_quote():
+    table = chains.plain()
+    table.loc[17, "ask"] += 60
+    quotes, fixed = jh.read_quotes(table), {"kappa": 1.0, "theta": 0.04, "sigma": 0.0, "rho": 0.0}
+    weighted, equal = (jh.calibrate(quotes, weights=weights, fixed=fixed) for weights in ("spread", None))
+    assert abs(weighted.model.v0 - 0.04) < 2e-5 < 4e-4 < abs(equal.model.v0 - 0.04)
+    assert weighted.inside_spread == 1

@@ -1,0 +1,42 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxheston._methods.fd import banded
+
+
+def system(size):
+    lower, upper, rhs = np.random.default_rng(size).uniform(0, 50, (3, size, 4))
+    lower[0] = upper[-1] = 0
+    return lower, upper, rhs
+
+
+def dense_solve(lower, upper, rhs):
+    def one(lower, upper, rhs):
+        return jnp.linalg.solve(jnp.diag(1 + lower + upper) - jnp.diag(lower[1:], -1) - jnp.diag(upper[:-1], 1), rhs)
+
+    return jax.vmap(one, 1, 1)(lower, upper, rhs)
+
+
+@pytest.mark.parametrize("size", [2, 16, 17, 100])
+def test_cyclic_reduction_matches_a_dense_solve(size):
+    lower, upper, rhs = system(size)
+    np.testing.assert_allclose(banded.cyclic_reduction(lower, upper, 1 + lower + upper, rhs), dense_solve(lower, upper, rhs))
+
+
+def test_the_sweep_and_its_adjoint_match_a_dense_solve():
+    def swept(lower, upper, rhs):
+        return banded.factor(banded.Tridiagonal(lower, upper))(rhs)
+
+    found, expected = (
+        jax.jit(jax.value_and_grad(lambda *inputs, solve=solve: jnp.sum(solve(*inputs) ** 2), (0, 1, 2)))(*system(20))
+        for solve in (swept, dense_solve)
+    )
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
+
+
+def test_inverse():
+    matrix = 3 * np.eye(9) + np.random.default_rng(0).normal(size=(9, 9)) / 3
+    np.testing.assert_allclose(banded.inverse(matrix), np.linalg.inv(matrix), atol=1e-13)

@@ -1,0 +1,27 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxheston as jh
+from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, europeans, exotic, option
+
+
+def test_europeans_are_within_the_standard_error():
+    solution = jh.solve(*europeans(EUROPEAN), jh.MonteCarlo(paths=16_384))
+    assert (np.abs(solution.price - EUROPEAN.price.to_numpy()) < 4 * solution.error + 1e-6).all()
+
+
+@pytest.mark.parametrize("case", EXOTICS.case.unique())
+def test_exotics_are_within_the_standard_error_and_the_stated_bias(case):
+    rows, inputs = exotic(case)
+    solution = jh.solve(*inputs, jh.MonteCarlo(paths=32_768))
+    assert (np.abs(solution.price - rows.price.to_numpy()) < 4 * solution.error + 0.01 * rows.price.to_numpy()).all()
+
+
+def test_the_standard_error_matches_the_scatter_over_keys():
+    def solve(key):
+        solution = jh.solve(option(), MODEL, MARKET, jh.MonteCarlo(paths=2000, steps=16, key=key))
+        return solution.price, solution.error
+
+    prices, errors = jax.vmap(solve)(jax.random.split(jax.random.key(1), 200))
+    assert np.std(prices) == pytest.approx(np.mean(errors), rel=0.15)

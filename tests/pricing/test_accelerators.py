@@ -1,0 +1,74 @@
+"""What can be shown about GPUs and TPUs without one."""
+
+import re
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxheston as jh
+from jaxheston._methods.fd import banded
+from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, option, per_hundred
+
+CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))
+
+
+def calibration_step(model, loss):
+    optimizer = optax.adam(1e-2)
+    updates, _ = optimizer.update(jax.grad(loss)(model), optimizer.init(model))
+    return optax.apply_updates(model, updates)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("task", ["price", "greeks", "calibration"])
+def test_programs_lower_without_callbacks_or_double_precision(single_precision, platform, task):
+    if task == "calibration":
+        function, arguments = calibration_step, (MODEL, jh.Loss(jh.sample_quotes()))
+    else:
+        function, arguments = getattr(jh, task), (CONTRACT, MODEL, MARKET)
+    program = jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+    program = re.sub(r"(?m)^#loc.*$", "", program)
+    assert "callback" not in program
+    assert not re.search(r"[<x]f64", program)
+    products = re.findall(r"stablehlo\.dot_general.*", program)
+    assert products and all("HIGHEST" in product for product in products)
+    assert task == "calibration" or ("cyclic_reduction" in program and "_thomas" not in program)
+
+
+def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
+    def run():
+        jax.clear_caches()
+        return jax.tree.leaves(jax.value_and_grad(jh.price, 1)(option(exercise="american"), MODEL, MARKET, FAST))
+
+    on_cpu = run()
+    monkeypatch.setattr(banded, "_by_platform", lambda sequential, parallel, *arguments: parallel(*arguments))
+    np.testing.assert_allclose(run(), on_cpu, rtol=1e-7)
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("case", ["european", *EXOTICS.case.unique()])
+def test_single_precision(case):
+    rows, inputs = (EUROPEAN, europeans(EUROPEAN)) if case == "european" else exotic(case)
+
+    def price_delta_vega():
+        def price(move):
+            contract, model, market = inputs
+            moved = jax.tree.unflatten(jax.tree.structure(model), [model.v0 + move[1], *jax.tree.leaves(model)[1:]])
+            return jh.price(contract, moved, jh.Market(spot=market.spot + move[0], rate=market.rate, dividend_yield=market.dividend_yield))
+
+        slopes, prices = jax.jacfwd(lambda move: (price(move),) * 2, has_aux=True)(jax.numpy.zeros(2))
+        return np.asarray(prices), np.asarray(slopes)
+
+    double, double_slopes = price_delta_vega()
+    with jax.enable_x64(False):
+        single, single_slopes = price_delta_vega()
+    assert single.dtype == np.float32
+    assert per_hundred(single, rows.assign(price=double)).max() < 3e-3
+    np.testing.assert_array_less(np.abs(single_slopes - double_slopes), 0.01 * np.abs(double_slopes) + [2e-5, 5e-3])
+
+
+def test_single_precision_calibration(single_precision):
+    fit = jh.calibrate(jh.sample_quotes())
+    assert fit.converged
+    assert np.sum((100 * fit.residuals) ** 2) < 178

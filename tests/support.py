@@ -1,0 +1,96 @@
+"""Reference tables and random cases. The notebooks and benchmarks use them too."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxheston as jh
+
+ROOT = Path(__file__).parents[1]
+EUROPEAN = pd.read_csv(ROOT / "tests/data/european.csv")
+EXOTICS = pd.read_csv(ROOT / "tests/data/exotics.csv")
+PARAMETERS = ("v0", "kappa", "theta", "sigma", "rho")
+
+MODEL = jh.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.5, rho=-0.6)
+MARKET = jh.Market(spot=100.0, rate=0.04, dividend_yield=0.01)
+THREE_SPOTS = dataclasses.replace(MARKET, spot=[90.0, 100.0, 110.0])
+FAST, HIGH = jh.ADI(accuracy="fast"), jh.ADI(accuracy="high")
+
+
+def flat(volatility):
+    return jh.Heston(v0=volatility**2, kappa=1.0, theta=volatility**2, sigma=0.0, rho=0.0)
+
+
+def option(kind="put", strike=100.0, maturity=1.0, **terms):
+    return jh.Option(kind=kind, strike=strike, maturity=maturity, **terms)
+
+
+def parameters(model):
+    return np.array([getattr(model, name) for name in PARAMETERS], float)
+
+
+def europeans(rows):
+    return (
+        option(rows.kind, rows.strike, rows.maturity),
+        jh.Heston(**{name: rows[name] for name in PARAMETERS}),
+        jh.Market(spot=rows.spot, rate=rows.rate, dividend_yield=rows.dividend_yield),
+    )
+
+
+def per_hundred(prices, rows):
+    return np.abs(np.asarray(prices) - rows.price.to_numpy()) * 100 / rows.strike.to_numpy()
+
+
+def exotic(case):
+    """The rows of a case, and their inputs."""
+    rows = EXOTICS[EXOTICS.case == case]
+    first = rows.iloc[0]
+
+    def dates(count):
+        return first.maturity * np.arange(1, count + 1) / count if count else None
+
+    levels = {name: first[name] for name in ("lower", "upper") if np.isfinite(first[name])}
+    barrier = jh.Barrier(**levels, rebate=first.rebate, monitoring=dates(first.monitoring)) if levels else None
+    exercise = jh.Bermudan(times=dates(first.bermudan)) if first.bermudan else ("european", "american")[first.american]
+    return rows, (
+        option(first.kind, first.strike, first.maturity, exercise=exercise, barrier=barrier),
+        jh.Heston(**{name: first[name] for name in PARAMETERS}),
+        jh.Market(spot=rows.spot, rate=first.rate, dividend_yield=first.dividend_yield),
+    )
+
+
+def log_uniform(random, low, high, shape):
+    return np.exp(random.uniform(np.log(low), np.log(high), shape))
+
+
+def european_sweep(count, seed=2026):
+    """Wide parameters, with strikes within two standard deviations of the forward."""
+    random = np.random.default_rng(seed)
+    ranges = {"v0": (0.005, 0.5), "kappa": (0.2, 10), "theta": (0.01, 0.3), "sigma": (0.05, 2), "maturity": (1 / 365, 10)}
+    rows = pd.DataFrame({name: log_uniform(random, *limits, count) for name, limits in ranges.items()})
+    rows = rows.assign(rho=random.uniform(-0.95, 0.6, count), rate=random.uniform(0, 0.06, count), dividend_yield=0.02)
+    total = rows.theta * rows.maturity - (rows.v0 - rows.theta) * np.expm1(-rows.kappa * rows.maturity) / rows.kappa
+    distance = random.uniform(-2, 2, count) * np.sqrt(total) - (rows.rate - 0.02) * rows.maturity
+    return rows.assign(kind=random.choice(["call", "put"], count), strike=100.0, spot=100 * np.exp(distance))
+
+
+def exotic_sweep(contract, count, seed=2026):
+    """Ordinary parameters for "american" or "barrier" options, each at five spots."""
+    random, shape = np.random.default_rng(seed), (count, 1)
+    v0, maturity = log_uniform(random, 0.006, 0.2, shape), log_uniform(random, 0.04, 3, shape)
+    model = jh.Heston(
+        v0=v0,
+        kappa=log_uniform(random, 0.5, 5, shape),
+        theta=v0 * log_uniform(random, 0.5, 2.5, shape),
+        sigma=random.uniform(0.1, 1, shape),
+        rho=random.uniform(-0.9, 0.4, shape),
+    )
+    deviation, kind = np.sqrt((v0 + model.theta) / 2 * maturity), random.choice(["call", "put"], shape)
+    terms, spot = {"exercise": "american"}, 100 * np.exp(deviation * np.linspace(-1.5, 1.5, 5))
+    if contract == "barrier":
+        upper = 100 * np.exp(deviation * random.uniform(0.4, 2, shape))
+        terms, spot = {"barrier": jh.Barrier(upper=upper)}, upper * np.exp(-deviation * np.array([0.05, 0.3, 0.8, 1.5, 2.2]))
+    market = jh.Market(spot=spot, rate=random.uniform(0, 0.08, shape), dividend_yield=random.uniform(0, 0.05, shape))
+    return option(kind, 100.0, maturity, **terms), model, market
