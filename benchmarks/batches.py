@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import sys
 import tempfile
 
 import jax
@@ -25,7 +24,9 @@ def _surface() -> None:
     report("10,000 American options", f"{spent:.2f} s")
     prices, ours, theirs, times = jh.price(options, MODEL, MARKET), [], [], []
     for row, column in ((5, 101), (23, 81), (23, 120), (47, 111)):
-        one = jh.Option(kind=kinds[column], strike=strikes[column], maturity=MATURITIES[row], exercise="american")
+        one = jh.Option(
+            kind=kinds[column], strike=strikes[column], maturity=MATURITIES[row], exercise="american"
+        )
         exact = jh.price(one, MODEL, MARKET, jh.ADI(accuracy="high"))
         ours.append(abs(prices[row, column] - exact))
 
@@ -34,7 +35,10 @@ def _surface() -> None:
 
         times.append(seconds(quantlib))
     report("  worst error on a sample of four: ours, QuantLib's", f"{max(ours):.1e}, {max(theirs):.1e}")
-    report("  QuantLib on 1600 x 600 x 80, one option at a time", f"{min(times):.1f} s each, {1e4 * min(times) / spent:,.0f} x")
+    report(
+        "  QuantLib on 1600 x 600 x 80, one option at a time",
+        f"{min(times):.1f} s each, {1e4 * min(times) / spent:,.0f} x",
+    )
 
 
 def _own_models() -> None:
@@ -56,7 +60,9 @@ def _books() -> None:
         for rows in (100_000, 100_000, 1_000_000):  # the first fills the compilation cache
             columns = {"kind": ["call", "put"], "maturity": MATURITIES, "exercise": ["european", "american"]}
             book = pd.DataFrame({name: random.choice(values, rows) for name, values in columns.items()})
-            book.assign(strike=random.uniform(70, 130, rows).round(2)).to_csv(f"{folder}/book.csv", index_label="id")
+            book.assign(strike=random.uniform(70, 130, rows).round(2)).to_csv(
+                f"{folder}/book.csv", index_label="id"
+            )
             command = ["-m", "jaxheston", "book", f"{folder}/book.csv", "--out", f"{folder}/out.csv", *flags]
             elapsed, peak, _ = in_new_process(command, XDG_CACHE_HOME=folder)
             report(f"jaxheston book, {rows:,} rows", f"{elapsed:.1f} s, {peak:.2f} GB")
@@ -65,7 +71,10 @@ def _books() -> None:
 def run() -> None:
     _surface()
     (alone, one), (_, two) = (in_new_process(["-m", __name__], cores=cores)[2].split() for cores in (1, 2))
-    report("1,000 models, ms per option: alone, one core, two cores", f"{alone}, {one}, {two} ({float(one) / float(two):.2f} x)")
+    report(
+        "1,000 models, ms per option: alone, one core, two cores",
+        f"{alone}, {one}, {two} ({float(one) / float(two):.2f} x)",
+    )
     _books()
 
 

@@ -38,6 +38,9 @@ def run() -> None:
     }
     with tempfile.TemporaryDirectory() as cache:
         in_new_process(_COMMAND.split(), XDG_CACHE_HOME=cache)
-        rounds = [{name: in_new_process(arguments, XDG_CACHE_HOME=cache)[0] for name, arguments in programs.items()} for _ in range(3)]
+        rounds = [
+            {name: in_new_process(arguments, XDG_CACHE_HOME=cache)[0] for name, arguments in programs.items()}
+            for _ in range(3)
+        ]
     for name in programs:
         report(name, f"{min(times[name] for times in rounds):.2f} s")

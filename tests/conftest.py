@@ -1,6 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
+
+from jaxheston._pricing.compilation import CPU_OPTIONS
+
+# Most of the time here goes into compiling, so give programs under grad and jit the quick options too.
+os.environ["XLA_FLAGS"] = " ".join(f"--{name}={str(value).lower()}" for name, value in CPU_OPTIONS.items())
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxheston as jh
 
@@ -17,6 +18,11 @@ MODEL = jh.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.5, rho=-0.6)
 MARKET = jh.Market(spot=100.0, rate=0.04, dividend_yield=0.01)
 THREE_SPOTS = dataclasses.replace(MARKET, spot=[90.0, 100.0, 110.0])
 FAST, HIGH = jh.ADI(accuracy="fast"), jh.ADI(accuracy="high")
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx` of JAX scalars."""
+    return pytest.approx(float(expected), **{name: float(value) for name, value in tolerances.items()})
 
 
 def flat(volatility):
@@ -52,8 +58,14 @@ def exotic(case):
         return first.maturity * np.arange(1, count + 1) / count if count else None
 
     levels = {name: first[name] for name in ("lower", "upper") if np.isfinite(first[name])}
-    barrier = jh.Barrier(**levels, rebate=first.rebate, monitoring=dates(first.monitoring)) if levels else None
-    exercise = jh.Bermudan(times=dates(first.bermudan)) if first.bermudan else ("european", "american")[first.american]
+    barrier = (
+        jh.Barrier(**levels, rebate=first.rebate, monitoring=dates(first.monitoring)) if levels else None
+    )
+    exercise = (
+        jh.Bermudan(times=dates(first.bermudan))
+        if first.bermudan
+        else ("european", "american")[first.american]
+    )
     return rows, (
         option(first.kind, first.strike, first.maturity, exercise=exercise, barrier=barrier),
         jh.Heston(**{name: first[name] for name in PARAMETERS}),
@@ -68,10 +80,21 @@ def log_uniform(random, low, high, shape):
 def european_sweep(count, seed=2026):
     """Wide parameters, with strikes within two standard deviations of the forward."""
     random = np.random.default_rng(seed)
-    ranges = {"v0": (0.005, 0.5), "kappa": (0.2, 10), "theta": (0.01, 0.3), "sigma": (0.05, 2), "maturity": (1 / 365, 10)}
+    ranges = {
+        "v0": (0.005, 0.5),
+        "kappa": (0.2, 10),
+        "theta": (0.01, 0.3),
+        "sigma": (0.05, 2),
+        "maturity": (1 / 365, 10),
+    }
     rows = pd.DataFrame({name: log_uniform(random, *limits, count) for name, limits in ranges.items()})
-    rows = rows.assign(rho=random.uniform(-0.95, 0.6, count), rate=random.uniform(0, 0.06, count), dividend_yield=0.02)
-    total = rows.theta * rows.maturity - (rows.v0 - rows.theta) * np.expm1(-rows.kappa * rows.maturity) / rows.kappa
+    rows = rows.assign(
+        rho=random.uniform(-0.95, 0.6, count), rate=random.uniform(0, 0.06, count), dividend_yield=0.02
+    )
+    total = (
+        rows.theta * rows.maturity
+        - (rows.v0 - rows.theta) * np.expm1(-rows.kappa * rows.maturity) / rows.kappa
+    )
     distance = random.uniform(-2, 2, count) * np.sqrt(total) - (rows.rate - 0.02) * rows.maturity
     return rows.assign(kind=random.choice(["call", "put"], count), strike=100.0, spot=100 * np.exp(distance))
 
@@ -91,6 +114,11 @@ def exotic_sweep(contract, count, seed=2026):
     terms, spot = {"exercise": "american"}, 100 * np.exp(deviation * np.linspace(-1.5, 1.5, 5))
     if contract == "barrier":
         upper = 100 * np.exp(deviation * random.uniform(0.4, 2, shape))
-        terms, spot = {"barrier": jh.Barrier(upper=upper)}, upper * np.exp(-deviation * np.array([0.05, 0.3, 0.8, 1.5, 2.2]))
-    market = jh.Market(spot=spot, rate=random.uniform(0, 0.08, shape), dividend_yield=random.uniform(0, 0.05, shape))
+        terms, spot = (
+            {"barrier": jh.Barrier(upper=upper)},
+            upper * np.exp(-deviation * np.array([0.05, 0.3, 0.8, 1.5, 2.2])),
+        )
+    market = jh.Market(
+        spot=spot, rate=random.uniform(0, 0.08, shape), dividend_yield=random.uniform(0, 0.05, shape)
+    )
     return option(kind, 100.0, maturity, **terms), model, market

@@ -109,7 +109,8 @@ def advance(
             value=value,
             grad=gradient,
             curvature=curvature,
-            value_fn=lambda z: objective.value(box.parameters(z)),
+            # A line search passes on every argument that it does not know.
+            value_fn=lambda z, curvature=None: objective.value(box.parameters(z)),
         )
         converged = jnp.isfinite(best.value) & (best.remaining <= rules.acceptable * best.value + rules.noise)
         done = converged & (

@@ -123,7 +123,7 @@ def resolve_weights(groups: tuple[Quotes, ...], weights: Numbers | str | None, l
             if weights == "spread"
             else None
         )
-    weights = np.ones(total) if weights is None else np.ravel(require("weights", weights, NON_NEGATIVE))
+    weights = np.ones(total) if weights is None else require("weights", np.ravel(weights) * 1, NON_NEGATIVE)
     if weights.size != total or not weights.any():
         raise ValueError(
             f"weights needs one number for each of the {total} quotes, not all zero; got {weights.size}."

@@ -1,6 +1,7 @@
 """Forwards and discount factors from put-call parity, C − P = D·(F − K)."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Curve, Dividends, Market
 
 _PAIRS_PER_EXPIRY = 12
+_MAX_ROUNDS = 8
 _RATE_SCATTER = 0.004  # how far an expiry's rate is expected to lie from the common one
 _RATE_SIZE = 0.05  # how far the common rate is expected to lie from zero
 
@@ -52,6 +54,7 @@ class Carry:
     yields: np.ndarray | None = None
     forwards: np.ndarray | None = None
     dividends: Dividends | None = None
+    premium: np.ndarray | None = None  # of early exercise in `pairs.options`, at a flat volatility
 
     @property
     def uses_parity(self) -> bool:
@@ -102,6 +105,24 @@ class Carry:
         times, amounts = np.asarray(self.dividends.times), np.asarray(self.dividends.amounts)
         values = amounts * np.exp(-np.interp(times, self.maturities, carry_rates) * times)
         return (times <= self.maturities[:, None]) @ values
+
+
+def settled_premium(
+    update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """A fixed point of `update`. The value of early exercise depends on the market that is being sought.
+
+    Plain iteration is slow at long maturities, so the last few rounds are mixed (Anderson, 1965).
+    """
+    results, changes, guess = [], [], start
+    for _ in range(_MAX_ROUNDS):
+        results.append(np.nan_to_num(update(guess)))
+        changes.append((results[-1] - guess) / tolerance)
+        if np.abs(changes[-1]).max() < 1:
+            return results[-1]
+        mix = np.linalg.lstsq(np.diff(changes[-4:], axis=0).T, changes[-1], rcond=1e-3)[0]
+        guess = np.maximum(results[-1] - np.clip(mix, -5, 5) @ np.diff(results[-4:], axis=0), 0.0)
+    return results[np.argmin(np.linalg.norm(changes, axis=1))]
 
 
 def _rates(times: np.ndarray, members: list[np.ndarray], pairs: Pairs, difference: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from jaxheston._batch.tiles import take
 from jaxheston._calibration import volatilities
 from jaxheston._calibration.loss import FOURIER
 from jaxheston._calibration.objective import Targets, lay_out, linearise
+from jaxheston._calibration.parity import settled_premium
 from jaxheston._calibration.quotes import Quotes, quoted_vols
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
@@ -65,29 +66,29 @@ def _model_prices(option: Option, market: Market, parameters: np.ndarray, method
     return layout.gather(np.asarray(_linearise(block, parameters, False).prices))  # type: ignore[arg-type,return-value]
 
 
-def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray], rounds: int = 4) -> Quotes:
+def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray]) -> Quotes:
     """American quotes, with parity's forwards and rates found again under the Heston model.
 
     The reader allowed for early exercise at a flat volatility. The Heston premium differs by enough
-    to bias a fit, so alternate: fit European volatilities, take the premium off, solve parity.
+    to bias a fit, so alternate: take the premium off, solve parity, fit European volatilities.
     """
-    carry = quotes._carry
-    if carry is None or not carry.uses_parity:
+    carry, option, count = quotes._carry, quotes.option, len(quotes)
+    if carry is None or carry.premium is None:
         return quotes
-    pairs, count, market, vols = (
-        carry.pairs.options("american"),
-        len(quotes),
-        quotes.market,
-        quoted_vols(quotes),
-    )
-    both = map_fields(lambda field: np.append(field.value, getattr(pairs, field.name)), quotes.option)
-    for _ in range(rounds):
-        parameters = fit_european(unchecked(quotes, market=market, implied_vol=vols))
-        premium = _model_prices(both, market, parameters, ADI(accuracy="fast")) - _model_prices(
-            volatilities.as_european(both), volatilities.at_expiry(both, market), parameters, FOURIER
-        )
+    pairs = carry.pairs.options("american")
+    both = map_fields(lambda field: np.append(field.value, getattr(pairs, field.name)), option)
+
+    def model_premium(premium: np.ndarray) -> np.ndarray:
         market = carry.market(premium[count:])
-        vols = volatilities.black_vols(quotes.price - premium[:count], quotes.option, market)
+        vols = volatilities.black_vols(quotes.price - premium[:count], option, market)
+        parameters = fit_european(unchecked(quotes, market=market, implied_vol=vols))
+        european = volatilities.as_european(both), volatilities.at_expiry(both, market)
+        return _model_prices(both, market, parameters, ADI()) - _model_prices(*european, parameters, FOURIER)
+
+    flat = quotes.price - volatilities.black_prices(quotes.implied_vol, option, quotes.market)
+    market = carry.market(
+        settled_premium(model_premium, np.append(flat, carry.premium), 2e-5 * both.strike)[count:]
+    )
     return unchecked(
-        quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, quotes.option, market)
+        quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, option, market)
     )

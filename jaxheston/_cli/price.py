@@ -90,14 +90,21 @@ def price(
 
 
 def _results(
-    option: "jh.Option", model: "jh.Heston", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
+    option: "jh.Option",
+    model: "jh.Heston",
+    market: "jh.Market",
+    method: Any,
+    tolerance: float | None,
+    greeks: bool,
 ) -> dict[str, Any]:
     from jaxheston._batch.book import result_names, results_of
     from jaxheston._cli.programs import run_cached
     from jaxheston._pricing.inputs import batch_shape, gather_inputs
 
     if batch_shape(market):
-        raise ValueError("The saved fit has a market for each quote. Give one with --spot, --rate and --dividend-yield.")
+        raise ValueError(
+            "The saved fit has a market for each quote. Give one with --spot, --rate and --dividend-yield."
+        )
     record: dict[str, Any] = {}
     if tolerance is not None:
         with warnings.catch_warnings():

@@ -22,7 +22,13 @@ def run_cached(function: Callable[[Any], jax.Array], argument: Any, label: str) 
         return compiled(function)(argument)
     leaves, structure = jax.tree.flatten(argument)
     sources = sorted(Path(jaxheston.__file__).parent.rglob("*.py"))
-    identity = (label, str(structure), [jax.typeof(leaf) for leaf in leaves], jax.__version__, jax.default_backend())
+    identity = (
+        label,
+        str(structure),
+        [jax.typeof(leaf) for leaf in leaves],
+        jax.__version__,
+        jax.default_backend(),
+    )
     key = hashlib.sha256(b"".join([repr(identity).encode(), *(source.read_bytes() for source in sources)]))
     path = Path(folder) / f"program-{key.hexdigest()}"
     program = _read(path)

@@ -72,7 +72,7 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         "underlying" in columns
         and "spot" not in columns
         and simplified(cells.headers["underlying"]) == "underlying"
-    ):  # noqa: SIM102
+    ):
         if any(map(is_number, columns["underlying"])):
             columns["spot"], cells.headers["spot"] = (
                 columns.pop("underlying"),

@@ -30,7 +30,9 @@ def _levels(cells: list[Any]) -> list[int]:
 def matrix(rows: list[Row], vocabulary: Vocabulary, numbers: NumberReader) -> Cells | None:
     for position, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]):
         titles = [cells for _, cells in rows[:position]]
-        if len(_levels(cells)) >= 3:
+        if len(levels := _levels(cells)) >= 3:
+            if titles and all(text(cell_at(titles[-1], index)) for index in levels):
+                return None  # these are the first values under a header of names
             return _by_expiry(rows[position:], titles, vocabulary, numbers)
         if sum(map(_is_time, cells[1:])) >= 2 and all(is_blank(cell) or _is_time(cell) for cell in cells[1:]):
             turned = itertools.zip_longest(*(cells for _, cells in rows[position:]))

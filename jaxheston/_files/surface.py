@@ -1,12 +1,13 @@
 """From typed quotes to a clean surface: drop the bad ones, find the market, choose what to fit."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxheston._calibration import volatilities
-from jaxheston._calibration.parity import Carry, Pairs
+from jaxheston._calibration.parity import Carry, Pairs, settled_premium
 from jaxheston._calibration.quotes import Quotes
 from jaxheston._calibration.screening import Filters, arbitrage_culprits
 from jaxheston._descriptions.contract import Option
@@ -40,7 +41,9 @@ class Given(NamedTuple):
 def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filters: Filters) -> Quotes:
     _drop_unsound(chain, filters)
     carry = _carry(chain, given, in_vols)
-    market = carry.market() if exercise == "european" else _american_market(carry)
+    if exercise == "american" and carry.uses_parity:
+        carry = _with_flat_premium(carry)
+    market = carry.market(carry.premium)
     _note_market(chain, carry, market)
 
     def options() -> Option:
@@ -169,20 +172,20 @@ def _carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
     return carry
 
 
-def _american_market(carry: Carry) -> Market:
-    if not carry.uses_parity:
-        return carry.market()
+def _with_flat_premium(carry: Carry) -> Carry:
     pairs = carry.pairs
     options, prices = pairs.options("american"), np.append(pairs.call, pairs.put)
-    market, premium = carry.market(), np.zeros(len(prices))
-    for _ in range(4):  # the value of early exercise depends on the market that is being sought
+
+    def flat_premium(premium: np.ndarray) -> np.ndarray:
+        market = carry.market(premium)
         vols = np.tile(np.fmin(*volatilities.black_vols(prices - premium, options, market).reshape(2, -1)), 2)
         vols = np.clip(np.nan_to_num(vols, nan=0.2), 0.01, 2.9)
-        premium = volatilities.flat_prices(vols, options, market) - volatilities.black_prices(
+        return volatilities.flat_prices(vols, options, market) - volatilities.black_prices(
             vols, options, market
         )
-        market = carry.market(premium)
-    return market
+
+    premium = settled_premium(flat_premium, np.zeros(len(prices)), 1e-4 * options.strike)
+    return dataclasses.replace(carry, premium=premium)
 
 
 def _note_market(chain: Chain, carry: Carry, market: Market) -> None:

@@ -62,7 +62,9 @@ class Fourier(Method):
                 return jnp.matmul(side, pair, precision=lax.Precision.HIGHEST)
 
             exponent = on_side(constant) + on_side(slope) * v0[:, None] + on_side(1j * u + 0.5) * k[:, None]
-            return discount(market, maturity) * _assemble(option, k, _sum_until_negligible(exponent.real, exponent.imag))
+            return discount(market, maturity) * _assemble(
+                option, k, _sum_until_negligible(exponent.real, exponent.imag)
+            )
 
         return read
 

@@ -10,14 +10,14 @@ import numpy as np
 from jaxheston._descriptions.validation import is_traced
 
 # The programs here are many small kernels, which these options compile faster and run as fast.
-_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__ < (0, 11):
-    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
     plain = jax.jit(function, static_argnums=static_argnums)
-    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=_CPU_OPTIONS)
+    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=CPU_OPTIONS)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

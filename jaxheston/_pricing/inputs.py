@@ -137,13 +137,19 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
         elif field.is_dated and field.name != "monitoring":
             masks.append(consistent)
         masks.append(jnp.all(valid) if field.is_dated else valid)
-        return jnp.where(valid, value, stand_in)
+        harmless = jnp.where(valid, value, stand_in)
+        return _in_place_of(jnp.broadcast_to(value, harmless.shape), jax.lax.stop_gradient(harmless))
 
     return map_fields(replace, tree), functools.reduce(jnp.logical_and, masks)
 
 
-def nan_where_invalid(valid: jax.Array, result: jax.Array) -> jax.Array:
-    return jnp.where(valid, result, jnp.nan)
+@jax.custom_jvp
+def _in_place_of(original: jax.Array, replacement: jax.Array) -> jax.Array:
+    """`replacement`, with the derivative of `original`, so that an invalid number can get a NaN gradient."""
+    return replacement
+
+
+_in_place_of.defjvp(lambda primals, tangents: (_in_place_of(*primals), tangents[0]))
 
 
 def with_default_promotion(function: F) -> F:

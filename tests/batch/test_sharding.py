@@ -11,7 +11,9 @@ import jaxheston as jh
 from benchmarks import peer
 from tests.support import FAST, MARKET, MODEL, ROOT, option, parameters
 
-CONTRACTS = option(["put", "call", "put"], [90.0, 100.0, 110.0], np.linspace(0.2, 1, 5)[:, None], exercise="american")
+CONTRACTS = option(
+    ["put", "call", "put"], [90.0, 100.0, 110.0], np.linspace(0.2, 1, 5)[:, None], exercise="american"
+)
 
 WORKER = """
 import json, sys, jax
@@ -28,20 +30,30 @@ def test_two_devices_give_the_single_device_prices_and_gradient():
     sharded = jh.shard(jh.price)(CONTRACTS, MODEL, MARKET, FAST)
     assert len(sharded.sharding.device_set) == 2
     np.testing.assert_allclose(sharded, jh.price(CONTRACTS, MODEL, MARKET, FAST), rtol=1e-12)
-    found, expected = (jax.grad(lambda model, f=f: f(CONTRACTS, model, MARKET, FAST).sum())(MODEL) for f in (jh.shard(jh.price), jh.price))
+    found, expected = (
+        jax.grad(lambda model, f=f: f(CONTRACTS, model, MARKET, FAST).sum())(MODEL)
+        for f in (jh.shard(jh.price), jh.price)
+    )
     np.testing.assert_allclose(parameters(found), parameters(expected), rtol=1e-8)
 
 
 def test_greeks_with_a_model_per_option():
     inputs = (option(), dataclasses.replace(MODEL, sigma=[0.2, 0.4, 0.6]), MARKET, jh.Fourier())
-    np.testing.assert_allclose(jax.tree.leaves(jh.shard(jh.greeks)(*inputs)), jax.tree.leaves(jh.greeks(*inputs)), rtol=1e-9)
+    np.testing.assert_allclose(
+        jax.tree.leaves(jh.shard(jh.greeks)(*inputs)), jax.tree.leaves(jh.greeks(*inputs)), rtol=1e-9
+    )
 
 
 def test_two_processes_give_the_single_device_prices():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True) for rank in "01"]
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True
+        )
+        for rank in "01"
+    ]
     try:
         outputs = [worker.communicate(timeout=180)[0] for worker in workers]
     finally:
@@ -53,7 +65,14 @@ def test_two_processes_give_the_single_device_prices():
 
 
 def test_scenarios_against_quantlib():
-    prices = jh.scenarios(option(strike=[95, 105]), MODEL, MARKET, spot=[-0.1, 0, 0.1], variance=[0, 0.02], parameters=[{}, {"sigma": 0.1}])
+    prices = jh.scenarios(
+        option(strike=[95, 105]),
+        MODEL,
+        MARKET,
+        spot=[-0.1, 0, 0.1],
+        variance=[0, 0.02],
+        parameters=[{}, {"sigma": 0.1}],
+    )
     shocked = dataclasses.replace(MODEL, v0=0.06, sigma=0.6), dataclasses.replace(MARKET, spot=90)
     assert prices.shape == (2, 3, 2, 2)
     expected = [peer.analytic(option(strike=95), MODEL, MARKET), peer.analytic(option(strike=105), *shocked)]

@@ -11,10 +11,23 @@ MARKET = jh.Market(spot=100.0, rate=0.05, dividend_yield=0.01)
 
 
 def chain(market):
-    kind, days, strike = np.array(["call", "put"])[:, None, None], np.array([60, 180, 365, 730])[:, None], np.arange(75.0, 131, 5)
-    price = np.asarray(jh.price(option(kind, strike, days / 365, exercise="american"), MODEL, market, HIGH if market is MARKET else jh.ADI()))
+    kind, days, strike = (
+        np.array(["call", "put"])[:, None, None],
+        np.array([60, 180, 365, 730])[:, None],
+        np.arange(75.0, 131, 5),
+    )
+    price = np.asarray(
+        jh.price(
+            option(kind, strike, days / 365, exercise="american"),
+            MODEL,
+            market,
+            HIGH if market is MARKET else jh.ADI(),
+        )
+    )
     columns = {"type": kind, "dte": days, "strike": strike, "price": price}
-    return pd.DataFrame({name: np.broadcast_to(column, price.shape).ravel() for name, column in columns.items()})
+    return pd.DataFrame(
+        {name: np.broadcast_to(column, price.shape).ravel() for name, column in columns.items()}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +39,10 @@ def worst_miss(fit):
     return np.abs(parameters(fit.model) / parameters(MODEL) - 1).max()
 
 
-@pytest.mark.parametrize("known", [{"rate": 0.05, "dividend_yield": 0.01}, {"rate": 0.05}, {}], ids=["both", "rate", "neither"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "known", [{"rate": 0.05, "dividend_yield": 0.01}, {"rate": 0.05}, {}], ids=["both", "rate", "neither"]
+)
 def test_an_american_chain_recovers_the_parameters(table, known):
     fit = jh.calibrate(jh.read_quotes(table, spot=100, exercise="american", **known))
     assert fit.converged
@@ -35,13 +51,24 @@ def test_an_american_chain_recovers_the_parameters(table, known):
     np.testing.assert_allclose(fit.market.rate.zero_rates, 0.05, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_treating_it_as_european_does_not(table):
-    assert worst_miss(jh.calibrate(jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.01, exercise="european"))) > 0.05
+    assert (
+        worst_miss(
+            jh.calibrate(jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.01, exercise="european"))
+        )
+        > 0.05
+    )
 
 
+@pytest.mark.slow
 def test_cash_dividends():
     dividends = jh.Dividends(times=[0.1, 0.6], amounts=[1.5, 1.5])
     table = chain(dataclasses.replace(MARKET, dividend_yield=0.0, dividends=dividends))
-    fit = jh.calibrate(jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.0, dividends=dividends, exercise="american"))
+    fit = jh.calibrate(
+        jh.read_quotes(
+            table, spot=100, rate=0.05, dividend_yield=0.0, dividends=dividends, exercise="american"
+        )
+    )
     assert fit.converged
     assert worst_miss(fit) < 0.01

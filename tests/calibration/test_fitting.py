@@ -7,7 +7,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from tests.support import MARKET, MODEL, option, parameters
+from tests.support import MARKET, MODEL, approx, option, parameters
 
 # The least-squares optimum on the DAX table, whose squared error QuantLib's test suite gives as 177.2.
 DAX = jh.Heston(v0=0.195662, kappa=15.6627, theta=0.0745912, sigma=3.36192, rho=-0.511492)
@@ -25,15 +25,17 @@ def squared_error(fit):
 def surface(model, maturities=(0.1, 0.5, 1.0, 2.0), deviations=(-2, -1, -0.5, 0, 0.5, 1, 1.5)):
     times, moves = (grid.ravel() for grid in np.meshgrid(maturities, deviations))
     strikes, kinds = 100 * np.exp(0.2 * moves * np.sqrt(times)), np.where(moves > 0, "call", "put")
-    prices = [peer.analytic(option(*terms), model, MARKET) for terms in zip(kinds, strikes, times, strict=True)]
+    prices = [
+        peer.analytic(option(*terms), model, MARKET) for terms in zip(kinds, strikes, times, strict=True)
+    ]
     return jh.Quotes(option=option(kinds, strikes, times), market=MARKET, price=prices)
 
 
 def test_dax_through_fourier(dax):
     fit = jh.calibrate(dax)
     assert fit.converged and fit.quotes_used == 104 and not fit.warnings
-    assert squared_error(fit) == pytest.approx(177.23, abs=0.01)
-    assert fit.rmse_vol == pytest.approx(0.013054, abs=1e-6)
+    assert squared_error(fit) == approx(177.23, abs=0.01)
+    assert fit.rmse_vol == approx(0.013054, abs=1e-6)
     np.testing.assert_allclose(parameters(fit.model), parameters(DAX), rtol=1e-3)
 
 
@@ -41,14 +43,14 @@ def test_dax_through_fourier(dax):
 def test_dax_through_adi(dax, initial):
     fit = jh.calibrate(dax, method=jh.ADI(), initial=initial)
     assert fit.converged
-    assert squared_error(fit) == pytest.approx(177.2, abs=0.5)
+    assert squared_error(fit) == approx(177.2, abs=0.5)
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
 def test_other_optimizers(dax, optimizer):
     fit = jh.calibrate(dax, optimizer=optimizer)
     assert fit.converged
-    assert squared_error(fit) == pytest.approx(177.23, abs=0.01)
+    assert squared_error(fit) == approx(177.23, abs=0.01)
 
 
 @pytest.mark.parametrize("loss", ["vol", "price"])
@@ -62,7 +64,7 @@ def test_known_parameters_are_recovered(changes, loss):
 
 def test_a_start_that_prices_the_wings_at_nothing(dax):
     fit = jh.calibrate(dax, initial=jh.Heston(v0=0.001, kappa=1, theta=0.001, sigma=0.01, rho=0))
-    assert squared_error(fit) == pytest.approx(177.23, abs=0.01)
+    assert squared_error(fit) == approx(177.23, abs=0.01)
 
 
 def test_too_few_steps_are_not_called_convergence(dax):
@@ -76,12 +78,14 @@ def test_bounds_hold_and_fixed_parameters_stay(dax):
     assert fit.converged and fit.model.kappa == 4 and 0.999 < fit.model.sigma <= 1
     assert fit.warnings == ("sigma sits on its bound, at 1.",)
     assert fit.standard_errors["kappa"] == 0
-    assert fit.rmse_vol == pytest.approx(jh.calibrate(dax, fixed={"kappa": 4.0, "sigma": 1.0}).rmse_vol, rel=1e-5)
+    assert fit.rmse_vol == approx(jh.calibrate(dax, fixed={"kappa": 4.0, "sigma": 1.0}).rmse_vol, rel=1e-5)
 
 
 def test_penalties(dax):
-    assert jh.calibrate(dax, feller_penalty=1.0).feller_ratio == pytest.approx(1, abs=1e-3)
-    np.testing.assert_allclose(parameters(jh.calibrate(dax, prior=MODEL, prior_weight=100).model), parameters(MODEL), rtol=1e-3)
+    assert jh.calibrate(dax, feller_penalty=1.0).feller_ratio == approx(1, abs=1e-3)
+    np.testing.assert_allclose(
+        parameters(jh.calibrate(dax, prior=MODEL, prior_weight=100).model), parameters(MODEL), rtol=1e-3
+    )
 
 
 def test_a_zero_weight_removes_a_quote():
@@ -93,33 +97,50 @@ def test_a_zero_weight_removes_a_quote():
 
 def test_standard_errors_match_the_scatter_of_noisy_fits():
     clean, random = surface(MODEL), np.random.default_rng(0)
-    noisy = [dataclasses.replace(clean, price=None, implied_vol=clean.implied_vol + random.normal(0, 1e-3, len(clean))) for _ in range(61)]
+    noisy = [
+        dataclasses.replace(
+            clean, price=None, implied_vol=clean.implied_vol + random.normal(0, 1e-3, len(clean))
+        )
+        for _ in range(61)
+    ]
     fits = jh.calibrate_many(noisy)
     scatter = np.std([parameters(fit.model) for fit in fits], axis=0)
-    np.testing.assert_allclose(np.mean([list(fit.standard_errors.values()) for fit in fits], axis=0), scatter, rtol=0.25)
-    np.testing.assert_allclose(parameters(fits[-1].model), parameters(jh.calibrate(noisy[-1]).model), rtol=1e-6)
+    np.testing.assert_allclose(
+        np.mean([list(fit.standard_errors.values()) for fit in fits], axis=0), scatter, rtol=0.25
+    )
+    np.testing.assert_allclose(
+        parameters(fits[-1].model), parameters(jh.calibrate(noisy[-1]).model), rtol=1e-6
+    )
 
 
-@pytest.mark.parametrize(("shape", "cause"), [({"maturities": [0.5]}, "only one expiry"), ({"deviations": [0.0, 0.1]}, "no quotes in the wings")])
+@pytest.mark.parametrize(
+    ("shape", "cause"),
+    [({"maturities": [0.5]}, "only one expiry"), ({"deviations": [0.0, 0.1]}, "no quotes in the wings")],
+)
 def test_what_the_quotes_cannot_identify_is_said(shape, cause):
     assert any(cause in warning for warning in jh.calibrate(surface(MODEL, **shape)).warnings)
 
 
 def test_the_public_loss(dax):
     loss = jh.Loss(dax)
-    assert 104e4 * loss(DAX) == pytest.approx(177.233, abs=1e-3)
-    assert np.sum(loss.residuals(MODEL) ** 2) == pytest.approx(loss(MODEL))
-    bump = (loss(dataclasses.replace(MODEL, rho=-0.6 + 1e-5)) - loss(dataclasses.replace(MODEL, rho=-0.6 - 1e-5))) / 2e-5
-    assert jax.jit(jax.grad(loss))(MODEL).rho == pytest.approx(bump, rel=1e-4)
+    assert 104e4 * loss(DAX) == approx(177.233, abs=1e-3)
+    assert np.sum(loss.residuals(MODEL) ** 2) == approx(loss(MODEL))
+    bump = (
+        loss(dataclasses.replace(DAX, rho=-0.6 + 1e-5)) - loss(dataclasses.replace(DAX, rho=-0.6 - 1e-5))
+    ) / 2e-5
+    assert jax.jit(jax.grad(loss))(dataclasses.replace(DAX, rho=-0.6)).rho == approx(bump, rel=1e-4)
 
 
 def test_a_chain_of_another_length_does_not_compile_again(caplog):
     jh.calibrate(surface(MODEL))
     with jax.log_compiles():
-        jh.calibrate(surface(MODEL, maturities=(0.2, 0.4, 0.6, 1.5, 3.0), deviations=np.linspace(-2, 1.5, 40)))
+        jh.calibrate(
+            surface(MODEL, maturities=(0.2, 0.4, 0.6, 1.5, 3.0), deviations=np.linspace(-2, 1.5, 40))
+        )
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_barrier_quotes_join_a_calibration():
     contracts = option("call", 100, [0.5, 1.0], barrier=jh.Barrier(upper=130))
     barriers = jh.Quotes(option=contracts, market=MARKET, price=jh.price(contracts, MODEL, MARKET))

@@ -28,13 +28,17 @@ def assert_is_the_chain(quotes, expiries=2, rate=chains.RATE):
     assert any(note.startswith("Exercise style: European") for note in quotes.notes)
 
 
-@pytest.mark.parametrize("layout", [chains.cboe, chains.old_cboe, chains.optionsdx, chains.yfinance, chains.optionmetrics])
+@pytest.mark.parametrize(
+    "layout", [chains.cboe, chains.old_cboe, chains.optionsdx, chains.yfinance, chains.optionmetrics]
+)
 def test_vendor_layouts(read, layout):
     assert_is_the_chain(read(layout()))
 
 
 def test_nse_takes_its_expiry_from_the_name(read):
-    assert_is_the_chain(read(chains.nse(), "option-chain-ED-NIFTY-18-Dec-2026.csv", date="2026-03-13"), expiries=1)
+    assert_is_the_chain(
+        read(chains.nse(), "option-chain-ED-NIFTY-18-Dec-2026.csv", date="2026-03-13"), expiries=1
+    )
 
 
 def test_deribit(read):
@@ -46,7 +50,9 @@ def test_deribit(read):
 def test_dataframes_and_workbooks(tmp_path):
     assert_is_the_chain(jh.read_quotes(chains.plain()))
     assert_is_the_chain(jh.read_quotes(chains.plain().set_index(["expiry", "strike"])))
-    assert_is_the_chain(jh.read_quotes(pd.read_csv(io.StringIO(chains.cboe()), skiprows=3), date="2026-03-13"))
+    assert_is_the_chain(
+        jh.read_quotes(pd.read_csv(io.StringIO(chains.cboe()), skiprows=3), date="2026-03-13")
+    )
     chains.plain().to_excel(tmp_path / "chain.xlsx", index=False, startrow=2, startcol=1)
     assert_is_the_chain(jh.read_quotes(tmp_path / "chain.xlsx"))
 
@@ -54,17 +60,27 @@ def test_dataframes_and_workbooks(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize(("separator", "decimal"), [(",", "."), (";", ","), ("\t", ","), (",", ",")])
 def test_encodings_separators_and_decimal_marks(read, encoding, separator, decimal):
-    table = chains.plain().rename(columns=str.upper).to_csv(index=False, sep=separator, decimal=decimal, lineterminator="\r\n")
+    table = (
+        chains.plain()
+        .rename(columns=str.upper)
+        .to_csv(index=False, sep=separator, decimal=decimal, lineterminator="\r\n")
+    )
     assert_is_the_chain(read("Börse, Export\r\n\r\n" + table + separator * 6 + "\r\n", encoding=encoding))
 
 
-@pytest.mark.parametrize("spelling", ["%m/%d/%Y", "%d/%m/%y", "%d.%m.%Y", "%d-%b-%y", "%B %d, %Y", "%Y%m%d", "%Y/%m/%d %H:%M"])
+@pytest.mark.parametrize(
+    "spelling", ["%m/%d/%Y", "%d/%m/%y", "%d.%m.%Y", "%d-%b-%y", "%B %d, %Y", "%Y%m%d", "%Y/%m/%d %H:%M"]
+)
 def test_date_spellings(read, spelling):
     assert_is_the_chain(read(chains.plain().to_csv(index=False, date_format=spelling)))
 
 
 def test_columns_of_any_name(read):
-    table = chains.plain().rename(columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"}).to_csv(index=False)
+    table = (
+        chains.plain()
+        .rename(columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"})
+        .to_csv(index=False)
+    )
     with pytest.raises(ValueError, match=r"'Basispreis'.*--column"):
         read(table)
     assert_is_the_chain(read(table, columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"}))
@@ -97,7 +113,9 @@ def test_matrices(read, layout):
 
 
 def test_bids_and_asks_that_are_volatilities(read):
-    quotes = read("Texp,Strike,Bid,Ask,Fwd\n0.5,90,0.23,0.25,101\n0.5,100,0.19,0.21,101\n0.5,110,0.17,0.19,101\n")
+    quotes = read(
+        "Texp,Strike,Bid,Ask,Fwd\n0.5,90,0.23,0.25,101\n0.5,100,0.19,0.21,101\n0.5,110,0.17,0.19,101\n"
+    )
     np.testing.assert_allclose(quotes.implied_vol, [0.24, 0.2, 0.18])
     np.testing.assert_array_equal(quotes.option.kind, [-1, -1, 1])
 
@@ -138,7 +156,9 @@ def test_each_bad_quote_is_dropped_for_its_reason():
         "far wing": {"strike": 1000, "bid": 0.05, "ask": 0.1},
         "unreadable": {"strike": "oops"},
     }
-    quotes = jh.read_quotes(pd.concat([table, pd.DataFrame([good | fault for fault in faults.values()])], ignore_index=True))
+    quotes = jh.read_quotes(
+        pd.concat([table, pd.DataFrame([good | fault for fault in faults.values()])], ignore_index=True)
+    )
     assert_is_the_chain(quotes)
     assert quotes.dropped == dict.fromkeys(faults, 1) | {"in the money": 14}
     assert quotes.table.status[-len(faults) :].tolist() == list(faults)
@@ -152,7 +172,11 @@ def test_parity_shrugs_off_an_outlier():
     table = chains.plain()
     table.loc[4, ["bid", "ask"]] += 40
     market = jh.read_quotes(table).market
-    np.testing.assert_allclose([market.rate.zero_rates, market.dividend_yield.zero_rates], [[chains.RATE] * 2, [chains.YIELD] * 2], atol=2e-4)
+    np.testing.assert_allclose(
+        [market.rate.zero_rates, market.dividend_yield.zero_rates],
+        [[chains.RATE] * 2, [chains.YIELD] * 2],
+        atol=2e-4,
+    )
 
 
 def test_weights_by_spread_discount_a_wide_quote():

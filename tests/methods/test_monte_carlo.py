@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, europeans, exotic, option
+from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, approx, europeans, exotic, option
 
 
 def test_europeans_are_within_the_standard_error():
@@ -11,11 +11,14 @@ def test_europeans_are_within_the_standard_error():
     assert (np.abs(solution.price - EUROPEAN.price.to_numpy()) < 4 * solution.error + 1e-6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EXOTICS.case.unique())
 def test_exotics_are_within_the_standard_error_and_the_stated_bias(case):
     rows, inputs = exotic(case)
     solution = jh.solve(*inputs, jh.MonteCarlo(paths=32_768))
-    assert (np.abs(solution.price - rows.price.to_numpy()) < 4 * solution.error + 0.01 * rows.price.to_numpy()).all()
+    assert (
+        np.abs(solution.price - rows.price.to_numpy()) < 4 * solution.error + 0.01 * rows.price.to_numpy()
+    ).all()
 
 
 def test_the_standard_error_matches_the_scatter_over_keys():
@@ -24,4 +27,4 @@ def test_the_standard_error_matches_the_scatter_over_keys():
         return solution.price, solution.error
 
     prices, errors = jax.vmap(solve)(jax.random.split(jax.random.key(1), 200))
-    assert np.std(prices) == pytest.approx(np.mean(errors), rel=0.15)
+    assert np.std(prices) == approx(np.mean(errors), rel=0.15)

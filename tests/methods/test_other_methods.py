@@ -7,10 +7,26 @@ import pytest
 
 import jaxheston as jh
 from jaxheston._methods.fd import componentwise
-from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, europeans, exotic, option, parameters, per_hundred
+from tests.support import (
+    EUROPEAN,
+    EXOTICS,
+    MARKET,
+    MODEL,
+    approx,
+    europeans,
+    exotic,
+    option,
+    parameters,
+    per_hundred,
+)
 
 HOUT_FOULON = EUROPEAN[EUROPEAN.case.str.startswith("hout-foulon")]
-STEPPERS = [jh.Explicit(), jh.Explicit(grid=jh.Grid(uniform=True)), jh.CrankNicolson(), jh.RungeKuttaChebyshev()]
+STEPPERS = [
+    jh.Explicit(),
+    jh.Explicit(grid=jh.Grid(uniform=True)),
+    jh.CrankNicolson(),
+    jh.RungeKuttaChebyshev(),
+]
 SMALL = jh.Grid(spot=80, variance=24)
 
 
@@ -23,20 +39,33 @@ def test_europeans(method):
     assert per_hundred(jh.price(*europeans(HOUT_FOULON), method), HOUT_FOULON).max() < 5e-3
 
 
-@pytest.mark.parametrize("case", [case for case in EXOTICS.case.unique() if case.startswith("ckm")] + ["ikonen-toivanen-low"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", [case for case in EXOTICS.case.unique() if case.startswith("ckm")] + ["ikonen-toivanen-low"]
+)
 def test_method_of_lines(case):
     rows, inputs = exotic(case)
     assert per_hundred(jh.price(*inputs, jh.MethodOfLines()), rows).max() < 3e-3
 
 
+@pytest.mark.slow
 def test_the_sweep_gives_the_same_greeks_and_boundary_as_adi():
     _, (contract, model, market) = exotic("ikonen-toivanen-low")
-    lines, adi = (jh.solve(contract, model, dataclasses.replace(market, spot=10), m) for m in (jh.MethodOfLines(), jh.ADI()))
+    lines, adi = (
+        jh.solve(contract, model, dataclasses.replace(market, spot=10), m)
+        for m in (jh.MethodOfLines(), jh.ADI())
+    )
 
     def read(solution):
         boundary = solution.exercise_boundary
-        profiles = (np.array([np.interp(0.1, solution.variances, row) for row in table]) for table in (solution.delta, solution.gamma))
-        return [np.interp(0.1, boundary.variances, boundary.spot[0]), *(np.interp(9.5, solution.spots, p) for p in profiles)]
+        profiles = (
+            np.array([np.interp(0.1, solution.variances, row) for row in table])
+            for table in (solution.delta, solution.gamma)
+        )
+        return [
+            np.interp(0.1, boundary.variances, boundary.spot[0]),
+            *(np.interp(9.5, solution.spots, p) for p in profiles),
+        ]
 
     np.testing.assert_allclose(read(lines), read(adi), rtol=3e-3)
 
@@ -46,7 +75,11 @@ def test_the_method_of_lines_reports_failure():
         jh.price(option(), MODEL, MARKET, jh.MethodOfLines(grid=SMALL, max_iterations=2))
 
 
-@pytest.mark.parametrize(("case", "tolerance"), [("ikonen-toivanen-low", 5e-4), ("ikonen-toivanen-high", 5e-4), ("equity-american", 5e-3)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "tolerance"),
+    [("ikonen-toivanen-low", 5e-4), ("ikonen-toivanen-high", 5e-4), ("equity-american", 5e-3)],
+)
 def test_componentwise_splitting(case, tolerance):
     rows, inputs = exotic(case)
     np.testing.assert_allclose(jh.price(*inputs, jh.ComponentwiseSplitting()), rows.price, atol=tolerance)
@@ -73,9 +106,10 @@ def test_explicit_refuses_too_few_steps_and_accepts_the_number_it_names():
     with pytest.raises(ValueError, match=r"unstable with 100 time steps") as refusal:
         price(100)
     needed = int(re.search(r"needs (\d+)", str(refusal.value))[1])
-    assert price(needed) == pytest.approx(jh.price(option(), MODEL, MARKET, jh.Fourier()), abs=5e-3)
+    assert price(needed) == approx(jh.price(option(), MODEL, MARKET, jh.Fourier()), abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -88,7 +122,9 @@ def test_explicit_refuses_too_few_steps_and_accepts_the_number_it_names():
     ids=name_of,
 )
 def test_reverse_mode_gradients(method):
-    found, exact = (parameters(jax.grad(jh.price, 1)(option(strike=90), MODEL, MARKET, m)) for m in (method, jh.Fourier()))
+    found, exact = (
+        parameters(jax.grad(jh.price, 1)(option(strike=90), MODEL, MARKET, m)) for m in (method, jh.Fourier())
+    )
     np.testing.assert_allclose(found, exact, rtol=0.02, atol=2e-3)
 
 

@@ -36,10 +36,13 @@ def test_programs_lower_without_callbacks_or_double_precision(single_precision, 
     assert task == "calibration" or ("cyclic_reduction" in program and "_thomas" not in program)
 
 
+@pytest.mark.slow
 def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
     def run():
         jax.clear_caches()
-        return jax.tree.leaves(jax.value_and_grad(jh.price, 1)(option(exercise="american"), MODEL, MARKET, FAST))
+        return jax.tree.leaves(
+            jax.value_and_grad(jh.price, 1)(option(exercise="american"), MODEL, MARKET, FAST)
+        )
 
     on_cpu = run()
     monkeypatch.setattr(banded, "_by_platform", lambda sequential, parallel, *arguments: parallel(*arguments))
@@ -47,6 +50,7 @@ def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["european", *EXOTICS.case.unique()])
 def test_single_precision(case):
     rows, inputs = (EUROPEAN, europeans(EUROPEAN)) if case == "european" else exotic(case)
@@ -54,8 +58,14 @@ def test_single_precision(case):
     def price_delta_vega():
         def price(move):
             contract, model, market = inputs
-            moved = jax.tree.unflatten(jax.tree.structure(model), [model.v0 + move[1], *jax.tree.leaves(model)[1:]])
-            return jh.price(contract, moved, jh.Market(spot=market.spot + move[0], rate=market.rate, dividend_yield=market.dividend_yield))
+            moved = jax.tree.unflatten(
+                jax.tree.structure(model), [model.v0 + move[1], *jax.tree.leaves(model)[1:]]
+            )
+            return jh.price(
+                contract,
+                moved,
+                jh.Market(spot=market.spot + move[0], rate=market.rate, dividend_yield=market.dividend_yield),
+            )
 
         slopes, prices = jax.jacfwd(lambda move: (price(move),) * 2, has_aux=True)(jax.numpy.zeros(2))
         return np.asarray(prices), np.asarray(slopes)
@@ -65,7 +75,9 @@ def test_single_precision(case):
         single, single_slopes = price_delta_vega()
     assert single.dtype == np.float32
     assert per_hundred(single, rows.assign(price=double)).max() < 3e-3
-    np.testing.assert_array_less(np.abs(single_slopes - double_slopes), 0.01 * np.abs(double_slopes) + [2e-5, 5e-3])
+    np.testing.assert_array_less(
+        np.abs(single_slopes - double_slopes), 0.01 * np.abs(double_slopes) + [2e-5, 5e-3]
+    )
 
 
 def test_single_precision_calibration(single_precision):

@@ -12,11 +12,22 @@ from tests.support import FAST, MARKET, MODEL, option
 
 
 def test_inputs_broadcast():
-    kinds, strikes, maturities, v0 = np.array(["call", "put", "put"]), np.array([90.0, 100, 115]), np.array([0.25, 1]), np.array([0.02, 0.09])
+    kinds, strikes, maturities, v0 = (
+        np.array(["call", "put", "put"]),
+        np.array([90.0, 100, 115]),
+        np.array([0.25, 1]),
+        np.array([0.02, 0.09]),
+    )
     model = dataclasses.replace(MODEL, v0=v0[:, None, None])
     prices = jh.price(option(kinds, strikes, maturities[:, None]), model, MARKET)
     expected = [
-        [[peer.analytic(option(kind, strike, time), dataclasses.replace(MODEL, v0=v), MARKET) for kind, strike in zip(kinds, strikes, strict=True)] for time in maturities]
+        [
+            [
+                peer.analytic(option(kind, strike, time), dataclasses.replace(MODEL, v0=v), MARKET)
+                for kind, strike in zip(kinds, strikes, strict=True)
+            ]
+            for time in maturities
+        ]
         for v in v0
     ]
     np.testing.assert_allclose(prices, expected, atol=1e-4)
@@ -27,7 +38,9 @@ def test_inputs_broadcast():
 )
 def test_shapes_decide_how_many_solves_there_are(terms, solves):
     contract = option(["call", "put"] * 3, np.linspace(80, 120, 6), np.arange(1, 5)[:, None], **terms)
-    given, _ = inputs.gather_inputs(contract, MODEL, dataclasses.replace(MARKET, spot=np.full((5, 1, 1), 100)))
+    given, _ = inputs.gather_inputs(
+        contract, MODEL, dataclasses.replace(MARKET, spot=np.full((5, 1, 1), 100))
+    )
     count = []
 
     def solve(row):
@@ -40,10 +53,19 @@ def test_shapes_decide_how_many_solves_there_are(terms, solves):
 
 
 def test_mixed_american_kinds_and_vmap_match_single_prices():
-    contracts = option(["call", "put", "put", "call"], [90.0, 95.0, 105.0, 110.0], np.ones(4), exercise="american")
-    singles = [jh.price(option(k, s, exercise="american"), MODEL, MARKET, FAST) for k, s in zip(contracts.kind, contracts.strike, strict=True)]
-    np.testing.assert_allclose(jh.price(dataclasses.replace(contracts, maturity=1), MODEL, MARKET, FAST), singles, rtol=1e-11)
-    np.testing.assert_allclose(jax.vmap(lambda one: jh.price(one, MODEL, MARKET, FAST))(contracts), singles, rtol=1e-11)
+    contracts = option(
+        ["call", "put", "put", "call"], [90.0, 95.0, 105.0, 110.0], np.ones(4), exercise="american"
+    )
+    singles = [
+        jh.price(option(k, s, exercise="american"), MODEL, MARKET, FAST)
+        for k, s in zip(contracts.kind, contracts.strike, strict=True)
+    ]
+    np.testing.assert_allclose(
+        jh.price(dataclasses.replace(contracts, maturity=1), MODEL, MARKET, FAST), singles, rtol=1e-11
+    )
+    np.testing.assert_allclose(
+        jax.vmap(lambda one: jh.price(one, MODEL, MARKET, FAST))(contracts), singles, rtol=1e-11
+    )
 
 
 def test_an_invalid_traced_element_is_nan_alone():
@@ -52,7 +74,9 @@ def test_an_invalid_traced_element_is_nan_alone():
         return jh.price(option(strike=strike), dataclasses.replace(MODEL, v0=v0, sigma=sigma), MARKET, FAST)
 
     strike, v0 = jnp.array([100, -1, 100.0]), jnp.array([0.04, 0.04, jnp.nan])
-    np.testing.assert_allclose(price(strike, v0, 0.5), [peer.analytic(option(), MODEL, MARKET), np.nan, np.nan], atol=2e-3)
+    np.testing.assert_allclose(
+        price(strike, v0, 0.5), [peer.analytic(option(), MODEL, MARKET), np.nan, np.nan], atol=2e-3
+    )
     assert np.isfinite(jax.grad(lambda sigma: price(strike, v0, sigma)[0])(0.5))
     assert np.isnan(jax.grad(price, 2)(100.0, 0.04, -0.5))
 

@@ -5,13 +5,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxheston as jh
-from tests.support import option
+from tests.support import approx, option
 
 STRIKES = np.linspace(60, 150, 19)
 
 
 def models(variance, kappa, sigma, rho):
-    return st.builds(jh.Heston, v0=st.floats(*variance), kappa=st.floats(0, kappa), theta=st.floats(*variance), sigma=st.floats(0, sigma), rho=st.floats(-rho, rho))
+    return st.builds(
+        jh.Heston,
+        v0=st.floats(*variance),
+        kappa=st.floats(0, kappa),
+        theta=st.floats(*variance),
+        sigma=st.floats(0, sigma),
+        rho=st.floats(-rho, rho),
+    )
 
 
 ordinary, extreme = models((0.01, 0.3), 8, 1.0, 0.9), models((0, 2), 50, 5, 1)
@@ -24,7 +31,9 @@ any_years = st.floats(-11.5, 3.4).map(np.exp)  # five minutes to thirty years
 @given(model=ordinary, maturity=years, rate=rates, income=rates)
 def test_prices_are_monotone_and_convex_in_the_strike(exercise, model, maturity, rate, income):
     market = jh.Market(spot=100, rate=rate, dividend_yield=income)
-    calls, puts = np.asarray(jh.price(option([["call"], ["put"]], STRIKES, maturity, exercise=exercise), model, market))
+    calls, puts = np.asarray(
+        jh.price(option([["call"], ["put"]], STRIKES, maturity, exercise=exercise), model, market)
+    )
     assert np.diff(calls).max() < 1e-3 and np.diff(puts).min() > -1e-3
     assert np.diff([calls, puts], 2).min() > -2e-3
     forward = 100 * np.exp(-income * maturity) - STRIKES * np.exp(-rate * maturity)
@@ -38,11 +47,17 @@ def test_prices_are_monotone_and_convex_in_the_strike(exercise, model, maturity,
 @given(model=ordinary, maturity=years, power=st.floats(-6, 4))
 def test_scale_invariance(model, maturity, power):
     def price(scale):
-        contract = option("put", 100 * scale, maturity, exercise="american", barrier=jh.Barrier(upper=130 * scale, rebate=scale))
+        contract = option(
+            "put",
+            100 * scale,
+            maturity,
+            exercise="american",
+            barrier=jh.Barrier(upper=130 * scale, rebate=scale),
+        )
         market = jh.Market(spot=95 * scale, rate=0.03, dividends=jh.Dividends(times=[0.01], amounts=[scale]))
         return jh.price(contract, model, market, jh.ADI(accuracy="fast")) / scale
 
-    assert price(10**power) == pytest.approx(price(1.0), rel=1e-7)
+    assert price(10**power) == approx(price(1.0), rel=1e-7)
 
 
 CONTRACTS = {
@@ -55,8 +70,16 @@ value_and_gradient = jax.jit(jax.value_and_grad(jh.price, (1, 2)))
 
 
 @pytest.mark.parametrize("contract", CONTRACTS)
-@given(model=extreme, maturity=any_years, rate=rates, side=st.sampled_from([1.0, -1.0]), spot=st.sampled_from([1e-3, 60, 99, 100, 140, 1e7]))
-def test_prices_and_gradients_are_finite_and_bounded_across_the_domain(contract, model, maturity, rate, side, spot):
+@given(
+    model=extreme,
+    maturity=any_years,
+    rate=rates,
+    side=st.sampled_from([1.0, -1.0]),
+    spot=st.sampled_from([1e-3, 60, 99, 100, 140, 1e7]),
+)
+def test_prices_and_gradients_are_finite_and_bounded_across_the_domain(
+    contract, model, maturity, rate, side, spot
+):
     terms, method = CONTRACTS[contract]
     market = jh.Market(spot=spot, rate=rate, dividend_yield=0.02)
     price, gradients = value_and_gradient(option(side, 100, float(maturity), **terms), model, market, method)

@@ -8,6 +8,7 @@ from benchmarks import peer
 from tests.support import FAST, HIGH, MARKET, MODEL, european_sweep, europeans, exotic_sweep, option
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contract", ["european", "american", "barrier"])
 def test_the_error_estimate_is_honest(contract):
     inputs = europeans(european_sweep(300)) if contract == "european" else exotic_sweep(contract, 40)
@@ -34,7 +35,13 @@ def test_profiles_on_the_grid():
     solution, exact = jh.solve(option("call"), MODEL, MARKET), jh.Fourier()
     rows, lines = slice(50, 100, 5), slice(8, 20, 4)
     model = dataclasses.replace(MODEL, v0=solution.variances[None, lines])
-    expected = jh.greeks(option("call"), model, dataclasses.replace(MARKET, spot=solution.spots[rows, None]), exact)
-    for found, wanted in ((solution.values, expected.price), (solution.delta, expected.delta), (solution.gamma, expected.gamma)):
+    expected = jh.greeks(
+        option("call"), model, dataclasses.replace(MARKET, spot=solution.spots[rows, None]), exact
+    )
+    for found, wanted in (
+        (solution.values, expected.price),
+        (solution.delta, expected.delta),
+        (solution.gamma, expected.gamma),
+    ):
         np.testing.assert_allclose(found[rows, lines], wanted, atol=2e-4)
     assert solution.exercise_boundary is None

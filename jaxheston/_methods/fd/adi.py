@@ -58,7 +58,10 @@ class ADI(FiniteDifference):
         return SCHEMES[self.scheme].order(self._weight)
 
     def _default_sizes(self, option: Option, market: Market) -> Sizes:
-        return preset_sizes(self.accuracy, option, market, self._time_order(option))
+        sizes = preset_sizes(self.accuracy, option, market)
+        return sizes._replace(
+            time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(option) == 2 else 4)
+        )
 
     def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
         at_drift = assemble(model, conditions.mesh, conditions.free)
@@ -69,7 +72,7 @@ class ADI(FiniteDifference):
             solves = operator.factor(jnp.where(damped, 1.0, self._weight) * dt)
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                stage = predict(operator, solves, dt, self._weight, operator(state.values) + source)
+                stage = predict(operator, solves, dt, self._weight, state.values, source, damped)
 
                 def corrected(stage: Stage) -> jax.Array:
                     return state.values + jnp.where(damped, stage.predicted, correct(stage))

@@ -91,7 +91,9 @@ class Conditions:
     def with_rates(self, steps: Schedule) -> Schedule:
         """Each step with its two moments, and the mean drift of the spot relative to the nodes."""
         moments = self.moment(jnp.append(steps.start[:1], steps.end))
-        opening, closing = (Moment(*(column[part] for column in moments)) for part in (slice(-1), slice(1, None)))
+        opening, closing = (
+            Moment(*(column[part] for column in moments)) for part in (slice(-1), slice(1, None))
+        )
         if self.has_constant_drift:
             rate = jnp.full_like(steps.end, self.market.rate - self.market.dividend_yield)
         else:

@@ -90,7 +90,11 @@ class Explicit(FiniteDifference):
                 def euler(index: jax.Array, u: jax.Array) -> jax.Array:
                     u = u + dt / count * (operator(u) + source)
                     american = is_american(conditions.option)
-                    return conditions.project(u, conditions.moment(step.start + dt * (index + 1) / count)) if american else u
+                    return (
+                        conditions.project(u, conditions.moment(step.start + dt * (index + 1) / count))
+                        if american
+                        else u
+                    )
 
                 if exact:
                     return state._replace(
@@ -108,9 +112,7 @@ class Explicit(FiniteDifference):
         conditions = Conditions(option, market, self._mesh(option, model, market, level))
         at_drift = assemble(model, conditions.mesh, conditions.free)
         steps = conditions.with_rates(build_schedule(option, market, level, self.damping))
-        bounds = lax.map(
-            lambda step: at_drift(step.drift).spectral_bound(), steps
-        )
+        bounds = lax.map(lambda step: at_drift(step.drift).spectral_bound(), steps)
         return jnp.max((steps.end - steps.start) * bounds) / _EULER_LIMIT
 
     def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:

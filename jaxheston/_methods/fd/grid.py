@@ -4,6 +4,7 @@ Sizes are taken under `stop_gradient`: the exact price does not depend on them, 
 them would add only cost and noise. Barriers are the exception, and carry their nodes with them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ class Level(NamedTuple):
     time_split: int
     uniform: bool = False
     uniform_time: bool = False
+    coarse_variance: int = 0  # the cells of the level that the finest is extrapolated with
 
 
 class Scales(NamedTuple):
@@ -116,15 +118,20 @@ def _variance_nodes(option: Option, model: Heston, scales: Scales, level: Level)
     width, top = scales.low_variance, scales.top_variance
     if level.uniform:
         return top * fractions
+    # Five-point stencils turn unstable where each cell is much more than twice the last.
+    most = level.coarse_variance * (0.75 if is_american(option) else 0.6)
     if not is_american(option):
+        width = jnp.maximum(width, top / math.sinh(min(most, 30)))
         return width * _sinh(_arcsinh(top / width) * fractions)
     # Greeks near the exercise boundary need close lines around v0 as well. The nodes solve
     # arcsinh(v/width) + arcsinh((v − v0)/second) = angle, which is a quadratic in v.
     centre = lax.stop_gradient(jnp.mean(model.v0))
-    second = jnp.maximum(centre, scales.typical_variance / 2) / 4
-    ratio, offset = width / second, centre / second
-    first, *last = _arcsinh(jnp.stack([-offset, top / width, top / second - offset]))
-    growth = jnp.exp(first + (last[0] + last[1] - first) * fractions) / 2
+    second = jnp.maximum(jnp.maximum(centre, scales.typical_variance / 2) / 4, top / math.sinh(min(most, 30)))
+    offset = centre / second
+    first, last = _arcsinh(jnp.stack([-offset, top / second - offset]))
+    width = jnp.maximum(width, top / _sinh(jnp.clip(most - (last - first), 3.0, 30.0)))
+    ratio, last = width / second, last + _arcsinh(top / width)
+    growth = jnp.exp(first + (last - first) * fractions) / 2
     sinh, cosh = growth - 0.25 / growth, growth + 0.25 / growth
     norm = ratio**2 + 2 * ratio * cosh + 1
     return (fractions > 0) * width * (offset * (ratio + cosh) + sinh * jnp.sqrt(offset**2 + norm)) / norm

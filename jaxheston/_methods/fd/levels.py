@@ -49,13 +49,13 @@ class Grid:
 
 
 # By accuracy. Variance counts are one short of a multiple of 8, so that a line fills whole vectors.
-_EUROPEAN = (Sizes(48, 15, 16), Sizes(144, 31, 56), Sizes(288, 55, 144))
+_EUROPEAN = (Sizes(64, 15, 20), Sizes(144, 31, 56), Sizes(288, 55, 144))
 _AMERICAN = (Sizes(96, 23, 32), Sizes(240, 39, 72), Sizes(480, 79, 176))
 _BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
 _STEPS_PER_DATE = (4, 8, 16)
 
 
-def preset_sizes(accuracy: str, option: Option, market: Market, time_order: int = 2) -> Sizes:
+def preset_sizes(accuracy: str, option: Option, market: Market) -> Sizes:
     rank = ACCURACIES.index(accuracy)
     plain = is_european(option) and option.payoff is None and market.dividends is None
     table = _EUROPEAN if plain else _AMERICAN
@@ -66,7 +66,7 @@ def preset_sizes(accuracy: str, option: Option, market: Market, time_order: int 
         variance = max(variance, _AMERICAN[rank].variance)
     intervals = count_dates(option, market) + 1
     time = max(4 * math.ceil(time * intervals**0.25 / 4), _STEPS_PER_DATE[rank] * intervals)
-    return Sizes(spot, variance, time if time_order == 2 else 4 * time)
+    return Sizes(spot, variance, time)
 
 
 def baseline_sizes(sizes: Sizes, option: Option, market: Market) -> Sizes:
@@ -87,7 +87,7 @@ def nested_levels(sizes: Sizes, dates: int, orders: tuple[int, int], extrapolate
     spot = _subdivisions(sizes.spot, 2, 6, extrapolate)
     time = _subdivisions(sizes.time, round(_ratio(orders[1])), dates + 1, extrapolate)
     variance = [max(5, round(sizes.variance / _ratio(orders[0]) ** k)) for k in range(3)]
-    return [Level(*spot[k], variance[k], *time[k]) for k in range(3)]
+    return [Level(*spot[k], variance[k], *time[k], coarse_variance=variance[1]) for k in range(3)]
 
 
 def _subdivisions(size: int, ratio: int, least: int, extrapolate: bool) -> list[tuple[int, int]]:

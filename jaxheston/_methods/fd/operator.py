@@ -80,9 +80,13 @@ class Operator(NamedTuple):
     def mixed(self, u: jax.Array) -> jax.Array:
         return self.mixed_spot(along_variance(self.mixed_variance, u))
 
-    def __call__(self, u: jax.Array) -> jax.Array:
+    def split(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """(A₀ + A₁)u and A₂u."""
         relative = u - u[..., :1]  # rounding in the row sums would otherwise scale with u
-        return self.mixed(relative) + self.spot(u) + along_variance(self.variance, relative)
+        return self.mixed(relative) + self.spot(u), along_variance(self.variance, relative)
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return jnp.add(*self.split(u))
 
     def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
         """The solves with I − step·A₁ and with I − step·A₂."""

@@ -67,15 +67,13 @@ def without_ringing(surface: Surface, spot: jax.Array, v0: jax.Array, holding: j
     """
     conditions, values = surface.conditions, surface.state.values
     option, mesh = conditions.option, conditions.mesh
-    x, floor = surface.coordinate(spot), conditions.floor(conditions.today)[:, 0]
-    (rows, row_weights), (lines, line_weights) = window(mesh.x, x, width=2), window(mesh.v, v0, width=2)
+    spots, floor = conditions.spots(conditions.today), conditions.floor(conditions.today)[:, 0]
+    (rows, row_weights), (lines, line_weights) = window(spots, spot, width=2), window(mesh.v, v0, width=2)
     time_value = (values[:, 0] - floor)[rows[:, :, None], lines[:, None, :]]
     bilinear = jnp.sum(time_value * row_weights[:, :, None] * line_weights[:, None, :], axis=(1, 2))
     applies = jnp.all((floor[rows, 0] > 0) & (row_weights >= 0), axis=1)
     exercised = jnp.all(at_floor(time_value, floor[rows]), axis=(1, 2))
-    cap = intrinsic(option, spot) + jnp.where(
-        exercised, 0.0, 4 * bilinear / conditions.today.growth
-    )
+    cap = intrinsic(option, spot) + jnp.where(exercised, 0.0, 4 * bilinear / conditions.today.growth)
     return jnp.where(applies & (cap < holding), cap, holding)
 
 

@@ -10,7 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, exercise_times, is_american, monitoring_times
+from jaxheston._descriptions.contract import (
+    Option,
+    exercise_times,
+    is_american,
+    is_european,
+    monitoring_times,
+)
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid import Level
@@ -104,13 +110,19 @@ def _graded(fraction: Numbers, option: Option) -> Numbers:
 
 
 def _without_dates(option: Option, level: Level, damping: int) -> Schedule:
-    """The same steps when there is one interval, as constants that cost nothing to compile."""
+    """The steps of a single interval, as constants that cost nothing to compile."""
     steps = level.time_units * level.time_split
     halved = min(damping, steps)
-    fraction = np.concatenate([np.arange(2 * halved) / 2, np.arange(halved, steps + 1)]) / steps
-    fraction = fraction if level.uniform_time else _graded(fraction, option)
-    start, end = option.maturity * fraction[:-1], option.maturity * fraction[1:]
-    return Schedule(start, end, jnp.asarray(np.arange(steps + halved) < 2 * halved))
+    position = np.concatenate([np.arange(2 * halved) / 2, np.arange(halved, steps + 1)])
+    damped = np.arange(steps + halved) < 2 * halved
+    if 0 < halved < steps and not level.uniform_time and is_european(option) and option.barrier is None:
+        # Long ADI steps freeze the remains of the kink, which shows in gamma. Two short damped ones remove it.
+        position, damped = (
+            np.insert(position, -1, [steps - 0.2, steps - 0.1]),
+            np.append(damped, [True, True]),
+        )
+    fraction = position / steps if level.uniform_time else _graded(position / steps, option)
+    return Schedule(option.maturity * fraction[:-1], option.maturity * fraction[1:], jnp.asarray(damped))
 
 
 def _allocate(lengths: jax.Array, tolerance: jax.Array, units: int) -> jax.Array:

@@ -27,16 +27,27 @@ class Stage(NamedTuple):
 
 
 def predict(
-    operator: Operator, solves: tuple[Solve, Solve], dt: jax.Array, weight: float, rate: jax.Array
+    operator: Operator,
+    solves: tuple[Solve, Solve],
+    dt: jax.Array,
+    weight: float,
+    u: jax.Array,
+    source: jax.Array,
+    damped: jax.Array,
 ) -> Stage:
-    """The Douglas step from `rate` = Au + b."""
+    """The Douglas step, or if `damped`, an implicit Euler step in each direction in turn.
+
+    Only the latter removes modes that are stiff in both directions.
+    """
     solve_spot, solve_variance = solves
-    halfway = solve_spot(dt * rate)
+    rest, along_variance = operator.split(u)
+    explicit, deferred = dt * (rest + along_variance + source), damped * dt * along_variance
+    halfway = solve_spot(explicit - deferred) + deferred
     predicted = solve_variance(halfway)
     mixed = dt * operator.mixed(predicted)
     variance = (predicted - halfway) / weight  # ΔtA₂d, by the equation just solved
     whole = mixed + dt * operator.spot(predicted) + variance
-    return Stage(lambda rhs: solve_variance(solve_spot(rhs)), dt * rate, predicted, mixed, whole, weight)
+    return Stage(lambda rhs: solve_variance(solve_spot(rhs)), explicit, predicted, mixed, whole, weight)
 
 
 def douglas(stage: Stage) -> jax.Array:
@@ -59,11 +70,12 @@ class Scheme(NamedTuple):
     correct: Callable[[Stage], jax.Array]
     recommended_weight: float
     order: Callable[[float], int]  # in time, for a given weight
+    steps: int = 1  # how many it takes to match one of MCS in accuracy
 
 
 SCHEMES = {
     "douglas": Scheme(douglas, 1 / 2, lambda _: 1),
-    "cs": Scheme(craig_sneyd, 1 / 2, lambda weight: 2 if weight == 1 / 2 else 1),
+    "cs": Scheme(craig_sneyd, 1 / 2, lambda weight: 2 if weight == 1 / 2 else 1, steps=2),
     "mcs": Scheme(modified_craig_sneyd, 1 / 3, lambda _: 2),
-    "hv": Scheme(hundsdorfer_verwer, 1 / 2 + math.sqrt(3) / 6, lambda _: 2),
+    "hv": Scheme(hundsdorfer_verwer, 1 / 2 + math.sqrt(3) / 6, lambda _: 2, steps=2),
 }

@@ -1,6 +1,5 @@
 """Difference and interpolation weights. Nothing here knows the equation."""
 
-import functools
 import math
 
 import jax
@@ -44,17 +43,12 @@ def three_point(nodes: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
     return first, Tridiagonal(jnp.pad(2 * lower, 1), jnp.pad(2 * upper, 1))
 
 
-@functools.cache
 def index_derivative(size: int, order: int, width: int) -> np.ndarray:
     """The matrix of a derivative on `size` equally spaced nodes, one-sided near the ends."""
-    matrix = np.zeros((size, size))
-    for row in range(size if size >= width else 0):
-        start = min(max(row - width // 2, 0), size - width)
-        offsets = np.arange(start, start + width) - row
-        moments = np.vander(offsets, increasing=True).T
-        matrix[row, start : start + width] = np.linalg.solve(
-            moments, math.factorial(order) * (np.arange(width) == order)
-        )
+    matrix, rows = np.zeros((size, size)), np.arange(size)[:, None]
+    columns = np.clip(rows - width // 2, 0, size - width) + np.arange(width)
+    moments = (columns - rows)[:, None, :] ** np.arange(width)[:, None]
+    matrix[rows, columns] = np.linalg.solve(moments, math.factorial(order) * np.eye(width)[order])
     return matrix
 
 

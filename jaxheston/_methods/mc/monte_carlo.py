@@ -15,7 +15,7 @@ from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.fd.grid import Level
 from jaxheston._methods.fd.readout import settle
 from jaxheston._methods.fd.schedule import build_schedule, count_dates
-from jaxheston._methods.mc.paths import simulate
+from jaxheston._methods.mc.paths import Paths, simulate
 from jaxheston._methods.mc.valuation import Dates, Rule, cash_flows
 from jaxheston._methods.method import Method, Reader
 
@@ -27,8 +27,9 @@ _MAX_PATHS = 2**27
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class MonteCarlo(Method):
-    """Andersen's QE scheme with antithetic paths. `solve(...).error` is the standard error.
+    """Andersen's QE scheme with antithetic paths and a control variate.
 
+    `solve(...).error` is the standard error.
     Continuous barriers get a Brownian-bridge correction. Early exercise follows Longstaff-Schwartz
     rules fitted to separate paths, so those prices are biased low. `key` defaults to
     `jax.random.key(0)`; the same key gives the same price. Each of the contract's dates adds a step.
@@ -84,9 +85,7 @@ class MonteCarlo(Method):
         pairs = math.ceil(self.paths / batches / 2)
         keys = jax.random.split(jax.random.key(0) if self.key is None else self.key, batches + 1)
 
-        def along_paths(key: jax.Array, count: int, rules: Rule | None) -> tuple[jax.Array, Rule | None]:
-            paths = simulate(model, dates.end - dates.start, key, count)
-
+        def along(paths: Paths, rules: Rule | None) -> tuple[jax.Array, Rule | None]:
             def value(point: tuple) -> tuple[jax.Array, Rule | None]:
                 spot, strike, kind, own_rules = point
                 contract = unchecked(option, strike=strike, kind=kind)
@@ -94,13 +93,20 @@ class MonteCarlo(Method):
 
             return lax.map(jax.checkpoint(value), (market.spot, option.strike, option.kind, rules))
 
-        training = min(_TRAINING_PATHS, 2 * pairs * batches)
-        rules = None if is_european(option) else lax.stop_gradient(along_paths(keys[0], training, None)[1])
+        dts, rules = dates.end - dates.start, None
+        if not is_european(option):
+            training = simulate(model, dts, keys[0], min(_TRAINING_PATHS, 2 * pairs * batches))
+            rules = lax.stop_gradient(along(training, None)[1])
 
         @jax.checkpoint
         def moments(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-            paired = along_paths(key, 2 * pairs, rules)[0].reshape(-1, 2, pairs).mean(axis=1)
-            return paired.mean(axis=1), paired.var(axis=1)
+            paths = simulate(model, dts, key, 2 * pairs)
+            values = along(paths, rules)[0].reshape(-1, 2, pairs).mean(axis=1)
+            # The spot's growth has mean 1. As a control variate it also tames the heavy tail of a call.
+            control = jnp.expm1(paths.log_return.sum(axis=0)).reshape(2, pairs).mean(axis=0)
+            slope = jnp.mean(values * (control - control.mean()), axis=1) / (control.var() + 1e-30)
+            values = values - lax.stop_gradient(slope)[:, None] * control
+            return values.mean(axis=1), values.var(axis=1)
 
         means, variances = lax.map(moments, keys[1:])
         error = jnp.sqrt((variances.mean(axis=0) + means.var(axis=0)) / (batches * pairs - 1))
