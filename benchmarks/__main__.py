@@ -12,9 +12,7 @@ SECTIONS = ("against_quantlib", "kernel", "cold_start", "calibration", "batches"
 jax.config.update("jax_enable_x64", True)
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"There is no section {unknown.pop()!r}. The sections are {', '.join(SECTIONS)}.")
-print(
-    f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, QuantLib {ql.__version__}"
-)
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, QuantLib {ql.__version__}")
 for section in sys.argv[1:] or SECTIONS:
     print(f"\n{section}")
     importlib.import_module(f"benchmarks.{section}").run()

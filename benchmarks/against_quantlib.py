@@ -12,14 +12,7 @@ from benchmarks.timing import ROOT, best, report
 
 # Time × spot × variance. Each list holds the cheapest grids that a search found for their errors.
 PEER_GRIDS = {
-    "european": [
-        (12, 100, 20),
-        (25, 300, 40),
-        (25, 400, 50),
-        (50, 800, 100),
-        (100, 1200, 200),
-        (200, 1600, 400),
-    ],
+    "european": [(12, 100, 20), (25, 300, 40), (25, 400, 50), (50, 800, 100), (100, 1200, 200), (200, 1600, 400)],
     "american": [(100, 100, 25), (400, 200, 25), (600, 300, 40), (800, 400, 50), (1600, 600, 80)],
     "barrier": [(400, 100, 10), (3200, 100, 10), (6400, 200, 10), (6400, 200, 20), (12800, 400, 20)],
 }
@@ -30,15 +23,7 @@ PEER_COARSE_GRIDS = {
     "american": [(12, 50, 12), (25, 100, 25), (50, 150, 35), (100, 200, 50)],
     "barrier": [(25, 50, 10), (100, 50, 10), (200, 100, 10), (400, 200, 20)],
 }
-OUR_GRIDS = [
-    (32, 11, 8),
-    (40, 11, 12),
-    (48, 15, 16),
-    (64, 15, 24),
-    (80, 23, 32),
-    (144, 31, 56),
-    (288, 55, 144),
-]
+OUR_GRIDS = [(32, 11, 8), (40, 11, 12), (48, 15, 16), (64, 15, 24), (80, 23, 32), (144, 31, 56), (288, 55, 144)]
 TARGETS = {"european": (1e-3, 1e-4), "american": (1e-3,), "barrier": (1e-3,)}
 
 
@@ -78,8 +63,7 @@ def run() -> None:
             "jaxheston": [_our_point(case, sizes) for sizes in OUR_GRIDS],
             "QuantLib": [_peer_point(case, [grid]) for grid in PEER_GRIDS[name]],
             "QuantLib, extrapolated by hand": [
-                _peer_point(case, [(t, x, v), (time_ratio * t, 2 * x, 2 * v)])
-                for t, x, v in PEER_COARSE_GRIDS[name]
+                _peer_point(case, [(t, x, v), (time_ratio * t, 2 * x, 2 * v)]) for t, x, v in PEER_COARSE_GRIDS[name]
             ],
         }
         for error in TARGETS[name]:
@@ -92,22 +76,14 @@ def run() -> None:
                     and f"{1e3 * point.seconds:9.2f} ms, {point.seconds / ours.seconds:6.0f} x, grid {point.setting}"
                 )
                 report(
-                    f"{name} at {error:g}: {label}",
-                    found or f"not reached; best {min(p.error for p in points):.1e}",
+                    f"{name} at {error:g}: {label}", found or f"not reached; best {min(p.error for p in points):.1e}"
                 )
         for label, points in lines.items():
-            axes.loglog(
-                [1e3 * point.seconds for point in points],
-                [point.error for point in points],
-                "o-",
-                label=label,
-            )
+            axes.loglog([1e3 * point.seconds for point in points], [point.error for point in points], "o-", label=label)
         axes.set(title=name.capitalize(), xlabel="milliseconds")
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("worst error over three spots, per 100 of strike")
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(ROOT / "docs/error-against-time.png", dpi=90)
 
     option, model, _, _ = cases.european()
@@ -116,16 +92,9 @@ def run() -> None:
         batch = jh.Option(kind="call", strike=chosen, maturity=1)
         process = peer.heston(model, market, 100)
         engine = peer.ql.AnalyticHestonEngine(process, 144)
-        contracts = [
-            peer.instrument(jh.Option(kind=option.kind, strike=strike, maturity=1)) for strike in chosen
-        ]
+        contracts = [peer.instrument(jh.Option(kind=option.kind, strike=strike, maturity=1)) for strike in chosen]
         ours, theirs = best(
             lambda batch=batch: jh.price(batch, model, market, jh.Fourier()),
-            lambda contracts=contracts, engine=engine: [
-                (c.setPricingEngine(engine), c.NPV()) for c in contracts
-            ],
+            lambda contracts=contracts, engine=engine: [(c.setPricingEngine(engine), c.NPV()) for c in contracts],
         )
-        report(
-            f"Fourier against the analytic engine, {label}",
-            f"{1e3 * ours:.3f} ms against {1e3 * theirs:.3f} ms",
-        )
+        report(f"Fourier against the analytic engine, {label}", f"{1e3 * ours:.3f} ms against {1e3 * theirs:.3f} ms")

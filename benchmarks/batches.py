@@ -24,9 +24,7 @@ def _surface() -> None:
     report("10,000 American options", f"{spent:.2f} s")
     prices, ours, theirs, times = jh.price(options, MODEL, MARKET), [], [], []
     for row, column in ((5, 101), (23, 81), (23, 120), (47, 111)):
-        one = jh.Option(
-            kind=kinds[column], strike=strikes[column], maturity=MATURITIES[row], exercise="american"
-        )
+        one = jh.Option(kind=kinds[column], strike=strikes[column], maturity=MATURITIES[row], exercise="american")
         exact = jh.price(one, MODEL, MARKET, jh.ADI(accuracy="high"))
         ours.append(abs(prices[row, column] - exact))
 
@@ -60,9 +58,7 @@ def _books() -> None:
         for rows in (100_000, 100_000, 1_000_000):  # the first fills the compilation cache
             columns = {"kind": ["call", "put"], "maturity": MATURITIES, "exercise": ["european", "american"]}
             book = pd.DataFrame({name: random.choice(values, rows) for name, values in columns.items()})
-            book.assign(strike=random.uniform(70, 130, rows).round(2)).to_csv(
-                f"{folder}/book.csv", index_label="id"
-            )
+            book.assign(strike=random.uniform(70, 130, rows).round(2)).to_csv(f"{folder}/book.csv", index_label="id")
             command = ["-m", "jaxheston", "book", f"{folder}/book.csv", "--out", f"{folder}/out.csv", *flags]
             elapsed, peak, _ = in_new_process(command, XDG_CACHE_HOME=folder)
             report(f"jaxheston book, {rows:,} rows", f"{elapsed:.1f} s, {peak:.2f} GB")

@@ -24,23 +24,15 @@ def _quantlib_fit(quotes: jh.Quotes) -> float:
         ql.HestonProcess(rates, none, ql.QuoteHandle(ql.SimpleQuote(market.spot)), 0.1, 1.0, 0.1, 0.5, -0.5)
     )
     engine, helpers = ql.AnalyticHestonEngine(model, 64), []
-    for maturity, strike, vol in zip(
-        quotes.option.maturity, quotes.option.strike, quotes.implied_vol, strict=True
-    ):
+    for maturity, strike, vol in zip(quotes.option.maturity, quotes.option.strike, quotes.implied_vol, strict=True):
         terms = ql.Period(round(365 * maturity), ql.Days), ql.NullCalendar(), market.spot, strike
         helpers.append(
             ql.HestonModelHelper(
-                *terms,
-                ql.QuoteHandle(ql.SimpleQuote(vol)),
-                rates,
-                none,
-                ql.BlackCalibrationHelper.ImpliedVolError,
+                *terms, ql.QuoteHandle(ql.SimpleQuote(vol)), rates, none, ql.BlackCalibrationHelper.ImpliedVolError
             )
         )
         helpers[-1].setPricingEngine(engine)
-    model.calibrate(
-        helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
-    )
+    model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
     return sum((100 * helper.calibrationError()) ** 2 for helper in helpers)
 
 
@@ -61,9 +53,7 @@ def _write_chain(path: Path, exercise: str, expiries: int, strikes: int) -> None
         "bid": (0.99 * price).round(2),
         "ask": (1.01 * price + 0.01).round(2),
     }
-    table = pd.DataFrame(
-        {name: np.broadcast_to(column, price.shape).ravel() for name, column in columns.items()}
-    )
+    table = pd.DataFrame({name: np.broadcast_to(column, price.shape).ravel() for name, column in columns.items()})
     table.assign(spot=1000, exercise=exercise).to_csv(path, index=False)
 
 
@@ -86,7 +76,4 @@ def run() -> None:
             elapsed, peak, _ = in_new_process(
                 ["-m", "jaxheston", "calibrate", f"{folder}/chain.csv"], XDG_CACHE_HOME=folder
             )
-        report(
-            f"cold calibration, {exercise}, {expiries * strikes} call-put pairs",
-            f"{elapsed:.0f} s, {peak:.2f} GB",
-        )
+        report(f"cold calibration, {exercise}, {expiries * strikes} call-put pairs", f"{elapsed:.0f} s, {peak:.2f} GB")

@@ -13,9 +13,7 @@ from benchmarks.timing import best, in_new_process, report, seconds
 
 def _step_cost() -> None:
     for uniform_time in (False, True):
-        method = jh.ADI(
-            grid=jh.Grid(spot=200, variance=39, time=200, uniform_time=uniform_time), extrapolate=False
-        )
+        method = jh.ADI(grid=jh.Grid(spot=200, variance=39, time=200, uniform_time=uniform_time), extrapolate=False)
         inputs = cases.european()[:3]
         (spent,) = best(lambda inputs=inputs, method=method: jh.price(*inputs, method))
         print(f"{1e9 * spent / (201 * 40 * 201):.1f}")
@@ -35,13 +33,9 @@ def run() -> None:
         option, model, market, _ = getattr(cases, name)()
         inputs = option, model, dataclasses.replace(market, spot=market.spot[1])
         tasks = [
-            lambda function=function, inputs=inputs: function(*inputs)
-            for function in (jh.price, gradient, jh.greeks)
+            lambda function=function, inputs=inputs: function(*inputs) for function in (jh.price, gradient, jh.greeks)
         ]
-        report(
-            f"{name}: first call of price, gradient, greeks",
-            ", ".join(f"{seconds(task):.1f} s" for task in tasks),
-        )
+        report(f"{name}: first call of price, gradient, greeks", ", ".join(f"{seconds(task):.1f} s" for task in tasks))
         price, first_order, greeks = best(*tasks)
         report(
             f"{name}: price; with all first derivatives; greeks",

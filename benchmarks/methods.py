@@ -32,19 +32,14 @@ def _accuracy() -> None:
     sweeps = {"european": europeans(european_sweep(1000))} | {
         name: exotic_sweep(name, 40) for name in ("american", "barrier")
     }
-    exact = {
-        name: jh.price(*inputs, jh.Fourier() if name == "european" else finest)
-        for name, inputs in sweeps.items()
-    }
+    exact = {name: jh.price(*inputs, jh.Fourier() if name == "european" else finest) for name, inputs in sweeps.items()}
     for label, method in PRESETS.items():
         errors = per_hundred(jh.price(*europeans(EUROPEAN), method), EUROPEAN)
         report(
-            f"{label}: hout-foulon and lewis rows; all European rows",
-            f"{errors[:20].max():.0e}; {errors.max():.0e}",
+            f"{label}: hout-foulon and lewis rows; all European rows", f"{errors[:20].max():.0e}; {errors.max():.0e}"
         )
         worst = max(
-            per_hundred(jh.price(*inputs, method), rows).max()
-            for rows, inputs in map(exotic, EXOTICS.case.unique())
+            per_hundred(jh.price(*inputs, method), rows).max() for rows, inputs in map(exotic, EXOTICS.case.unique())
         )
         report(f"{label}: exotic rows", f"{worst:.0e}")
         for name, inputs in sweeps.items():
@@ -65,7 +60,5 @@ def _accuracy() -> None:
 def run() -> None:
     contracts = [cases.european(), cases.american(), cases.barrier()]
     for name, method in (PRESETS | {kind.__name__: kind() for kind in OTHERS}).items():
-        report(
-            f"{name}: European | American | barrier", " | ".join(_cell(case, method) for case in contracts)
-        )
+        report(f"{name}: European | American | barrier", " | ".join(_cell(case, method) for case in contracts))
     _accuracy()

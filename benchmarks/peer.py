@@ -19,9 +19,7 @@ def date(years: float) -> ql.Date:
 def curve(rate: float | jh.Curve) -> ql.YieldTermStructureHandle:
     if isinstance(rate, jh.Curve):
         rates = [rate.zero_rates[0], *rate.zero_rates, rate.zero_rates[-1]]
-        return ql.YieldTermStructureHandle(
-            ql.ZeroCurve([date(t) for t in (0, *rate.times, 99)], rates, DAY_COUNT)
-        )
+        return ql.YieldTermStructureHandle(ql.ZeroCurve([date(t) for t in (0, *rate.times, 99)], rates, DAY_COUNT))
     return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, float(rate), DAY_COUNT))
 
 
@@ -29,9 +27,7 @@ def heston(model: jh.Heston, market: jh.Market, spot: float) -> ql.HestonModel:
     ql.Settings.instance().evaluationDate = TODAY
     parameters = (float(value) for value in (model.v0, model.kappa, model.theta, model.sigma, model.rho))
     quote = ql.QuoteHandle(ql.SimpleQuote(float(spot)))
-    return ql.HestonModel(
-        ql.HestonProcess(curve(market.rate), curve(market.dividend_yield), quote, *parameters)
-    )
+    return ql.HestonModel(ql.HestonProcess(curve(market.rate), curve(market.dividend_yield), quote, *parameters))
 
 
 def instrument(option: jh.Option) -> ql.Instrument:
@@ -48,11 +44,7 @@ def instrument(option: jh.Option) -> ql.Instrument:
     if isinstance(option.exercise, jh.Bermudan):
         exercise = ql.BermudanExercise([date(time) for time in option.exercise.times])
     else:
-        exercise = (
-            ql.AmericanExercise(TODAY, expiry)
-            if option.exercise == "american"
-            else ql.EuropeanExercise(expiry)
-        )
+        exercise = ql.AmericanExercise(TODAY, expiry) if option.exercise == "american" else ql.EuropeanExercise(expiry)
     barrier = option.barrier
     if barrier is None:
         return ql.VanillaOption(payoff, exercise)
@@ -67,9 +59,7 @@ def instrument(option: jh.Option) -> ql.Instrument:
 def dividends(market: jh.Market) -> list[ql.DividendSchedule]:
     if market.dividends is None:
         return []
-    return [
-        ql.DividendVector([date(time) for time in market.dividends.times], list(market.dividends.amounts))
-    ]
+    return [ql.DividendVector([date(time) for time in market.dividends.times], list(market.dividends.amounts))]
 
 
 def finite_differences(
@@ -94,9 +84,7 @@ def analytic(option: jh.Option, model: jh.Heston, market: jh.Market, *settings: 
 def black_scholes(option: jh.Option, volatility: float, market: jh.Market, size: int | None = None) -> float:
     """A closed form, or with `size` finite differences on a square grid."""
     ql.Settings.instance().evaluationDate = TODAY
-    surface = ql.BlackVolTermStructureHandle(
-        ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, DAY_COUNT)
-    )
+    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, DAY_COUNT))
     quote = ql.QuoteHandle(ql.SimpleQuote(float(market.spot)))
     process = ql.BlackScholesMertonProcess(quote, curve(market.dividend_yield), curve(market.rate), surface)
     if size is not None:

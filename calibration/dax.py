@@ -19,6 +19,4 @@ print(*fit.warnings, sep="\n")
 
 put = jh.Option(kind="put", strike=fit.market.spot, maturity=1.0, exercise="american")
 greeks = jh.greeks(put, fit.model, fit.market)
-print(
-    f"One-year American put at the money: {greeks.price:.2f}, delta {greeks.delta:.4f}, vega {greeks.vega:.2f}"
-)
+print(f"One-year American put at the money: {greeks.price:.2f}, delta {greeks.delta:.4f}, vega {greeks.vega:.2f}")

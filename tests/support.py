@@ -58,14 +58,8 @@ def exotic(case):
         return first.maturity * np.arange(1, count + 1) / count if count else None
 
     levels = {name: first[name] for name in ("lower", "upper") if np.isfinite(first[name])}
-    barrier = (
-        jh.Barrier(**levels, rebate=first.rebate, monitoring=dates(first.monitoring)) if levels else None
-    )
-    exercise = (
-        jh.Bermudan(times=dates(first.bermudan))
-        if first.bermudan
-        else ("european", "american")[first.american]
-    )
+    barrier = jh.Barrier(**levels, rebate=first.rebate, monitoring=dates(first.monitoring)) if levels else None
+    exercise = jh.Bermudan(times=dates(first.bermudan)) if first.bermudan else ("european", "american")[first.american]
     return rows, (
         option(first.kind, first.strike, first.maturity, exercise=exercise, barrier=barrier),
         jh.Heston(**{name: first[name] for name in PARAMETERS}),
@@ -88,13 +82,8 @@ def european_sweep(count, seed=2026):
         "maturity": (1 / 365, 10),
     }
     rows = pd.DataFrame({name: log_uniform(random, *limits, count) for name, limits in ranges.items()})
-    rows = rows.assign(
-        rho=random.uniform(-0.95, 0.6, count), rate=random.uniform(0, 0.06, count), dividend_yield=0.02
-    )
-    total = (
-        rows.theta * rows.maturity
-        - (rows.v0 - rows.theta) * np.expm1(-rows.kappa * rows.maturity) / rows.kappa
-    )
+    rows = rows.assign(rho=random.uniform(-0.95, 0.6, count), rate=random.uniform(0, 0.06, count), dividend_yield=0.02)
+    total = rows.theta * rows.maturity - (rows.v0 - rows.theta) * np.expm1(-rows.kappa * rows.maturity) / rows.kappa
     distance = random.uniform(-2, 2, count) * np.sqrt(total) - (rows.rate - 0.02) * rows.maturity
     return rows.assign(kind=random.choice(["call", "put"], count), strike=100.0, spot=100 * np.exp(distance))
 
@@ -118,7 +107,5 @@ def exotic_sweep(contract, count, seed=2026):
             {"barrier": jh.Barrier(upper=upper)},
             upper * np.exp(-deviation * np.array([0.05, 0.3, 0.8, 1.5, 2.2])),
         )
-    market = jh.Market(
-        spot=spot, rate=random.uniform(0, 0.08, shape), dividend_yield=random.uniform(0, 0.05, shape)
-    )
+    market = jh.Market(spot=spot, rate=random.uniform(0, 0.08, shape), dividend_yield=random.uniform(0, 0.05, shape))
     return option(kind, 100.0, maturity, **terms), model, market

@@ -12,9 +12,7 @@ def test_imports_point_down_the_layers():
         for path in (ROOT / "jaxheston" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 names = [node.module] if isinstance(node, ast.ImportFrom) else []
-                for name in names + (
-                    [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-                ):
+                for name in names + ([alias.name for alias in node.names] if isinstance(node, ast.Import) else []):
                     package, below, *_ = [*name.split("."), ""]
                     assert package != "QuantLib", path
                     assert package not in FRONT_END or layer in ("_files", "_cli"), path

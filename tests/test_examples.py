@@ -49,10 +49,7 @@ def test_shell_examples(block, tmp_path_factory):
 
 
 def test_docstring_examples():
-    modules = [
-        importlib.import_module(name)
-        for name in sorted({getattr(jh, name).__module__ for name in jh.__all__})
-    ]
+    modules = [importlib.import_module(name) for name in sorted({getattr(jh, name).__module__ for name in jh.__all__})]
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) > 10
     assert not any(result.failed for result in results)
@@ -60,8 +57,7 @@ def test_docstring_examples():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("script", "expected"),
-    [("dax", "RMSE 1.3054"), ("optax_loop", "RMSE 1.305"), ("american_chain", "RMSE 0.000")],
+    ("script", "expected"), [("dax", "RMSE 1.3054"), ("optax_loop", "RMSE 1.305"), ("american_chain", "RMSE 0.000")]
 )
 def test_calibration_scripts(script, expected, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script])

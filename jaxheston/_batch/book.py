@@ -82,9 +82,7 @@ def price_list(
 
 
 @functools.partial(compiled, static_argnums=(0, 1))
-def _price_rows(
-    mesh: Mesh, wanted: tuple[bool, bool], rows: Inputs, live: jax.Array, method: Method
-) -> jax.Array:
+def _price_rows(mesh: Mesh, wanted: tuple[bool, bool], rows: Inputs, live: jax.Array, method: Method) -> jax.Array:
     names = result_names(*wanted)
 
     def on_device(part: tuple[Inputs, jax.Array], method: Method) -> jax.Array:

@@ -45,6 +45,4 @@ def scenarios(
         for name in PARAMETERS[1:]
     }
     model = Heston(v0=model.v0 + variance[:, None], **shocked)
-    return price(
-        option, model, dataclasses.replace(market, spot=market.spot * (1 + spot[:, None, None])), method
-    )
+    return price(option, model, dataclasses.replace(market, spot=market.spot * (1 + spot[:, None, None])), method)

@@ -28,9 +28,7 @@ def device_mesh(devices: Sequence[Any] | None = None) -> Mesh:
 def over_devices(function: Callable[..., Any], mesh: Mesh, split: Any, whole: Any) -> Any:
     """`function(part, whole)` on each device's part of the leading axis. Every host gets all results."""
     specs = (PartitionSpec(_AXIS), PartitionSpec())
-    result = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(
-        split, whole
-    )
+    result = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(split, whole)
     return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
 
 

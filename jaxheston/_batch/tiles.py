@@ -33,16 +33,12 @@ def with_padded_curves(market: Market) -> Market:
         if times[-1] > 99:
             return rate
         times = np.concatenate([times, times[-1] + np.arange(1, extra + 1) / _PILLARS])
-        return unchecked(
-            rate, times=times, zero_rates=np.pad(np.asarray(rate.zero_rates), (0, extra), mode="edge")
-        )
+        return unchecked(rate, times=times, zero_rates=np.pad(np.asarray(rate.zero_rates), (0, extra), mode="edge"))
 
     return unchecked(market, rate=padded(market.rate), dividend_yield=padded(market.dividend_yield))
 
 
-def in_chunks(
-    function: Callable[..., Any], values: np.ndarray, option: Any, market: Market, size: int
-) -> np.ndarray:
+def in_chunks(function: Callable[..., Any], values: np.ndarray, option: Any, market: Market, size: int) -> np.ndarray:
     """`function(values, option, market)` for a list of contracts, `size` at a time."""
     tree = (option, with_padded_curves(market))
     results = []
@@ -52,17 +48,13 @@ def in_chunks(
     return np.concatenate(results)[: len(values)]
 
 
-def solve_groups(
-    tree: Any, shared: Iterable[str], count: int, extra: Iterable[np.ndarray] = ()
-) -> np.ndarray:
+def solve_groups(tree: Any, shared: Iterable[str], count: int, extra: Iterable[np.ndarray] = ()) -> np.ndarray:
     """A label for each contract, equal for those that can share a solve."""
     keys = [np.asarray(field.value) for field in batch_fields(tree) if field.name not in shared]
     labels = np.zeros(count, int)
     for key in (*keys, *extra):
         if key.ndim and (key != key[0]).any():
-            labels = np.unique(labels * count + np.unique(key, return_inverse=True)[1], return_inverse=True)[
-                1
-            ]
+            labels = np.unique(labels * count + np.unique(key, return_inverse=True)[1], return_inverse=True)[1]
     return labels
 
 

@@ -22,7 +22,7 @@ _LOGARITHMIC = np.array([name != "rho" for name in PARAMETERS])
 
 
 def _linear(parameters: Numbers) -> np.ndarray:
-    return np.where(_LOGARITHMIC, np.log(np.maximum(parameters, 1e-8)), parameters)
+    return np.where(_LOGARITHMIC, np.log(np.maximum(parameters, 1e-8)), np.asarray(parameters))
 
 
 class Box(NamedTuple):
@@ -41,9 +41,7 @@ class Box(NamedTuple):
         linear = self.middle + self.half * jnp.sin(z / jnp.where(self.half > 0, self.half, 1.0))
         value = jnp.where(_LOGARITHMIC, jnp.exp(linear), linear)
         # The clip removes rounding only, so it must not hide the slope at a bound.
-        return jax.lax.stop_gradient(jnp.clip(value, self.lower, self.upper)) + (
-            value - jax.lax.stop_gradient(value)
-        )
+        return jax.lax.stop_gradient(jnp.clip(value, self.lower, self.upper)) + (value - jax.lax.stop_gradient(value))
 
     def coordinates(self, parameters: np.ndarray) -> np.ndarray:
         """The inverse, kept just inside the bounds, on which the slope vanishes."""
@@ -62,29 +60,20 @@ def build_box(
     limits = dict(DEFAULT_BOUNDS)
     if fixed and not isinstance(fixed, Mapping):
         if initial is None:
-            raise ValueError(
-                "fixed lists names, so initial must give their values. Or write fixed={'kappa': 2.0}."
-            )
+            raise ValueError("fixed lists names, so initial must give their values. Or write fixed={'kappa': 2.0}.")
         fixed = {name: getattr(initial, name, 0.0) for name in ([fixed] if isinstance(fixed, str) else fixed)}
-    held = {name: (value, value) for name, value in dict(fixed or {}).items()}  # type: ignore[arg-type]
+    held = {name: (value, value) for name, value in fixed.items()} if isinstance(fixed, Mapping) else {}
     for label, given in (("bounds", bounds or {}), ("fixed", held)):
         for name, pair in given.items():
             check_choice(f"A name in {label}", name, PARAMETERS)
             pair = require(f"{label}[{name!r}]", pair, Heston._ranges[name])
             if np.shape(pair) != (2,) or pair[0] > pair[1]:
                 raise ValueError(f"{label}[{name!r}] must be (lowest, highest), got {pair}.")
-            if (
-                label == "fixed"
-                and name in (bounds or {})
-                and not limits[name][0] <= pair[0] <= limits[name][1]
-            ):
+            if label == "fixed" and name in (bounds or {}) and not limits[name][0] <= pair[0] <= limits[name][1]:
                 raise ValueError(f"fixed[{name!r}] is {pair[0]}, outside its bounds {limits[name]}.")
             limits[name] = (float(pair[0]), float(pair[1]))
     lower, upper = np.array([limits[name] for name in PARAMETERS]).T
     low, high = _linear(lower), _linear(upper)
     return Box(
-        *(
-            np.asarray(part, jnp.result_type(float))
-            for part in (lower, upper, (low + high) / 2, (high - low) / 2)
-        )
+        *(np.asarray(part, jnp.result_type(float)) for part in (lower, upper, (low + high) / 2, (high - low) / 2))
     )

@@ -54,18 +54,12 @@ def _in_coordinates(whole: Quadratic, box: Box, z: jax.Array) -> Quadratic:
 
     slope, bend = jax.jvp(slope_at, (z,), (jnp.ones_like(z),))
     # At a bound the slope vanishes, and only the sine's own curvature is left to hold the step.
-    pressing = jnp.abs(jnp.sin(z / jnp.maximum(box.half, 1e-30))) ** 16 * jnp.maximum(
-        whole.gradient * bend, 0.0
-    )
-    return Quadratic(
-        whole.value, slope * whole.gradient, slope[:, None] * whole.curvature * slope + jnp.diag(pressing)
-    )
+    pressing = jnp.abs(jnp.sin(z / jnp.maximum(box.half, 1e-30))) ** 16 * jnp.maximum(whole.gradient * bend, 0.0)
+    return Quadratic(whole.value, slope * whole.gradient, slope[:, None] * whole.curvature * slope + jnp.diag(pressing))
 
 
 @functools.partial(compiled, static_argnums=(0, 1))
-def start(
-    optimizer: optax.GradientTransformation, length: int, objective: Objective, z: jax.Array
-) -> Progress:
+def start(optimizer: optax.GradientTransformation, length: int, objective: Objective, z: jax.Array) -> Progress:
     infinite, zero = jnp.full((), jnp.inf, z.dtype), jnp.zeros((), int)
     tables = [(jnp.zeros_like(block.rows[2].price),) * 2 for block in objective.blocks]
     best = Best(z, infinite, infinite, Quadratic(infinite, z, jnp.eye(z.size)), tables)
@@ -92,9 +86,7 @@ def advance(
         whole, data, tables = objective.quadratics(parameters)
         value, gradient, curvature = _in_coordinates(whole, box, z)
         ridge = max(1e-12, float(jnp.finfo(z.dtype).eps)) * jnp.trace(curvature) + 1e-30
-        remaining = (
-            jnp.abs(jnp.sum(gradient * jnp.linalg.solve(curvature + ridge * jnp.eye(z.size), gradient))) / 2
-        )
+        remaining = jnp.abs(jnp.sum(gradient * jnp.linalg.solve(curvature + ridge * jnp.eye(z.size), gradient))) / 2
         improved = (value < progress.best.value) & jnp.isfinite(remaining)
         best = jax.tree.map(
             lambda new, old: jnp.where(improved, new, old),
@@ -113,14 +105,8 @@ def advance(
             value_fn=lambda z, curvature=None: objective.value(box.parameters(z)),
         )
         converged = jnp.isfinite(best.value) & (best.remaining <= rules.acceptable * best.value + rules.noise)
-        done = converged & (
-            (best.remaining <= rules.target * best.value + _NEGLIGIBLE_LOSS) | (idle >= rules.patience)
-        )
-        done |= (
-            (idle >= 6 * rules.patience)
-            | (progress.steps + 1 >= rules.max_steps)
-            | ~jnp.isfinite(updates).all()
-        )
+        done = converged & ((best.remaining <= rules.target * best.value + _NEGLIGIBLE_LOSS) | (idle >= rules.patience))
+        done |= (idle >= 6 * rules.patience) | (progress.steps + 1 >= rules.max_steps) | ~jnp.isfinite(updates).all()
         history = progress.history.at[progress.steps].set(best.value)
         return Progress(z + updates, state, best, progress.steps + 1, idle, history, converged, done)
 
@@ -142,6 +128,4 @@ def finish_many(
     def finish(problem: tuple[Objective, jax.Array], box: Box, rules: Rules) -> Progress:
         return advance(optimizer, problem[0], box, rules, start(optimizer, length, *problem), length)
 
-    return over_devices(
-        lambda part, rest: lax.map(lambda one: finish(one, *rest), part), mesh, problems, (box, rules)
-    )
+    return over_devices(lambda part, rest: lax.map(lambda one: finish(one, *rest), part), mesh, problems, (box, rules))

@@ -73,13 +73,9 @@ class _Plan:
         if not any(share.any() for _, share in proxies):
             return points[0]
         loss = Loss(
-            [q for q, _ in proxies],
-            weights=np.concatenate([share for _, share in proxies]),
-            **self.loss_options,
+            [q for q, _ in proxies], weights=np.concatenate([share for _, share in proxies]), **self.loss_options
         )
-        quick = dataclasses.replace(
-            self, optimizer=_DEFAULT_OPTIMIZER, max_steps=_DEFAULT_STEPS, progress=None
-        )
+        quick = dataclasses.replace(self, optimizer=_DEFAULT_OPTIMIZER, max_steps=_DEFAULT_STEPS, progress=None)
         return np.asarray(quick.best_run(loss, points).best.parameters)
 
     def prepare(self, quotes: Quotes | Sequence[Quotes]) -> tuple[tuple[Quotes, ...], Loss, list[np.ndarray]]:
@@ -195,22 +191,16 @@ def calibrate_many(surfaces: Sequence[Quotes | Sequence[Quotes]], **options: Any
     for number, (_, loss, points) in enumerate(prepared):
         objective = loss._objective
         structure = jax.tree.structure(objective), tuple(leaf.shape for leaf in jax.tree.leaves(objective))
-        batches.setdefault(structure, []).extend(
-            (number, (objective, plan.box.coordinates(p))) for p in points
-        )
+        batches.setdefault(structure, []).extend((number, (objective, plan.box.coordinates(p))) for p in points)
     runs: list[list[driver.Progress]] = [[] for _ in prepared]
     for members in batches.values():
         padded = [problem for _, problem in members + members[:1] * (-len(members) % mesh.size)]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
         rules = plan.rules(prepared[members[0][0]][1])
-        states = jax.device_get(
-            driver.finish_many(plan.optimizer, plan.max_steps, mesh, stacked, plan.box, rules)
-        )
+        states = jax.device_get(driver.finish_many(plan.optimizer, plan.max_steps, mesh, stacked, plan.box, rules))
         for position, (number, _) in enumerate(members):
             runs[number].append(row_at(states, position))
     return [
-        summarise(
-            groups, loss, plan.loss_options["loss"], plan.box, min(states, key=lambda state: state.best.value)
-        )
+        summarise(groups, loss, plan.loss_options["loss"], plan.box, min(states, key=lambda state: state.best.value))
         for (groups, loss, _), states in zip(prepared, runs, strict=True)
     ]

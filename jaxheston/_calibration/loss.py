@@ -58,19 +58,15 @@ class Objective(NamedTuple):
     penalties: Penalties
 
     @with_default_promotion
-    def quadratics(
-        self, parameters: jax.Array
-    ) -> tuple[Quadratic, Quadratic, list[tuple[jax.Array, jax.Array]]]:
+    def quadratics(self, parameters: jax.Array) -> tuple[Quadratic, Quadratic, list[tuple[jax.Array, jax.Array]]]:
         """For the whole loss and for the quotes alone; and each block's prices and misses."""
         parts, tables = [], []
         for block in self.blocks:
             (prices, misses, jacobian), weight = linearise(block, parameters), block.rows[2].weight
-            parts.append(sum_of_squares(weight * misses, weight[..., None] * jacobian))  # type: ignore[operator]
+            parts.append(sum_of_squares(weight * misses, weight[..., None] * jacobian))
             tables.append((prices, misses))
         data = jax.tree.map(lambda *terms: sum(terms), *parts)
-        penalty = sum_of_squares(
-            self.penalties.residuals(parameters), jax.jacfwd(self.penalties.residuals)(parameters)
-        )
+        penalty = sum_of_squares(self.penalties.residuals(parameters), jax.jacfwd(self.penalties.residuals)(parameters))
         return jax.tree.map(jnp.add, data, penalty), data, tables
 
     def value(self, parameters: jax.Array) -> jax.Array:
@@ -85,11 +81,9 @@ def _misses(block: Block, parameters: jax.Array) -> jax.Array:
 
 
 @_misses.defjvp
-def _misses_tangent(
-    primals: tuple[Block, jax.Array], tangents: tuple[Any, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+def _misses_tangent(primals: tuple[Block, jax.Array], tangents: tuple[Any, jax.Array]) -> tuple[jax.Array, jax.Array]:
     _, misses, jacobian = linearise(*primals)
-    return misses, jnp.sum(jacobian * tangents[1][None, None], axis=-1)  # type: ignore[operator]
+    return misses, jnp.sum(jacobian * tangents[1][None, None], axis=-1)
 
 
 @compiled
@@ -101,15 +95,13 @@ def as_groups(quotes: Quotes | Sequence[Quotes]) -> tuple[Quotes, ...]:
     groups = tuple(quotes) if isinstance(quotes, list | tuple) and quotes else (quotes,)
     for group in groups:
         check_type("quotes, which read_quotes makes from a file or a DataFrame,", group, Quotes)
-    return groups  # type: ignore[return-value]
+    return groups
 
 
 def suits_fourier(quotes: Quotes) -> bool:
     option = quotes.option
     return (
-        volatilities.has_closed_form(option, quotes.market)
-        and option.barrier is None
-        and not callable(option.payoff)
+        volatilities.has_closed_form(option, quotes.market) and option.barrier is None and not callable(option.payoff)
     )
 
 
@@ -118,29 +110,19 @@ def resolve_weights(groups: tuple[Quotes, ...], weights: Numbers | str | None, l
     total = sum(map(len, groups))
     if isinstance(weights, str):
         check_choice("weights, unless it is an array,", weights, ("equal", "spread"))
-        weights = (
-            np.concatenate([_spread_weights(group, loss) for group in groups])
-            if weights == "spread"
-            else None
-        )
+        weights = np.concatenate([_spread_weights(group, loss) for group in groups]) if weights == "spread" else None
     weights = np.ones(total) if weights is None else require("weights", np.ravel(weights) * 1, NON_NEGATIVE)
     if weights.size != total or not weights.any():
-        raise ValueError(
-            f"weights needs one number for each of the {total} quotes, not all zero; got {weights.size}."
-        )
+        raise ValueError(f"weights needs one number for each of the {total} quotes, not all zero; got {weights.size}.")
     return np.split(weights / weights.sum(), np.cumsum([len(group) for group in groups])[:-1])
 
 
 def _spread_weights(quotes: Quotes, loss: str) -> np.ndarray:
     if quotes.bid is None:
-        raise ValueError(
-            "weights='spread' (--weights spread) needs bids and asks, and these quotes have none."
-        )
+        raise ValueError("weights='spread' (--weights spread) needs bids and asks, and these quotes have none.")
     spread = (quotes.ask - quotes.bid) / quotes.market.spot
     if loss == "vol":
-        vegas = volatilities.black_vegas(
-            np.nan_to_num(quoted_vols(quotes), nan=0.2), quotes.option, quotes.market
-        )
+        vegas = volatilities.black_vegas(np.nan_to_num(quoted_vols(quotes), nan=0.2), quotes.option, quotes.market)
         spread = (quotes.ask - quotes.bid) / np.maximum(vegas, 1e-12)
     # The floor keeps a locked market from taking all the weight.
     return 1 / np.maximum(spread, max(np.median(spread) / 4, 1e-8)) ** 2
@@ -194,9 +176,7 @@ class Loss:
     def residuals(self, model: Heston) -> jax.Array:
         """Model minus market for each quote, times the root of its weight. Without penalties."""
         pairs = zip(self._objective.blocks, self._layouts, strict=True)
-        return jnp.concatenate(
-            [layout.gather(_weighted_misses(block, as_vector(model))) for block, layout in pairs]
-        )
+        return jnp.concatenate([layout.gather(_weighted_misses(block, as_vector(model))) for block, layout in pairs])
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
         return (self._objective, self._layouts), None

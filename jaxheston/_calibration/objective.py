@@ -17,7 +17,7 @@ from jaxheston._calibration.quotes import Quotes, quoted_vols
 from jaxheston._descriptions.contract import Digital, Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import PARAMETERS, Heston
-from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._methods import black
 from jaxheston._methods.fd.stencils import lagrange_weights
 from jaxheston._methods.fourier import Fourier
@@ -45,15 +45,15 @@ class Targets(NamedTuple):
     volatility. For an American one it is so to first order, without a second PDE in the loop.
     """
 
-    price: jax.Array
-    weight: jax.Array  # the root of the share in the loss; zero for padding
-    slope: jax.Array
-    black: jax.Array  # zero if the residual is simply slope times the miss
+    price: Numbers
+    weight: Numbers  # the root of the share in the loss; zero for padding
+    slope: Numbers
+    black: Numbers  # zero if the residual is simply slope times the miss
 
 
 class Block(NamedTuple):
     rows: tuple[Option, Market, Targets]
-    in_use: jax.Array
+    in_use: Numbers
     method: Method
 
 
@@ -62,30 +62,30 @@ class Layout(NamedTuple):
 
     place: np.ndarray
 
-    def gather(self, table: jax.Array) -> jax.Array:
+    def gather(self, table: Numbers) -> Numbers:
         return table.reshape(-1)[self.place]
 
 
 def _targets(quotes: Quotes, weights: np.ndarray, kind: str) -> Targets:
     option, market, zero = quotes.option, quotes.market, np.zeros(len(quotes))
     if kind == "price":
-        return Targets(quotes.price, np.sqrt(weights), 1 / market.spot + zero, zero)  # type: ignore[arg-type]
+        return Targets(quotes.price, np.sqrt(weights), 1 / market.spot + zero, zero)
     forwards, discounts = volatilities.forwards(option, market), volatilities.discounts(option, market)
     size = option.payoff.cash if isinstance(option.payoff, Digital) else forwards
     slope = 1 / (0.4 * discounts * size * np.sqrt(option.maturity))  # one over the at-the-money vega
     known = quoted_vols(quotes) > 0
     if not known.any():
-        return Targets(quotes.price, np.sqrt(weights), slope, zero)  # type: ignore[arg-type]
+        return Targets(quotes.price, np.sqrt(weights), slope, zero)
     vols, unit = np.where(known, quotes.implied_vol, 0.2), discounts * np.sqrt(forwards * option.strike)
     out_of_the_money = unchecked(option, kind=np.where(option.strike >= forwards, 1.0, -1.0))
     level = volatilities.black_prices(vols, out_of_the_money, market)
-    ratio = 1.0
+    ratio: Numbers = 1.0
     if not volatilities.has_closed_form(option, market):
         european = volatilities.black_prices(vols * 1.01, out_of_the_money, market) - level
         actual = volatilities.flat_prices(vols * 1.01, option, market) - quotes.price
-        ratio = np.clip(european / np.maximum(actual, 1e-300), 0.5, 10.0)  # type: ignore[assignment]
+        ratio = np.clip(european / np.maximum(actual, 1e-300), 0.5, 10.0)
     level = np.maximum(level / unit, 1e-30)
-    return Targets(quotes.price, np.sqrt(weights), np.where(known, ratio / unit, slope), known * level)  # type: ignore[arg-type]
+    return Targets(quotes.price, np.sqrt(weights), np.where(known, ratio / unit, slope), known * level)
 
 
 def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) -> tuple[Block, Layout]:
@@ -96,9 +96,7 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     method._check(option, _ANY_MODEL, market)
     count = len(option.strike)
     shared = method._shared(option, market) + (("strike",) if _interpolates_strikes(option, market) else ())
-    if (
-        volatilities.has_closed_form(option, market) and option.barrier is None
-    ):  # curves matter only at expiry
+    if volatilities.has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
         market = volatilities.at_expiry(option, market)
     tree = (option, with_padded_curves(market))
     width, capacity = (16, 1024) if isinstance(method, Fourier) else (128, 256)
@@ -108,10 +106,10 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
         capacity *= 8
     place = np.empty(count, int)
     place[index[used]] = np.flatnonzero(used)
-    columns = Targets(*(np.asarray(column, jnp.result_type(float))[index] for column in targets))  # type: ignore[arg-type]
+    columns = Targets(*(np.asarray(column, jnp.result_type(float))[index] for column in targets))
     stacked = (*stack_rows(tree, index, shared), columns._replace(weight=columns.weight * used))
     padded = jax.tree.map(lambda leaf: _extended(leaf, capacity), stacked)
-    return jax.device_put(Block(padded, np.int32(rows), method)), Layout(place)  # type: ignore[arg-type]
+    return jax.device_put(Block(padded, np.int32(rows), method)), Layout(place)
 
 
 def _extended(leaf: np.ndarray, rows: int) -> np.ndarray:
@@ -134,10 +132,7 @@ def _row_prices(option: Option, model: Heston, market: Market, method: Method) -
     nodes = middle + jnp.maximum(half, 1e-3 * middle) * np.array([-1, 0, 1]) * np.sqrt(3) / 2
     scale = nodes[:, None] * option.strike
     prices = price(
-        unchecked(option, strike=1 / nodes[:, None]),
-        model,
-        unchecked(market, spot=market.spot / scale),
-        method,
+        unchecked(option, strike=1 / nodes[:, None]), model, unchecked(market, spot=market.spot / scale), method
     )
     return jnp.sum(lagrange_weights(nodes, inverse).T * scale * prices, axis=0)
 
@@ -152,9 +147,7 @@ def _row_misses(prices: jax.Array, row: tuple[Option, Market, Targets], method: 
     lift = max(1e-10 if isinstance(method, Fourier) else 1e-7, 2 * float(jnp.finfo(x.dtype).eps))
 
     def deviation(b: jax.Array) -> jax.Array:
-        return black.total_deviation(
-            jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x
-        )
+        return black.total_deviation(jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x)
 
     model, quoted = jax.vmap(deviation)(jnp.stack([targets.black + miss, targets.black]))
     return jnp.where(inverted, (model - quoted) / jnp.sqrt(option.maturity), miss)
@@ -165,7 +158,7 @@ class Linearised(NamedTuple):
 
     prices: jax.Array
     misses: jax.Array  # unweighted residuals
-    jacobian: jax.Array | None  # of the misses, with the parameters along one more axis
+    jacobian: Numbers  # if asked for, of the misses, with the parameters along one more axis
 
 
 @with_default_promotion
@@ -179,9 +172,7 @@ def linearise(block: Block, parameters: jax.Array, with_jacobian: bool = True) -
         slopes, prices = (
             jax.jacfwd(priced, has_aux=True)(parameters) if with_jacobian else (None, priced(parameters)[0])
         )
-        misses, scale = jax.jvp(
-            lambda p: _row_misses(p, row, block.method), (prices,), (jnp.ones_like(prices),)
-        )
+        misses, scale = jax.jvp(lambda p: _row_misses(p, row, block.method), (prices,), (jnp.ones_like(prices),))
         own = Linearised(prices, misses, None if slopes is None else scale[:, None] * slopes)
         return jax.tree.map(lambda table, value: table.at[index].set(value), found, own)
 

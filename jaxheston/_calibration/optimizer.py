@@ -19,9 +19,7 @@ class LevenbergMarquardtState(NamedTuple):
     promised: jax.Array  # the decrease that the quadratic model expected from the last proposal
 
 
-def levenberg_marquardt(
-    damping: float = 1e-3, max_step: float = 1.5
-) -> optax.GradientTransformationExtraArgs:
+def levenberg_marquardt(damping: float = 1e-3, max_step: float = 1.5) -> optax.GradientTransformationExtraArgs:
     """Damped Gauss-Newton steps: (H + λ·h·I)δ = −g, where h is the mean of H's diagonal.
 
     `update` takes the loss as `value=` and the Gauss-Newton Hessian H, over the flattened parameters,
@@ -45,13 +43,7 @@ def levenberg_marquardt(
         return LevenbergMarquardtState(point, value, jnp.zeros_like(point), identity, first, promised)
 
     def update(
-        updates: Any,
-        state: LevenbergMarquardtState,
-        params: Any,
-        *,
-        value: jax.Array,
-        curvature: jax.Array,
-        **_: Any,
+        updates: Any, state: LevenbergMarquardtState, params: Any, *, value: jax.Array, curvature: jax.Array, **_: Any
     ) -> tuple[Any, LevenbergMarquardtState]:
         here, unravel = ravel_pytree(params)
         gradient = ravel_pytree(updates)[0]
@@ -61,13 +53,10 @@ def levenberg_marquardt(
         strength = jnp.clip(state.damping * change, 1e-12, 1e12)
         strength = jnp.where(better, strength, jnp.maximum(strength, 1e-5))
         point, value, gradient, curvature = (
-            jnp.where(better, new, old)
-            for new, old in zip((here, value, gradient, curvature), state[:4], strict=True)
+            jnp.where(better, new, old) for new, old in zip((here, value, gradient, curvature), state[:4], strict=True)
         )
         shift = jnp.maximum(strength, jnp.finfo(here.dtype).eps) * jnp.trace(curvature) / here.size
-        step = -jnp.linalg.solve(
-            curvature + (shift + jnp.finfo(here.dtype).tiny) * jnp.eye(here.size), gradient
-        )
+        step = -jnp.linalg.solve(curvature + (shift + jnp.finfo(here.dtype).tiny) * jnp.eye(here.size), gradient)
         step = step / jnp.maximum(jnp.max(jnp.abs(step)) / max_step, 1.0)
         promised = -jnp.sum(gradient * step) - jnp.sum(step[:, None] * curvature * step[None, :]) / 2
         return unravel(point + step - here), LevenbergMarquardtState(

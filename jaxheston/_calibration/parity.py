@@ -38,9 +38,7 @@ class Pairs(NamedTuple):
     def options(self, exercise: str) -> Option:
         """The calls, then the puts."""
         kind = np.repeat([1.0, -1.0], len(self.strike))
-        return Option(
-            kind=kind, strike=np.tile(self.strike, 2), maturity=np.tile(self.maturity, 2), exercise=exercise
-        )
+        return Option(kind=kind, strike=np.tile(self.strike, 2), maturity=np.tile(self.maturity, 2), exercise=exercise)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,9 +105,7 @@ class Carry:
         return (times <= self.maturities[:, None]) @ values
 
 
-def settled_premium(
-    update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: np.ndarray
-) -> np.ndarray:
+def settled_premium(update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """A fixed point of `update`. The value of early exercise depends on the market that is being sought.
 
     Plain iteration is slow at long maturities, so the last few rounds are mixed (Anderson, 1965).

@@ -53,9 +53,7 @@ class Quotes:
             if fields[name] is not None
         }
         option = with_signs(self.option)
-        shapes = {"the options": batch_shape((option, self.market))} | {
-            n: np.shape(v) for n, v in given.items()
-        }
+        shapes = {"the options": batch_shape((option, self.market))} | {n: np.shape(v) for n, v in given.items()}
         try:
             shape = np.broadcast_shapes(*shapes.values())
         except ValueError:
@@ -69,9 +67,7 @@ class Quotes:
         def flat_unless_scalar(field: Field) -> Numbers:
             return field.value if field.is_dated or np.ndim(field.value) == 0 else flat(field.value)
 
-        fields["option"] = map_fields(
-            lambda field: field.value if field.is_dated else flat(field.value), option
-        )
+        fields["option"] = map_fields(lambda field: field.value if field.is_dated else flat(field.value), option)
         fields["market"] = map_fields(flat_unless_scalar, self.market)
         fields.update({name: flat(value) for name, value in given.items()})
         self._complete()
@@ -90,15 +86,13 @@ class Quotes:
             raise ValueError("Quotes needs a price, an implied_vol, or a bid and an ask.")
         if self.implied_vol is not None or not vanilla:
             return
-        fields["implied_vol"] = implied_vols(self.price, self.option, self.market)
+        self._invert_prices()
+
+    def _invert_prices(self) -> None:
+        vars(self)["implied_vol"] = implied_vols(self.price, self.option, self.market)
         bad = ~(self.implied_vol > 0)
-        if not is_european(
-            self.option
-        ):  # a price at its exercise value is sound, though it has no volatility
-            bad &= (
-                np.abs(self.price - np.asarray(intrinsic(self.option, self.market.spot)))
-                > 1e-5 * self.option.strike
-            )
+        if not is_european(self.option):  # a price at its exercise value is sound, though it has no volatility
+            bad &= np.abs(self.price - np.asarray(intrinsic(self.option, self.market.spot))) > 1e-5 * self.option.strike
         if bad.any():
             at = int(np.argmax(bad))
             raise ValueError(

@@ -62,8 +62,8 @@ def european_proxy(quotes: Quotes) -> tuple[Quotes, np.ndarray] | None:
 
 def _model_prices(option: Option, market: Market, parameters: np.ndarray, method: Method) -> np.ndarray:
     zero = np.zeros(len(option.strike))
-    block, layout = lay_out(option, market, Targets(zero, zero, zero, zero), method)  # type: ignore[arg-type]
-    return layout.gather(np.asarray(_linearise(block, parameters, False).prices))  # type: ignore[arg-type,return-value]
+    block, layout = lay_out(option, market, Targets(zero, zero, zero, zero), method)
+    return layout.gather(np.asarray(_linearise(block, parameters, False).prices))
 
 
 def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray]) -> Quotes:
@@ -86,9 +86,5 @@ def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray
         return _model_prices(both, market, parameters, ADI()) - _model_prices(*european, parameters, FOURIER)
 
     flat = quotes.price - volatilities.black_prices(quotes.implied_vol, option, quotes.market)
-    market = carry.market(
-        settled_premium(model_premium, np.append(flat, carry.premium), 2e-5 * both.strike)[count:]
-    )
-    return unchecked(
-        quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, option, market)
-    )
+    market = carry.market(settled_premium(model_premium, np.append(flat, carry.premium), 2e-5 * both.strike)[count:])
+    return unchecked(quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, option, market))

@@ -85,13 +85,10 @@ def _unit_errors(gram: np.ndarray, free: np.ndarray) -> np.ndarray:
 def _unidentified(
     table: dict[str, np.ndarray], parameters: np.ndarray, errors: np.ndarray, free: np.ndarray
 ) -> list[str]:
-    deviations = np.abs(np.log(table["strike"] / table["forward"])) / (
-        table["vol"] * np.sqrt(table["maturity"])
-    )
+    deviations = np.abs(np.log(table["strike"] / table["forward"])) / (table["vol"] * np.sqrt(table["maturity"]))
     vague = errors > 0.5 * np.append(parameters[:4], 0.5)
     causes = {
-        "there is only one expiry": np.isin(PARAMETERS, ("kappa", "theta"))
-        & (np.ptp(table["maturity"]) == 0),
+        "there is only one expiry": np.isin(PARAMETERS, ("kappa", "theta")) & (np.ptp(table["maturity"]) == 0),
         "there are no quotes in the wings": np.isin(PARAMETERS, ("sigma", "rho")) & (deviations < 0.5).all(),
     }
     causes["the standard error is large"] = vague & ~np.any(list(causes.values()), axis=0)

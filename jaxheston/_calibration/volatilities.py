@@ -20,9 +20,7 @@ _flat_price = compiled(implied.flat_price)
 @compiled
 @with_default_promotion
 def _black(vols: jax.Array, option: Option, market: Market) -> jax.Array:
-    return jnp.stack(
-        [implied.black_price(vols, option, market), implied.black_vega(vols, option, market)], axis=1
-    )
+    return jnp.stack([implied.black_price(vols, option, market), implied.black_vega(vols, option, market)], axis=1)
 
 
 def has_closed_form(option: Option, market: Market) -> bool:
@@ -38,11 +36,11 @@ def as_european(option: Option) -> Option:
 
 
 def forwards(option: Option, market: Market) -> np.ndarray:
-    return forward(market, option.maturity, np)  # type: ignore[return-value]
+    return forward(market, option.maturity, np)
 
 
 def discounts(option: Option, market: Market) -> np.ndarray:
-    return discount(market, option.maturity, np)  # type: ignore[return-value]
+    return discount(market, option.maturity, np)
 
 
 def at_expiry(option: Option, market: Market) -> Market:
@@ -62,9 +60,7 @@ def black_vegas(vols: np.ndarray, option: Option, market: Market) -> np.ndarray:
 
 def black_vols(prices: np.ndarray, option: Option, market: Market) -> np.ndarray:
     """The inverse of `black_prices`."""
-    return in_chunks(
-        implied.implied_vol, prices, as_european(option), at_expiry(option, market), _CLOSED_FORM_CHUNK
-    )
+    return in_chunks(implied.implied_vol, prices, as_european(option), at_expiry(option, market), _CLOSED_FORM_CHUNK)
 
 
 def flat_prices(vols: np.ndarray, option: Option, market: Market) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The `jaxheston` command. JAX loads only inside a command, so that `--help` answers at once."""
 
 import gc
+import io
 import signal
 import sys
 from typing import Annotated
@@ -25,9 +26,7 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[
-        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
 ) -> None:
     """Price options and calibrate under the Heston model. Times are years, and rates decimals."""
 
@@ -52,7 +51,8 @@ def main() -> None:
     # Exiting through an exception lets a terminated run remove its partial file.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     # Imports and tracing create a million lasting objects, which the collector would keep revisiting.
     gc.set_threshold(500_000)
     status = run(sys.argv[1:])

@@ -12,9 +12,7 @@ from jaxheston._cli.runtime import configure_jax
 
 def book(
     file: Annotated[Path, typer.Argument(help="Contracts: CSV, TSV or Excel.", show_default=False)],
-    out: Annotated[
-        Path, flag("Output", "The CSV or TSV file to write: the book's columns, then the results.")
-    ],
+    out: Annotated[Path, flag("Output", "The CSV or TSV file to write: the book's columns, then the results.")],
     saved: options.SavedFit = None,
     v0: options.V0 = None,
     kappa: options.Kappa = None,
@@ -38,9 +36,7 @@ def book(
 ) -> None:
     """Price a table of contracts on every core. The status is 1 if some rows could not be priced."""
     if out.suffix.lower() in (".xlsx", ".xls", ".ods", ".json", ".parquet"):
-        raise ValueError(
-            f"--out writes CSV or TSV, so {out.name!r} would mislead. Give it the ending .csv or .tsv."
-        )
+        raise ValueError(f"--out writes CSV or TSV, so {out.name!r} would mislead. Give it the ending .csv or .tsv.")
     configure_jax(every_core=True)
     from jaxheston._files.books import Request, write_book
 

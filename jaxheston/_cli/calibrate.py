@@ -12,9 +12,7 @@ from jaxheston._cli.runtime import configure_jax
 
 
 def calibrate(
-    file: Annotated[
-        Path | None, typer.Argument(help="Quotes: CSV, TSV or Excel.", show_default=False)
-    ] = None,
+    file: Annotated[Path | None, typer.Argument(help="Quotes: CSV, TSV or Excel.", show_default=False)] = None,
     sample: Annotated[bool, flag("File", "Use the DAX sample in place of a file.", "--sample")] = False,
     spot: options.Spot = None,
     date: options.Date = None,
@@ -29,28 +27,18 @@ def calibrate(
     dayfirst: options.DayFirst = None,
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
-    min_days: Annotated[
-        float | None, flag("Filters", "Leave out expiries nearer than this; 7 by default.")
-    ] = None,
+    min_days: Annotated[float | None, flag("Filters", "Leave out expiries nearer than this; 7 by default.")] = None,
     max_years: Annotated[float | None, flag("Filters", "Leave out expiries beyond this.")] = None,
-    max_deviations: Annotated[
-        float | None, flag("Filters", "Leave out wings beyond this; 4 by default.")
-    ] = None,
-    stale_days: Annotated[
-        float | None, flag("Filters", "The most days since the last trade; 7 by default.")
-    ] = None,
+    max_deviations: Annotated[float | None, flag("Filters", "Leave out wings beyond this; 4 by default.")] = None,
+    stale_days: Annotated[float | None, flag("Filters", "The most days since the last trade; 7 by default.")] = None,
     in_the_money: Annotated[bool, flag("Filters", "Use in-the-money quotes too.", "--in-the-money")] = False,
-    keep_arbitrage: Annotated[
-        bool, flag("Filters", "Skip the checks across strikes.", "--keep-arbitrage")
-    ] = False,
+    keep_arbitrage: Annotated[bool, flag("Filters", "Skip the checks across strikes.", "--keep-arbitrage")] = False,
     method_name: options.MethodName = None,
     accuracy: options.Accuracy = None,
     loss: Annotated[str, flag("Fit", "vol (the default) or price.")] = "vol",
     weights: Annotated[str | None, flag("Fit", "equal (the default) or spread.")] = None,
     fix: Annotated[list[str] | None, flag("Fit", "Hold a parameter, as in kappa=2. Repeatable.")] = None,
-    bound: Annotated[
-        list[str] | None, flag("Fit", "Bound a parameter, as in sigma=0.1:2. Repeatable.")
-    ] = None,
+    bound: Annotated[list[str] | None, flag("Fit", "Bound a parameter, as in sigma=0.1:2. Repeatable.")] = None,
     feller_penalty: Annotated[float, flag("Fit", "The weight against breaking Feller's condition.")] = 0.0,
     prior: Annotated[Path | None, flag("Fit", "An earlier fit to stay close to.")] = None,
     prior_weight: Annotated[float | None, flag("Fit", "How close; 1e-5 by default.")] = None,
@@ -70,12 +58,7 @@ def calibrate(
     from jaxheston._files import fits, output, quotes
 
     options.check_outputs((file,), out, plot, rows)
-    limits = {
-        "min_days": min_days,
-        "max_years": max_years,
-        "max_deviations": max_deviations,
-        "stale_days": stale_days,
-    }
+    limits = {"min_days": min_days, "max_years": max_years, "max_deviations": max_deviations, "stale_days": stale_days}
     chosen: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
     settings: dict[str, Any] = {
         "method": options.choose_method(method_name, accuracy=accuracy) if method_name or accuracy else None,
@@ -117,9 +100,7 @@ def calibrate(
             feller_penalty=feller_penalty,
             starts=starts,
             max_steps=max_steps,
-            progress=lambda step, value: report(
-                f"Fitting {len(surface)} quotes: step {step}, loss {value:.4g}"
-            ),
+            progress=lambda step, value: report(f"Fitting {len(surface)} quotes: step {step}, loss {value:.4g}"),
             **settings,
         )
     if out is not None:

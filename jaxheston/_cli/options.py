@@ -24,14 +24,10 @@ _METHODS = {
 
 
 def flag(panel: str, description: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(
-        *names, help=description, rich_help_panel=panel, **{"show_default": False, **settings}
-    )
+    return typer.Option(*names, help=description, rich_help_panel=panel, **{"show_default": False, **settings})
 
 
-SavedFit = Annotated[
-    Path | None, flag("Model", "A fit saved by calibrate --out: its model and market.", "--model")
-]
+SavedFit = Annotated[Path | None, flag("Model", "A fit saved by calibrate --out: its model and market.", "--model")]
 V0 = Annotated[float | None, flag("Model", "Initial variance: 0.04 for a volatility of 20%.")]
 Kappa = Annotated[float | None, flag("Model", "Speed of mean reversion.")]
 Theta = Annotated[float | None, flag("Model", "Long-run variance.")]
@@ -40,9 +36,7 @@ Rho = Annotated[float | None, flag("Model", "Correlation of spot and variance.")
 Spot = Annotated[float | None, flag("Market", "The price of the underlying.")]
 Rate = Annotated[str | None, flag("Market", "Continuously compounded: 0.03, or a curve, 0.5:0.03,2:0.035.")]
 Yield = Annotated[str | None, flag("Market", "Dividend yield or foreign rate, written like --rate.")]
-CashDividends = Annotated[
-    list[str] | None, flag("Market", "A cash dividend, YEARS:AMOUNT. Repeatable.", "--dividend")
-]
+CashDividends = Annotated[list[str] | None, flag("Market", "A cash dividend, YEARS:AMOUNT. Repeatable.", "--dividend")]
 Date = Annotated[str | None, flag("Market", "The valuation date, such as 2026-03-13.")]
 MethodName = Annotated[str | None, flag("Method", f"One of {', '.join(_METHODS)}.", "--method")]
 Accuracy = Annotated[str | None, flag("Method", "For ADI: fast, standard (the default) or high.")]
@@ -55,9 +49,7 @@ Sheet = Annotated[str | None, flag("File", "The sheet of a workbook.")]
 Json = Annotated[bool, flag("Output", "Print JSON, and nothing else, on standard output.", "--json")]
 
 
-def numbers(
-    name: str, spelling: str, example: str, separator: str = ",", count: int | None = None
-) -> list[float]:
+def numbers(name: str, spelling: str, example: str, separator: str = ",", count: int | None = None) -> list[float]:
     try:
         values = [float(part) for part in spelling.split(separator)]
     except ValueError:
@@ -94,9 +86,7 @@ def market_fields(
         if spelling is not None:
             fields[name] = rate_or_curve(f"--{name.replace('_', '-')}", spelling)
     if dividends:
-        times, amounts = pairs(
-            "--dividend", [part for item in dividends for part in item.split(",")], "0.25:1.5"
-        )
+        times, amounts = pairs("--dividend", [part for item in dividends for part in item.split(",")], "0.25:1.5")
         fields["dividends"] = jh.Dividends(times=times, amounts=amounts)
     return fields
 
@@ -116,10 +106,7 @@ def model_and_market(
 
 
 def choose_method(name: str | None, **adi_options: str | None) -> "Method":
-    name, given = (
-        (name or "adi").lower(),
-        {key: value for key, value in adi_options.items() if value is not None},
-    )
+    name, given = ((name or "adi").lower(), {key: value for key, value in adi_options.items() if value is not None})
     if name not in _METHODS:
         raise ValueError(f"--method must be one of {', '.join(_METHODS)}, got {name!r}.")
     if given and name != "adi":
@@ -135,7 +122,5 @@ def check_outputs(inputs: tuple[Path | None, ...], *outputs: Path | None) -> Non
     for path in (path.resolve() for path in outputs if path is not None):
         check_writable(path)
         if path in taken:
-            raise ValueError(
-                f"{path.name} is already an input or an output of this run. Choose another name."
-            )
+            raise ValueError(f"{path.name} is already an input or an output of this run. Choose another name.")
         taken.append(path)

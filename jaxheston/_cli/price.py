@@ -22,15 +22,12 @@ def price(
     exercise_times: Annotated[str | None, flag("Contract", f"Bermudan exercise: {_DATES}.")] = None,
     digital: Annotated[float | None, flag("Contract", "Pay this cash if in the money.")] = None,
     payoff: Annotated[
-        str | None,
-        flag("Contract", "In place of --kind: straight lines through SPOT:VALUE,..., flat beyond."),
+        str | None, flag("Contract", "In place of --kind: straight lines through SPOT:VALUE,..., flat beyond.")
     ] = None,
     lower: Annotated[float | None, flag("Barrier", "The lower barrier.")] = None,
     upper: Annotated[float | None, flag("Barrier", "The upper barrier.")] = None,
     knock: Annotated[str | None, flag("Barrier", "out (the default) or in.")] = None,
-    rebate: Annotated[
-        float | None, flag("Barrier", "Paid at a knock-out, or at expiry without a knock-in.")
-    ] = None,
+    rebate: Annotated[float | None, flag("Barrier", "Paid at a knock-out, or at expiry without a knock-in.")] = None,
     monitoring: Annotated[str | None, flag("Barrier", f"Continuous, or {_DATES}.")] = None,
     saved: options.SavedFit = None,
     v0: options.V0 = None,
@@ -45,9 +42,7 @@ def price(
     method_name: options.MethodName = None,
     accuracy: options.Accuracy = None,
     scheme: Annotated[str | None, flag("Method", "For ADI: douglas, cs, mcs (the default) or hv.")] = None,
-    tolerance: Annotated[
-        float | None, flag("Method", "Refine until the estimated error is below this.")
-    ] = None,
+    tolerance: Annotated[float | None, flag("Method", "Refine until the estimated error is below this.")] = None,
     greeks: Annotated[bool, flag("Output", "Add the Greeks.", "--greeks")] = False,
     as_json: options.Json = False,
 ) -> None:
@@ -90,12 +85,7 @@ def price(
 
 
 def _results(
-    option: "jh.Option",
-    model: "jh.Heston",
-    market: "jh.Market",
-    method: Any,
-    tolerance: float | None,
-    greeks: bool,
+    option: "jh.Option", model: "jh.Heston", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
 ) -> dict[str, Any]:
     from jaxheston._batch.book import result_names, results_of
     from jaxheston._cli.programs import run_cached
@@ -133,8 +123,7 @@ def _payoff(kind: str | None, digital: float | None, points: str | None) -> Any:
 
     example = "90:0,100:10,110:0"
     spots, values = zip(
-        *sorted(options.numbers("--payoff", point, example, ":", 2) for point in points.split(",")),
-        strict=True,
+        *sorted(options.numbers("--payoff", point, example, ":", 2) for point in points.split(",")), strict=True
     )
     return lambda spot, _: jnp.interp(spot, jnp.array(spots), jnp.array(values))
 
@@ -148,8 +137,6 @@ def _dates(name: str, spelling: str, maturity: float) -> list[float]:
 def _print(record: dict[str, Any]) -> None:
     rows = [("price", f"{record['price']:.8g}"), ("estimated error", f"{record['error']:.1e}")]
     skipped = ("price", "error", "model", "tolerance_met")
-    rows += [
-        (name.replace("_", " "), f"{value:.6g}") for name, value in record.items() if name not in skipped
-    ]
+    rows += [(name.replace("_", " "), f"{value:.6g}") for name, value in record.items() if name not in skipped]
     rows += [(f"d price / d {name}", f"{value:.6g}") for name, value in record.get("model", {}).items()]
     display.print_table(("", ""), rows)

@@ -17,18 +17,12 @@ _DIGEST_BYTES = 32
 
 def run_cached(function: Callable[[Any], jax.Array], argument: Any, label: str) -> jax.Array:
     """`function(argument)`. `label` and the argument's structure must settle all that `function` does."""
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    folder = jax.config.values["jax_compilation_cache_dir"]
     if folder is None:
         return compiled(function)(argument)
     leaves, structure = jax.tree.flatten(argument)
     sources = sorted(Path(jaxheston.__file__).parent.rglob("*.py"))
-    identity = (
-        label,
-        str(structure),
-        [jax.typeof(leaf) for leaf in leaves],
-        jax.__version__,
-        jax.default_backend(),
-    )
+    identity = (label, str(structure), [jax.typeof(leaf) for leaf in leaves], jax.__version__, jax.default_backend())
     key = hashlib.sha256(b"".join([repr(identity).encode(), *(source.read_bytes() for source in sources)]))
     path = Path(folder) / f"program-{key.hexdigest()}"
     program = _read(path)

@@ -14,9 +14,9 @@ def configure_jax(every_core: bool = False) -> None:
     jax.config.update("jax_enable_x64", True)
     if (
         every_core
-        and jax.config.jax_num_cpu_devices < 0
+        and jax.config.values["jax_num_cpu_devices"] < 0
         and "device_count" not in os.environ.get("XLA_FLAGS", "")
-    ):  # type: ignore[attr-defined]
+    ):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # inside a program that has already used JAX
             jax.config.update("jax_num_cpu_devices", cores)

@@ -111,8 +111,7 @@ class Option:
         check_fields(self)
         if not isinstance(self.exercise, Bermudan) and self.exercise not in ("european", "american"):
             raise ValueError(
-                "Option.exercise must be 'european', 'american' or Bermudan(times=...), "
-                f"got {self.exercise!r}."
+                f"Option.exercise must be 'european', 'american' or Bermudan(times=...), got {self.exercise!r}."
             )
         if self.barrier is not None:
             check_type("Option.barrier", self.barrier, Barrier)

@@ -71,8 +71,8 @@ class Market:
     """
 
     spot: Numbers
-    rate: Numbers | Curve = 0.0
-    dividend_yield: Numbers | Curve = 0.0
+    rate: Numbers = 0.0  # or a Curve
+    dividend_yield: Numbers = 0.0
     dividends: Dividends | None = None
 
     _ranges: ClassVar = {"spot": POSITIVE, "rate": RATE, "dividend_yield": RATE}
@@ -85,7 +85,7 @@ class Market:
                 vars(self)["dividends"] = None
 
 
-def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
+def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> Numbers:
     """The integral of the instantaneous rate from now to `time`. With NumPy as `xp`, nothing compiles."""
     if isinstance(rate, Curve):
         # Interpolation as a sum of ramps compiles many times faster than a search.
@@ -94,23 +94,22 @@ def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> jax.A
     return rate * time
 
 
-def carry(market: Market, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
+def carry(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
     """The log of forward over spot, before cash dividends."""
     return accrued(market.rate, time, xp) - accrued(market.dividend_yield, time, xp)
 
 
-def discount(market: Market, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
+def discount(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
     return xp.exp(-accrued(market.rate, time, xp))
 
 
-def forward(market: Market, time: Numbers, xp: ModuleType = jnp) -> jax.Array:
+def forward(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
     """The forward price, net of the cash dividends paid up to `time`."""
     spot = market.spot
     if market.dividends is not None:
         rank = xp.ndim(carry(market, time, xp))
         times, amounts = (
-            xp.reshape(column, (-1, *(1,) * rank))
-            for column in (market.dividends.times, market.dividends.amounts)
+            xp.reshape(column, (-1, *(1,) * rank)) for column in (market.dividends.times, market.dividends.amounts)
         )
         spot = spot - xp.sum((times <= time) * amounts * xp.exp(-carry(market, times, xp)), axis=0)
     return spot * xp.exp(carry(market, time, xp))

@@ -95,8 +95,7 @@ def check_dated(instance: Any, times: str, *aligned: str, allow_empty: bool = Fa
     for name in aligned:
         if fields[name].shape != shape:
             raise ValueError(
-                f"{owner}.{name} needs one value for each of the {shape[0]} {times}, "
-                f"got shape {fields[name].shape}."
+                f"{owner}.{name} needs one value for each of the {shape[0]} {times}, got shape {fields[name].shape}."
             )
 
 

@@ -66,29 +66,22 @@ class Defaults:
 class Rows:
     """One chunk of a book. `status` is "ok" for each row that can be priced."""
 
-    def __init__(
-        self, columns: Mapping[str, list[Any]], headers: Mapping[str, str], defaults: Defaults
-    ) -> None:
+    def __init__(self, columns: Mapping[str, list[Any]], headers: Mapping[str, str], defaults: Defaults) -> None:
         self._columns, self._headers, self._defaults = columns, headers, defaults
         self.status = np.full(len(columns["strike"]), OK, object)
         self._blank = [None] * len(self.status)
-        defaults.numbers.learn(
-            cell for role in (*_RANGES, "years", "expiry") for cell in columns.get(role, ())
-        )
+        defaults.numbers.learn(cell for role in (*_RANGES, "years", "expiry") for cell in columns.get(role, ()))
         defaults.dates.learn(cell for role in ("expiry", "date") for cell in columns.get(role, ()))
         self._kind = self._choice("kind", read_kind, "call or put")
         self._values = {role: self._number(role, valid) for role, valid in _RANGES.items()}
         self._maturity = self._read_maturity()
-        self._dates = {
-            "exercise": self._date_lists("exercise_times"),
-            "monitoring": self._date_lists("monitoring"),
-        }
+        self._dates = {"exercise": self._date_lists("exercise_times"), "monitoring": self._date_lists("monitoring")}
         self._exercise, self._knocks_in = self._read_exercise(), self._read_barriers()
         self._fill_in()
 
     def reject(self, which: np.ndarray, role: str | None, problem: str) -> None:
         for index in np.flatnonzero(which & (self.status == OK)):
-            found = f", got {text(self._columns[role][index])[:40]!r}" if role in self._columns else ""
+            found = f", got {text(self._columns[role][index])[:40]!r}" if role and role in self._columns else ""
             self.status[index] = f"{role} {problem}{found}" if role else problem
 
     def _choice(self, role: str, read: Any, expected: str) -> np.ndarray:
@@ -116,15 +109,12 @@ class Rows:
                 today = defaults.dates.read(columns.get("date", self._blank))
                 today = today if defaults.date is None else np.where(np.isnat(today), defaults.date, today)
                 if np.isnat(today).all() and np.isnan(maturity).all():
-                    raise ValueError(
-                        "The book has expiry dates but no valuation date. Supply it with date= (--date)."
-                    )
+                    raise ValueError("The book has expiry dates but no valuation date. Supply it with date= (--date).")
                 maturity = np.where(
                     np.isnat(expiry) | np.isnat(today), maturity, years_between(whole_days(today), expiry)
                 )
             undated = [
-                cell if missing else None
-                for cell, missing in zip(columns["expiry"], np.isnat(expiry), strict=True)
+                cell if missing else None for cell, missing in zip(columns["expiry"], np.isnat(expiry), strict=True)
             ]
             # A column called maturity is in years, as in Option, so one wild row cannot change the others.
             unit = "years" if self._headers["expiry"].lower() == "maturity" else None
@@ -135,9 +125,7 @@ class Rows:
             (f"must be a date, a tenor or years in {YEARS}", ~(maturity <= 100)),
         ):
             for index in np.flatnonzero(which & (self.status == OK)):
-                self.status[index] = (
-                    f"maturity {problem}, got {text(columns.get('expiry', self._blank)[index])[:40]!r}"
-                )
+                self.status[index] = f"maturity {problem}, got {text(columns.get('expiry', self._blank)[index])[:40]!r}"
         return maturity
 
     def _date_lists(self, role: str) -> list[int | np.ndarray]:
@@ -158,9 +146,7 @@ class Rows:
         known = {cell: read(cell) for cell in set(cells)}
         lists = [known[cell] for cell in cells]
         self.reject(
-            np.array([item is None for item in lists]),
-            role,
-            "must be a count of dates or a list of times in years",
+            np.array([item is None for item in lists]), role, "must be a count of dates or a list of times in years"
         )
         return [0 if item is None else item for item in lists]
 
@@ -168,9 +154,7 @@ class Rows:
         return np.array([item if isinstance(item, int) else len(item) for item in self._dates[name]])
 
     def _read_exercise(self) -> np.ndarray:
-        style = self._choice(
-            "exercise", lambda word: _EXERCISE.get(word, np.nan), "european, american or bermudan"
-        )
+        style = self._choice("exercise", lambda word: _EXERCISE.get(word, np.nan), "european, american or bermudan")
         flagged = self._choice("american", lambda word: _FLAGS.get(word, np.nan), "0 or 1") > 0
         dated = self._date_counts("exercise") > 0
         stated = np.array([bool(text(cell)) for cell in self._columns.get("exercise", self._blank)])
@@ -186,9 +170,7 @@ class Rows:
     def _read_barriers(self) -> np.ndarray:
         def part(group: int, meanings: dict[str | None, int]) -> Any:
             return lambda word: (
-                meanings.get(m[group], 0)
-                if (m := _KNOCK.fullmatch(re.sub(r"[\W_]|^none$", "", word)))
-                else np.nan
+                meanings.get(m[group], 0) if (m := _KNOCK.fullmatch(re.sub(r"[\W_]|^none$", "", word))) else np.nan
             )
 
         knocks_in = self._choice("knock", part(2, {"in": 1, "out": -1}), "out or in, or like up-and-out")
@@ -196,17 +178,13 @@ class Rows:
         values = self._values
         single = ~np.isnan(values["barrier"])
         self.reject(
-            single & (direction == 0),
-            None,
-            "a barrier needs its side: use lower or upper, or a knock like up-and-out",
+            single & (direction == 0), None, "a barrier needs its side: use lower or upper, or a knock like up-and-out"
         )
         for name, side in (("lower", -1), ("upper", 1)):
             values[name] = np.where(single & (direction == side), values["barrier"], values[name])
         unbarred = np.isnan(values["lower"]) & np.isnan(values["upper"])
         self.reject(
-            unbarred & ((knocks_in > 0) | (direction != 0) | (values["rebate"] > 0)),
-            None,
-            "the barrier has no level",
+            unbarred & ((knocks_in > 0) | (direction != 0) | (values["rebate"] > 0)), None, "the barrier has no level"
         )
         self.reject(values["lower"] >= values["upper"], "lower", "must be below upper")
         return (knocks_in > 0) & ~unbarred
@@ -216,9 +194,7 @@ class Rows:
         given = {"rebate": 0.0} | (vars(model) if model else {}) | dict(market)
         for name, values in self._values.items():
             # A blank rate is zero only if the book has no such column at all.
-            default = given.get(
-                name, 0.0 if name in ("rate", "dividend_yield") and name not in self._columns else None
-            )
+            default = given.get(name, 0.0 if name in ("rate", "dividend_yield") and name not in self._columns else None)
             if default is not None and not isinstance(default, Curve):
                 self._values[name] = np.where(np.isnan(values), default, values)
             elif default is None and name in ("strike", *Market._ranges, *PARAMETERS):
@@ -230,9 +206,7 @@ class Rows:
     def groups(self) -> Iterator[tuple[np.ndarray, Inputs, dict[str, np.ndarray]]]:
         """The good rows by structure: their indices, their contracts and their own dates."""
         values = self._values
-        present = {
-            name: ~np.isnan(values[name]) for name in ("lower", "upper", "cash", "rate", "dividend_yield")
-        }
+        present = {name: ~np.isnan(values[name]) for name in ("lower", "upper", "cash", "rate", "dividend_yield")}
         counts = {
             "exercise": self._date_counts("exercise"),
             "monitoring": self._date_counts("monitoring") * (present["lower"] | present["upper"]),
@@ -266,7 +240,7 @@ class Rows:
                 self._maturity[at] * np.minimum(positions / item, 1)
                 if spaced
                 else item[np.minimum(positions, len(item)) - 1]
-            )  # type: ignore[index,arg-type]
+            )
         return table
 
     def _inputs(self, index: np.ndarray, own: dict[str, Any], dates: dict[str, np.ndarray]) -> Inputs:
@@ -290,11 +264,7 @@ class Rows:
             barrier=barrier,
             payoff=None if own["cash"] is None else Digital(cash=own["cash"]),
         )
-        rates = {
-            name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")
-        }
+        rates = {name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")}
         dividends = market.get("dividends")
         model = Heston(**{name: values[name][index] for name in PARAMETERS})
-        return Inputs(
-            with_signs(option), model, Market(spot=values["spot"][index], dividends=dividends, **rates)
-        )
+        return Inputs(with_signs(option), model, Market(spot=values["spot"][index], dividends=dividends, **rates))

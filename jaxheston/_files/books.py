@@ -58,15 +58,9 @@ class Book:
 
     def __init__(self, source: Source, request: Request) -> None:
         if request.greeks and not request.method._gives_greeks:
-            raise ValueError(
-                f"{type(request.method).__name__} gives no second-order Greeks. Use method=ADI()."
-            )
-        if batch_shape(
-            (Market(**{"spot": 1.0, **request.market}), *([request.model] if request.model else []))
-        ):
-            raise ValueError(
-                "The book's model and market must hold single numbers. Give rows their own in columns."
-            )
+            raise ValueError(f"{type(request.method).__name__} gives no second-order Greeks. Use method=ADI().")
+        if batch_shape((Market(**{"spot": 1.0, **request.market}), *([request.model] if request.model else []))):
+            raise ValueError("The book's model and market must hold single numbers. Give rows their own in columns.")
         self._request = request
         self._table = table = open_table(source, sheet=request.sheet, max_bytes=_MAX_BYTES)
         self.header, self._roles = _find_header(table, Vocabulary(BOOK_NAMES, request.columns))
@@ -97,16 +91,11 @@ class Book:
         headers = {role: text(self.header[index]) for role, index in self._roles.items()}
         while cells := [cells for _, cells in itertools.islice(self._table.rows, _CHUNK_ROWS)]:
             rows = Rows(
-                {role: [cell_at(row, i) for row in cells] for role, i in self._roles.items()},
-                headers,
-                self._defaults,
+                {role: [cell_at(row, i) for row in cells] for role, i in self._roles.items()}, headers, self._defaults
             )
             ragged = np.array([any(map(text, row[width:])) for row in cells])
             rows.status[ragged] = "the row has more cells than the header"
-            results, report = (
-                np.full((len(cells), len(self.added) - 1), np.nan),
-                request.progress or (lambda _: None),
-            )
+            results, report = (np.full((len(cells), len(self.added) - 1), np.nan), request.progress or (lambda _: None))
             report(int(np.sum(rows.status != OK)))
             for index, inputs, dates in rows.groups():
                 try:
@@ -115,24 +104,16 @@ class Book:
                     rows.status[index] = str(refusal)
                     report(len(index))
                 else:
-                    results[index] = price_list(
-                        inputs, dates, request.method, (request.greeks, request.errors), report
-                    )
-            rows.reject(
-                ~np.isfinite(results[:, 0]), None, f"{type(request.method).__name__} gave no finite price"
-            )
+                    results[index] = price_list(inputs, dates, request.method, (request.greeks, request.errors), report)
+            rows.reject(~np.isfinite(results[:, 0]), None, f"{type(request.method).__name__} gave no finite price")
             yield Chunk(cells, results, rows.status)
 
 
 def _find_header(table: Table, vocabulary: Vocabulary) -> tuple[list[Any], dict[str, int]]:
     lacking = "a header"
     for _, cells in itertools.islice(table.rows, HEADER_SEARCH_ROWS):
-        found = [
-            (header, index) for index, cell in enumerate(cells) if (header := vocabulary.recognise(cell))
-        ]
-        roles = {
-            header.role: index for header, index in sorted(found, key=lambda pair: (-pair[0].rank, -pair[1]))
-        }
+        found = [(header, index) for index, cell in enumerate(cells) if (header := vocabulary.recognise(cell))]
+        roles = {header.role: index for header, index in sorted(found, key=lambda pair: (-pair[0].rank, -pair[1]))}
         absent = [role for role in ("kind", "strike") if role not in roles]
         absent += [] if roles.keys() & {"expiry", "years", "days"} else ["maturity"]
         if not absent:
@@ -140,14 +121,13 @@ def _find_header(table: Table, vocabulary: Vocabulary) -> tuple[list[Any], dict[
                 raise ValueError(f"columns names {missing[0]!r}, but {table.name} has no such header.")
             for header, index in found:
                 if index != roles[header.role] and (header, roles[header.role]) in found:
-                    raise ValueError(
-                        f"Two columns are both called {text(cells[index])!r}. Rename or remove one."
-                    )
+                    raise ValueError(f"Two columns are both called {text(cells[index])!r}. Rename or remove one.")
             return cells, roles
         if len(absent) < 3 and lacking == "a header":
             lacking = f"a column for {' and '.join(absent)}"
     raise ValueError(
-        f"{table.name} lacks {lacking}. A book needs kind, strike and maturity; map other names with columns= (--column ROLE=NAME)."
+        f"{table.name} lacks {lacking}. A book needs kind, strike and maturity; map other names with columns= "
+        "(--column ROLE=NAME)."
     )
 
 
@@ -211,9 +191,7 @@ class Tally(NamedTuple):
 def write_book(source: Source, out: str | os.PathLike[str], request: Request) -> Tally:
     """Stream the priced book to a CSV file with the source's separator and decimal mark."""
     book, count, failed, first = Book(source, request), 0, 0, None
-    separator = (
-        "\t" if str(out).lower().endswith(".tsv") else book.separator if book.separator in (";", "|") else ","
-    )
+    separator = "\t" if str(out).lower().endswith(".tsv") else book.separator if book.separator in (";", "|") else ","
     width = len(book.header)
     with replacing(out) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=separator)

@@ -68,16 +68,13 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
     if not count:
         raise ValueError(f"{name} has a header but no quotes.")
     blank = [None] * count
+    under = columns.get("underlying", blank)
     if (
-        "underlying" in columns
-        and "spot" not in columns
-        and simplified(cells.headers["underlying"]) == "underlying"
+        "spot" not in columns
+        and simplified(cells.headers.get("underlying")) == "underlying"
+        and any(map(is_number, under))
     ):
-        if any(map(is_number, columns["underlying"])):
-            columns["spot"], cells.headers["spot"] = (
-                columns.pop("underlying"),
-                cells.headers.pop("underlying"),
-            )
+        columns["spot"], cells.headers["spot"] = columns.pop("underlying"), cells.headers.pop("underlying")
     numbers.learn(cell for role in NUMERIC_ROLES for cell in columns.get(role, ()))
     dates.learn(
         cell
@@ -111,18 +108,14 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
 def _as_decimals(chain: Chain, role: str, values: np.ndarray, percent: np.ndarray) -> np.ndarray:
     """Volatilities, rates and moneyness that were written in percent without the sign."""
     # No volatility is typically above 300%, no rate above 100%, and no moneyness above 500%.
-    limit = {"vol": 3, "bid_vol": 3, "ask_vol": 3, "rate": 0.5, "dividend_yield": 0.5, "moneyness": 5}.get(
-        role
-    )
+    limit = {"vol": 3, "bid_vol": 3, "ask_vol": 3, "rate": 0.5, "dividend_yield": 0.5, "moneyness": 5}.get(role)
     sizes = np.abs(values[~percent & np.isfinite(values) & (values != 0)])
     if limit is None or not len(sizes):
         return values
     header, is_rate = chain.cells.headers.get(role, role), limit < 1
-    typical = sizes.max() if is_rate else np.median(sizes)
+    typical = np.quantile(sizes, 0.8 if is_rate else 0.5, method="lower")
     if typical > limit or ("%" in header and is_rate):
-        chain.notes.append(
-            f"Read {repr(header) if role in chain.cells.headers else 'the values'} as percent."
-        )
+        chain.notes.append(f"Read {repr(header) if role in chain.cells.headers else 'the values'} as percent.")
         return np.where(percent, values, values / 100)
     return values
 
@@ -134,9 +127,7 @@ def _read_contracts(chain: Chain, numbers: NumberReader, dates: DateReader) -> N
     symbols = pd.DataFrame([read_symbol(cell) for cell in columns.get("symbol", blank)])
     spelled = symbols.expiry.to_numpy("datetime64[s]")
     cells = columns.get("expiry", blank)
-    if (
-        dates.dayfirst is None and not np.isnat(spelled).all()
-    ):  # symbols can settle the order of day and month
+    if dates.dayfirst is None and not np.isnat(spelled).all():  # symbols can settle the order of day and month
         matches = [np.sum(DateReader(order).read(cells) == whole_days(spelled)) for order in (False, True)]
         dates.dayfirst = bool(np.argmax(matches)) if matches[0] != matches[1] else None
     expiry = whole_days(dates.read(cells))
@@ -196,7 +187,8 @@ def times_to_expiry(
         if unit is None:
             raise ValueError(
                 f"The numbers in {header!r}, up to {bare.max():g}, could be days, months or years. Say which with "
-                f"columns={{'days': {header!r}}} or {{'years': ...}} (--column days={header}), or write tenors such as 3M."
+                f"columns={{'days': {header!r}}} or {{'years': ...}} (--column days={header}), or write "
+                "tenors such as 3M."
             )
         notes.append(f"Read {header!r} as {unit}.")
         values = values / (365 if unit == "days" else 1)
@@ -228,7 +220,8 @@ def settle_maturities(
             chain.notes.append(f"Expiry {expiry.astype('M8[D]')}, from the file's name.")
         if expiry is None:
             raise ValueError(
-                f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column with columns= (--column)."
+                f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column with "
+                "columns= (--column)."
             )
         chain.frame["expiry"] = expiry
     chain.date = _valuation_date(chain, date, dates)
@@ -253,7 +246,8 @@ def _valuation_date(chain: Chain, given: np.datetime64 | None, dates: DateReader
         if given is None or whole_days(given) not in days:
             first, last = days[[0, -1]].astype("M8[D]")
             raise ValueError(
-                f"{chain.name} holds quotes of {len(days)} dates, from {first} to {last}. Choose one with date= (--date)."
+                f"{chain.name} holds quotes of {len(days)} dates, from {first} to {last}. "
+                "Choose one with date= (--date)."
             )
         chain.keep_only(whole_days(stamps) == whole_days(given))
     if chain.has("date") and (given is None or (given == whole_days(given) and given in days)):
@@ -262,16 +256,10 @@ def _valuation_date(chain: Chain, given: np.datetime64 | None, dates: DateReader
         return given
     titles = [[text(cell) for cell in cells] for cells in chain.cells.titles]
     candidates = [
-        title
-        for cells in titles
-        for title in (*cells, ", ".join(cells))
-        if "expir" not in " ".join(cells).lower()
+        title for cells in titles for title in (*cells, ", ".join(cells)) if "expir" not in " ".join(cells).lower()
     ]
     found, source = (
-        next(
-            (dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)),
-            NO_DATE,
-        ),
+        next((dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)), NO_DATE),
         "the title",
     )
     if np.isnat(found) and chain.has("last_trade"):

@@ -28,17 +28,10 @@ def find_spot(chain: Chain, given: float | None, numbers: NumberReader) -> float
     if spot is None and chain.has("spot"):
         spot, low, high = chain.live.spot.quantile([0.5, 0.0, 1.0])
         if high > 1.0001 * low:
-            chain.notes.append(
-                f"The spot column runs from {low:g} to {high:g}; its median {spot:g} was used."
-            )
+            chain.notes.append(f"The spot column runs from {low:g} to {high:g}; its median {spot:g} was used.")
     if spot is None and (spot := _spot_in_titles(chain, numbers)) is not None:
         chain.notes.append(f"Spot {spot:g}, from the title.")
-    if (
-        spot is None
-        and chain.has("moneyness")
-        and chain.has("strike")
-        and chain.cells.layout.startswith("a matrix")
-    ):
+    if spot is None and chain.has("moneyness") and chain.has("strike") and chain.cells.layout.startswith("a matrix"):
         spot = float((frame.strike / frame.moneyness).median())
         chain.notes.append(f"Spot {spot:g}, from the strikes and their moneyness.")
     if chain.has("level"):
@@ -106,7 +99,8 @@ def choose_values(chain: Chain, spot: float | None, kind: float | None) -> bool:
     roles = next((roles for roles, usable in sources if usable), None)
     if roles is None and not priced and frame[_PRICE_ROLES].notna().any().any():
         raise ValueError(
-            f"{chain.name} does not say which prices are calls and which puts. Map the column with columns= (--column kind=...), or give kind= (--kind)."
+            f"{chain.name} does not say which prices are calls and which puts. "
+            "Map the column with columns= (--column kind=...), or give kind= (--kind)."
         )
     if roles is None:
         raise ValueError(f"{chain.name} has no readable prices or volatilities.")
@@ -129,9 +123,7 @@ def _from_coin(chain: Chain, spot: float | None) -> None:
     if chain.live.root.str.contains("_USD").any() or not frame[_PRICE_ROLES].median().max() < 2:
         return
     if not chain.has("forward") and spot is None:
-        raise ValueError(
-            f"{chain.name} has prices in coin but no underlying price. Supply it with spot= (--spot)."
-        )
+        raise ValueError(f"{chain.name} has prices in coin but no underlying price. Supply it with spot= (--spot).")
     frame[_PRICE_ROLES] = frame[_PRICE_ROLES].mul(frame.forward.fillna(spot or np.nan), axis=0)
     chain.notes.append(
         f"Prices are in coin, and were multiplied by the {'forward' if chain.has('forward') else 'spot'}."
@@ -158,12 +150,11 @@ def _inferred_exercise(chain: Chain, spot: float | None, volatilities: bool) -> 
     styles = set(live["style"]) & {"a", "e"}
     if len(styles) == 2:
         raise ValueError(
-            f"{chain.name} mixes American and European quotes. Split it, or choose one style with exercise= (--exercise)."
+            f"{chain.name} mixes American and European quotes. "
+            "Split it, or choose one style with exercise= (--exercise)."
         )
     if styles:
-        return "american" if styles == {
-            "a"
-        } else "european", f"from the column {chain.cells.headers['exercise']!r}"
+        return "american" if styles == {"a"} else "european", f"from the column {chain.cells.headers['exercise']!r}"
     if chain.deribit or "ltp" in headers:
         return "european", f"as on {'Deribit' if chain.deribit else 'the NSE'}"
     ticker = next((name for name in live.underlying if re.search("[A-Z]", name)), None)

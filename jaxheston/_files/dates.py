@@ -83,9 +83,7 @@ class DateReader:
     def learn(self, cells: Iterable[Any]) -> None:
         if self.dayfirst is not None:
             return
-        found = [
-            m for cell in {c for c in cells if isinstance(c, str)} if (m := _YEAR_LAST.search(_plain(cell)))
-        ]
+        found = [m for cell in {c for c in cells if isinstance(c, str)} if (m := _YEAR_LAST.search(_plain(cell)))]
         orders = {int(m[1]) > 12: m[0] for m in found if (int(m[1]) > 12) != (int(m[3]) > 12)}
         if len(orders) == 2:
             raise ValueError(
@@ -102,11 +100,7 @@ class DateReader:
 
     def read_one(self, cell: Any) -> np.datetime64:
         if isinstance(cell, datetime.date | np.datetime64):
-            return (
-                NO_DATE
-                if pd.isna(cell)
-                else pd.Timestamp(cell).tz_localize(None).to_datetime64().astype("M8[s]")
-            )
+            return NO_DATE if pd.isna(cell) else pd.Timestamp(cell).tz_localize(None).to_datetime64().astype("M8[s]")
         spelling = _plain(cell)
         if re.fullmatch(r"\d+([.,]\d+)?(e\+?\d+)?", spelling):
             return _from_number(float(spelling.replace(",", ".")))
@@ -154,7 +148,7 @@ def date_option(name: str, value: Any, reader: DateReader) -> np.datetime64 | No
     return day
 
 
-def years_between(start: Any, end: Any) -> np.ndarray:
+def years_between(start: Any, end: Any) -> Any:
     """Act/365."""
     return (end - start) / np.timedelta64(365 * 86_400, "s")
 

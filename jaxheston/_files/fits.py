@@ -34,16 +34,8 @@ def plain(value: Any) -> Any:
 
 
 def fit_summary(fit: Fit) -> dict[str, Any]:
-    names = (
-        "model",
-        "converged",
-        "rmse_vol",
-        "quotes_used",
-        "quotes_dropped",
-        "standard_errors",
-        "feller_ratio",
-    )
-    names += ("inside_spread", "rmse_by_expiry", "warnings", "notes", "date", "market")  # type: ignore[assignment]
+    quality = ("converged", "rmse_vol", "standard_errors", "feller_ratio", "inside_spread", "rmse_by_expiry")
+    names = ("model", *quality, "quotes_used", "quotes_dropped", "warnings", "notes", "date", "market")
     return plain({name: getattr(fit, name) for name in names})
 
 
@@ -71,12 +63,11 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path.name} is not a saved fit: it is not valid JSON ({error}).") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
-        raise ValueError(
-            f"{path.name} is not a saved fit. Write one with `jaxheston calibrate FILE --out FIT`."
-        )
+        raise ValueError(f"{path.name} is not a saved fit. Write one with `jaxheston calibrate FILE --out FIT`.")
     if record.get("version") != VERSION:
         raise ValueError(
-            f"{path.name} has format version {record.get('version')!r}, and this release reads {VERSION}. Upgrade jaxheston."
+            f"{path.name} has format version {record.get('version')!r}, and this release reads {VERSION}. "
+            "Upgrade jaxheston."
         )
     try:
         return _from_record(record)
@@ -95,9 +86,7 @@ def _from_record(record: dict[str, Any]) -> Fit:
         model=Heston(**{name: record["model"][name] for name in PARAMETERS}),
         market=Market(**market),
         converged=record["converged"],
-        standard_errors={
-            name: np.inf if error is None else error for name, error in record["standard_errors"].items()
-        },
+        standard_errors={name: np.inf if error is None else error for name, error in record["standard_errors"].items()},
         warnings=tuple(record["warnings"]),
         history=np.array(record["history"], float),
         quotes={name: np.array(column, float) for name, column in record["quotes"].items()},

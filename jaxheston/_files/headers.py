@@ -69,9 +69,7 @@ class Vocabulary:
 
     def __init__(self, names: Mapping[str, str], columns: Mapping[str, str] | None = None) -> None:
         self._known = {
-            name: Header(role, rank)
-            for role, listed in names.items()
-            for rank, name in enumerate(listed.split())
+            name: Header(role, rank) for role, listed in names.items() for rank, name in enumerate(listed.split())
         }
         self._own: dict[str, Header] = {}
         for role, name in (columns or {}).items():

@@ -46,9 +46,7 @@ def _recognised(cells: list[Any], vocabulary: Vocabulary) -> dict[int, Header]:
         # "Calls" and "Puts" head symbols if other columns hold the prices, and otherwise the prices.
         role = "symbol" if {header.role for header in headers.values()} & _VALUE_ROLES - {"vol"} else "price"
         headers |= {
-            i: Header(role, 0, side_of(name))
-            for i, name in enumerate(names)
-            if side_of(name) and i not in headers
+            i: Header(role, 0, side_of(name)) for i, name in enumerate(names) if side_of(name) and i not in headers
         }
     if any(name.startswith("openint") or name == "oi" for name in names):  # beside these, Vol is the volume
         headers = {i: h for i, h in headers.items() if h.rank < 0 or not re.fullmatch(r"vol\d?", names[i])}
@@ -74,11 +72,7 @@ def _unpivot(rows: list[Row], position: int, headers: dict[int, Header]) -> Cell
     names, titles = rows[position][1], [cells for _, cells in rows[:position]]
     headers = _with_sides(headers, names, titles[-1] if titles else [])
     spelled = [text(cell) for cell in names]
-    body = [
-        row
-        for row in rows[position + 1 :]
-        if text(row[1][0]) != spelled[0] or list(map(text, row[1])) != spelled
-    ]
+    body = [row for row in rows[position + 1 :] if text(row[1][0]) != spelled[0] or list(map(text, row[1])) != spelled]
     # One column such as CallMid, beside prices for no side in particular, does not make a side.
     sides = sorted({h.side for h in headers.values() if h.side and h.role in _VALUE_ROLES}, reverse=True)
     if len(sides) < 2 and (not sides or any(not h.side and h.role in _VALUE_ROLES for h in headers.values())):
@@ -88,12 +82,8 @@ def _unpivot(rows: list[Row], position: int, headers: dict[int, Header]) -> Cell
         for side in sides:
             if header.side in (0, side):
                 earlier = chosen.setdefault((header.role, side), index)
-                if headers[earlier] == header and any(
-                    cell_at(c, earlier) != cell_at(c, index) for _, c in body
-                ):
-                    raise ValueError(
-                        f"Two different columns are both called {spelled[index]!r}. Rename or remove one."
-                    )
+                if headers[earlier] == header and any(cell_at(c, earlier) != cell_at(c, index) for _, c in body):
+                    raise ValueError(f"Two different columns are both called {spelled[index]!r}. Rename or remove one.")
     columns = {
         role: [cell_at(cells, chosen.get((role, side), len(cells))) for _, cells in body for side in sides]
         for role in {role for role, _ in chosen}

@@ -20,11 +20,7 @@ def _is_time(cell: Any) -> bool:
 
 
 def _levels(cells: list[Any]) -> list[int]:
-    return [
-        i
-        for i, cell in enumerate(cells)
-        if (is_number(cell) or simplified(cell) == "atm") and not _is_time(cell)
-    ]
+    return [i for i, cell in enumerate(cells) if (is_number(cell) or simplified(cell) == "atm") and not _is_time(cell)]
 
 
 def matrix(rows: list[Row], vocabulary: Vocabulary, numbers: NumberReader) -> Cells | None:
@@ -56,10 +52,7 @@ def _by_expiry(
     if body and not any(is_number(cell) or _is_time(cell) for cell in body[0][1][: levels[0]]):
         head, body = [*head, body[0][1]], body[1:]
     labels = {
-        index: text(cell)
-        for cells in head
-        for index, cell in enumerate(cells)
-        if index not in levels and text(cell)
+        index: text(cell) for cells in head for index, cell in enumerate(cells) if index not in levels and text(cell)
     }
     roles: dict[str, int] = {}
     for index, label in labels.items():
@@ -72,23 +65,16 @@ def _by_expiry(
         ):
             roles["expiry"] = index
     if not set(roles) & set(_TIME_ROLES):
-        if any("strike" in label.lower() for label in labels.values()) or not any(
-            map(text, head[0][: levels[0]])
-        ):
+        if any("strike" in label.lower() for label in labels.values()) or not any(map(text, head[0][: levels[0]])):
             raise ValueError(
                 "The matrix has numbers along both edges. Write its expiries as dates or tenors, such as 3M."
             )
         return None
 
     numbers.learn(cell for _, cells in rows for cell in cells)
-    axes = _axes(
-        [[cell_at(cells, index) for index in levels] for cells in head], " ".join(labels.values()), numbers
-    )
+    axes = _axes([[cell_at(cells, index) for index in levels] for cells in head], " ".join(labels.values()), numbers)
     places = [
-        (line, cells, k)
-        for line, cells in body
-        for k in range(len(levels))
-        if not is_blank(cell_at(cells, levels[k]))
+        (line, cells, k) for line, cells in body for k in range(len(levels)) if not is_blank(cell_at(cells, levels[k]))
     ]
     columns = {role: [cell_at(cells, index) for _, cells, _ in places] for role, index in roles.items()}
     columns |= {role: [values[k] for _, _, k in places] for role, values in axes.items()}

@@ -12,23 +12,7 @@ import numpy as np
 
 from jaxheston._files.tables import is_blank
 
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "---",
-    "–",
-    "—",
-    ".",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "#n/a",
-    "#n/a n/a",
-}
+_MISSING = {"", "-", "--", "---", "–", "—", ".", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#n/a n/a"}
 _DECORATION = re.compile(r"""[\s'’"=$€£¥₹\u200b\u200e\u200f]|usd|eur|gbp|chf|inr|jpy""")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{2,3}})*[{mark}]\d{{3}}") for mark in ".,"}
@@ -96,9 +80,7 @@ class NumberReader:
         own = _proven_marks(cells)
         mark = self._chosen or (own.pop() if len(own) == 1 else self.decimal)
         mark = mark or ("." if self.separator in (",", None) else None)
-        known = {
-            cell: self._read_one(cell, mark) for cell in {cell for cell in cells if isinstance(cell, str)}
-        }
+        known = {cell: self._read_one(cell, mark) for cell in {cell for cell in cells if isinstance(cell, str)}}
         triples = [known[cell] if isinstance(cell, str) else self._read_one(cell, mark) for cell in cells]
         values, unreadable, percent = np.array(triples, float).reshape(-1, 3).T
         return Column(values, unreadable > 0, percent > 0)
@@ -115,7 +97,8 @@ class NumberReader:
         proven = _decimal_mark(bare)
         if proven == "?" and mark is None:
             raise ValueError(
-                f"{cell!r} could hold a decimal mark or a thousands mark. Say which is the decimal mark with decimal= (--decimal)."
+                f"{cell!r} could hold a decimal mark or a thousands mark. "
+                "Say which is the decimal mark with decimal= (--decimal)."
             )
         mark = (mark if proven == "?" else self._chosen or proven) or "."
         grouping = ".,".replace(mark, "")
@@ -123,10 +106,6 @@ class NumberReader:
         try:
             if grouping in whole and not _GROUPED[grouping].fullmatch(whole):
                 raise ValueError
-            return (
-                float(bare.replace(grouping, "").replace(mark, ".")) / (100 if percent else 1),
-                False,
-                percent,
-            )
+            return (float(bare.replace(grouping, "").replace(mark, ".")) / (100 if percent else 1), False, percent)
         except ValueError:
             return np.nan, True, False

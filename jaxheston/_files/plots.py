@@ -28,7 +28,7 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     across = min(4, len(shown))
     down = math.ceil(len(shown) / across)
     figure = Figure(figsize=(12, 2.5 * down + 3.4), layout="constrained")
-    upper, lower = figure.subfigures(2, 1, height_ratios=[2.5 * down, 3.0])
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[2.5 * down, 3.0]).ravel()
     moneyness = quotes["strike"] / quotes["forward"]
     for number, maturity in enumerate(shown):
         axes = upper.add_subplot(down, across, number + 1)
@@ -44,9 +44,7 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     upper.supylabel("implied volatility (%)", fontsize=10)
 
     axes, days = lower.add_subplot(), 365 * quotes["maturity"]
-    points = axes.scatter(
-        moneyness, 100 * fit.residuals, c=days, s=10, norm=LogNorm(days.min(), 1.01 * days.max())
-    )
+    points = axes.scatter(moneyness, 100 * fit.residuals, c=days, s=10, norm=LogNorm(days.min(), 1.01 * days.max()))
     axes.axhline(0, color="0.5", linewidth=0.8)
     axes.set(xlabel="strike / forward", ylabel="model − market (vol points)")
     lower.colorbar(points, ax=axes, label="days to expiry", pad=0.01)

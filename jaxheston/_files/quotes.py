@@ -58,9 +58,7 @@ def read_quotes(
     _check_options(spot, rate, dividend_yield, dividends, exercise, kind, filters)
     table = open_table(source, sheet=sheet, max_bytes=_MAX_BYTES)
     numbers, dates = NumberReader(decimal, table.separator), DateReader(dayfirst)
-    chain = typed_chain(
-        table.name, _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers), numbers, dates
-    )
+    chain = typed_chain(table.name, _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers), numbers, dates)
     chain.notes[:0] = table.notes
     choose_underlying(chain, underlying)
     # The order of day and month in the file says nothing about how the user writes them.
@@ -83,13 +81,12 @@ def _check_options(
     kind: str | None,
     filters: Filters,
 ) -> None:
-    if any(np.ndim(value) for value in (spot, rate, dividend_yield) if not isinstance(value, Curve)):
+    if any(
+        np.ndim(value) for value in (spot, rate, dividend_yield) if value is not None and not isinstance(value, Curve)
+    ):
         raise ValueError("spot must be one number, and rate and dividend_yield each a number or a Curve.")
     Market(
-        spot=1.0 if spot is None else spot,
-        rate=rate or 0.0,
-        dividend_yield=dividend_yield or 0.0,
-        dividends=dividends,
+        spot=1.0 if spot is None else spot, rate=rate or 0.0, dividend_yield=dividend_yield or 0.0, dividends=dividends
     )
     if exercise is not None:
         check_choice("exercise", exercise, ("european", "american"))

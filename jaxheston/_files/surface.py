@@ -15,18 +15,7 @@ from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._files.chain import USED, Chain
 
 _NOMINAL_SPREAD = 0.01  # in volatility, to either side of a quote that has no spread
-_TABLE_COLUMNS = [
-    "line",
-    "status",
-    "kind",
-    "expiry",
-    "maturity",
-    "strike",
-    "bid",
-    "ask",
-    "price",
-    "implied_vol",
-]
+_TABLE_COLUMNS = ["line", "status", "kind", "expiry", "maturity", "strike", "bid", "ask", "price", "implied_vol"]
 
 
 class Given(NamedTuple):
@@ -78,9 +67,7 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         distance, live = np.log(frame.strike / frame.forward).abs(), chain.live
         nearest = live.loc[distance[live.index].sort_values(kind="stable").index].groupby("maturity").head(3)
         at_the_money = live.maturity.map(nearest.groupby("maturity").implied_vol.median())
-        chain.drop(
-            distance[live.index] > filters.max_deviations * at_the_money * np.sqrt(live.maturity), "far wing"
-        )
+        chain.drop(distance[live.index] > filters.max_deviations * at_the_money * np.sqrt(live.maturity), "far wing")
     if filters.arbitrage:
         assign("vega", volatilities.black_vegas(chain.live.implied_vol.to_numpy(), options(), market))
         _drop_arbitrage(chain)
@@ -95,9 +82,7 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         ask=live.ask if chain.has("bid") else None,
         date=None if chain.date is None else chain.date.astype("M8[D]").item(),
         notes=tuple(chain.notes),
-        dropped={
-            reason: int(count) for reason, count in frame.status.value_counts().items() if reason != USED
-        },
+        dropped={reason: int(count) for reason, count in frame.status.value_counts().items() if reason != USED},
         table=table,
         _carry=carry if exercise == "american" else None,
     )
@@ -113,8 +98,7 @@ def _drop_unsound(chain: Chain, filters: Filters) -> None:
     chain.drop(~(frame.price > 0), "no quote")
     if filters.stale_days is not None and chain.date is not None:
         chain.drop(
-            (pd.Timestamp(chain.date).normalize() - frame.last_trade.dt.normalize()).dt.days
-            > filters.stale_days,
+            (pd.Timestamp(chain.date).normalize() - frame.last_trade.dt.normalize()).dt.days > filters.stale_days,
             "stale",
         )
     # Of two quotes on a contract, keep the later, then that of the expiry's main series, then the tighter.
@@ -135,9 +119,7 @@ def _carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
     live = chain.live
     by_expiry = live.groupby("maturity")[["rate", "discount", "dividend_yield", "forward"]].median()
     times = by_expiry.index.to_numpy()
-    by_expiry["rate"] = by_expiry.rate.fillna(
-        -np.log(by_expiry.discount.where(by_expiry.discount > 0)) / times
-    )
+    by_expiry["rate"] = by_expiry.rate.fillna(-np.log(by_expiry.discount.where(by_expiry.discount > 0)) / times)
 
     def per_expiry(name: str, own: float | Curve | None) -> np.ndarray | None:
         if isinstance(own, Curve):
@@ -167,7 +149,8 @@ def _carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
     )
     if carry.spot is None and carry.forwards is None and not len(pairs.strike):
         raise ValueError(
-            f"{chain.name} gives no spot, and no forwards or call-put pairs to find it from. Supply it with spot= (--spot)."
+            f"{chain.name} gives no spot, and no forwards or call-put pairs to find it from. "
+            "Supply it with spot= (--spot)."
         )
     return carry
 
@@ -180,9 +163,7 @@ def _with_flat_premium(carry: Carry) -> Carry:
         market = carry.market(premium)
         vols = np.tile(np.fmin(*volatilities.black_vols(prices - premium, options, market).reshape(2, -1)), 2)
         vols = np.clip(np.nan_to_num(vols, nan=0.2), 0.01, 2.9)
-        return volatilities.flat_prices(vols, options, market) - volatilities.black_prices(
-            vols, options, market
-        )
+        return volatilities.flat_prices(vols, options, market) - volatilities.black_prices(vols, options, market)
 
     premium = settled_premium(flat_premium, np.zeros(len(prices)), 1e-4 * options.strike)
     return dataclasses.replace(carry, premium=premium)
@@ -196,16 +177,12 @@ def _note_market(chain: Chain, carry: Carry, market: Market) -> None:
     if carry.spot is None:
         chain.notes.append(f"Spot {market.spot:.6g}, from the first forward. Change it with spot= (--spot).")
     if carry.rates is None and np.any(market.rate.zero_rates):
-        chain.notes.append(
-            f"Rates {span(market.rate)}, from put-call parity. Change them with rate= (--rate)."
-        )
+        chain.notes.append(f"Rates {span(market.rate)}, from put-call parity. Change them with rate= (--rate).")
     elif carry.rates is None:
         chain.notes.append("There is no rate, so it is taken as 0. Set it with rate= (--rate).")
     if carry.forwards is not None or (paired and (carry.yields is None or carry.spot is None)):
         source = "the forward column" if carry.forwards is not None else "put-call parity"
-        chain.notes.append(
-            f"Forwards from {source}, which gives dividend yields of {span(market.dividend_yield)}."
-        )
+        chain.notes.append(f"Forwards from {source}, which gives dividend yields of {span(market.dividend_yield)}.")
     elif carry.yields is None:
         chain.notes.append(
             "There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield)."
@@ -218,8 +195,7 @@ def _drop_arbitrage(chain: Chain) -> None:
     live = live.assign(bid=live.bid.fillna(live.price - margin), ask=live.ask.fillna(live.price + margin))
     culprits = [
         pd.Series(
-            arbitrage_culprits(group.strike.to_numpy(), group.bid.to_numpy(), group.ask.to_numpy(), kind),
-            group.index,
+            arbitrage_culprits(group.strike.to_numpy(), group.bid.to_numpy(), group.ask.to_numpy(), kind), group.index
         )
         for (_, kind), group in live.groupby(["maturity", "kind"])
     ]

@@ -1,6 +1,7 @@
 """Contract symbols, which spell out the underlying, expiry, kind and strike."""
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,9 +36,7 @@ def read_symbol(cell: Any) -> Symbol:
         return Symbol(match[1], dates.read_one("20" + match[2]), read_kind(match[3]), int(match[4]) / 1000)
     if match := _OLD_CBOE.search(spelling):  # the letter holds the month: A to L for calls, M to X for puts
         put, month = divmod(ord(match[4]) - ord("A"), 12)
-        return Symbol(
-            match[1], dates.read_one(f"20{match[2]}-{month + 1}-{match[3]}"), 1.0 - 2 * put, float(match[5])
-        )
+        return Symbol(match[1], dates.read_one(f"20{match[2]}-{month + 1}-{match[3]}"), 1.0 - 2 * put, float(match[5]))
     if match := _DERIBIT.match(spelling):
         expiry = dates.read_one(match[2]) + _DERIBIT_EXPIRY_TIME
         return Symbol(match[1], expiry, read_kind(match[4]), float(match[3].replace("D", ".")), True)
@@ -46,7 +45,7 @@ def read_symbol(cell: Any) -> Symbol:
 
 def read_kind(cell: Any) -> float:
     """+1 for a call, −1 for a put, NaN for anything else."""
-    return _KINDS.get(text(cell).lower(), np.nan)
+    return _KINDS.get(unicodedata.normalize("NFKC", text(cell)).lower().rstrip("."), np.nan)
 
 
 def underlying_of(root: str) -> str:

@@ -55,9 +55,7 @@ def open_table(source: Source, *, sheet: str | None = None, max_bytes: int) -> T
     workbook = head.startswith(_WORKBOOK_SIGNATURES)
     limit = min(max_bytes, _MAX_WORKBOOK_BYTES) if workbook else max_bytes
     if size > limit:
-        raise ValueError(
-            f"{path.name} has {size / 1e6:.0f} MB, and the limit is {limit / 1e6:.0f} MB. Split it."
-        )
+        raise ValueError(f"{path.name} has {size / 1e6:.0f} MB, and the limit is {limit / 1e6:.0f} MB. Split it.")
     if workbook:
         return _workbook(path, sheet)
     encoding = _encoding(path, head)
@@ -90,14 +88,10 @@ def _workbook(path: Path, sheet: str | None) -> Table:
         raise ValueError(f"{path.name} has no sheet {sheet!r}. Its sheets are {', '.join(sheets)}.")
     used = [name for name, found in sheets.items() if found.height > 1 and found.width > 1]
     if sheet is None and len(used) > 1:
-        raise ValueError(
-            f"{path.name} has several sheets ({', '.join(used)}). Choose one with sheet= (--sheet)."
-        )
+        raise ValueError(f"{path.name} has several sheets ({', '.join(used)}). Choose one with sheet= (--sheet).")
     chosen = sheet or (used or list(sheets))[0]
     notes = (f"Read the sheet {chosen!r}.",) if len(sheets) > 1 else ()
-    return Table(
-        path.name, filled(enumerate(sheets[chosen].to_python(skip_empty_area=False), 1)), None, notes
-    )
+    return Table(path.name, filled(enumerate(sheets[chosen].to_python(skip_empty_area=False), 1)), None, notes)
 
 
 def _encoding(path: Path, head: bytes) -> str:
@@ -119,9 +113,7 @@ def _encoding(path: Path, head: bytes) -> str:
 
 def _legacy_encoding(sample: bytes) -> str:
     # A few accents are too little to tell code pages apart. Other scripts come in runs.
-    runs = sum(
-        a > 127 and b > 127 and c > 127 for a, b, c in zip(sample, sample[1:], sample[2:], strict=False)
-    )
+    runs = sum(a > 127 and b > 127 and c > 127 for a, b, c in zip(sample, sample[1:], sample[2:], strict=False))
     guess = charset_normalizer.from_bytes(sample).best() if runs else None
     return guess.encoding if guess else "cp1252"
 
@@ -150,6 +142,4 @@ def _text_rows(path: Path, encoding: str, separator: str, skip_first: bool) -> I
             for cells in itertools.islice(reader, skip_first, None):
                 yield reader.line_num, cells
         except csv.Error as error:
-            raise ValueError(
-                f"{path.name}, line {reader.line_num}, is not a table of text: {error}."
-            ) from None
+            raise ValueError(f"{path.name}, line {reader.line_num}, is not a table of text: {error}.") from None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, sign
+from jaxheston._descriptions.contract import Digital, Option, sign
 from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.model import Heston, mean_decay, mean_variance
 from jaxheston._descriptions.validation import check_count
@@ -73,7 +73,7 @@ class Fourier(Method):
             method._solve(option, model, market)(market.spot, model.v0)
             for method in (self, Fourier(nodes=min(2 * self.nodes, _MAX_NODES) - 1))
         )
-        size = option.strike + market.spot if option.payoff is None else option.payoff.cash  # type: ignore[union-attr]
+        size = option.payoff.cash if isinstance(option.payoff, Digital) else option.strike + market.spot
         return price, 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
 
     def _refined(self, option: Option, market: Market) -> "Fourier | None":
@@ -126,9 +126,9 @@ def _sum_until_negligible(log_size: jax.Array, phase: jax.Array) -> jax.Array:
 def _assemble(option: Option, k: jax.Array, integral: jax.Array) -> jax.Array:
     """The undiscounted price. `integral` is E[min(S, K)]/K, or P(S > K) for a digital."""
     call = sign(option) > 0
-    if option.payoff is not None:
+    if isinstance(option.payoff, Digital):
         above = jnp.clip(integral, 0.0, 1.0)
-        return option.payoff.cash * jnp.where(call, above, 1 - above)  # type: ignore[union-attr]
+        return option.payoff.cash * jnp.where(call, above, 1 - above)
     moneyness = jnp.exp(k)
     capped = jnp.minimum(integral, jnp.minimum(moneyness, 1.0))
     return option.strike * (jnp.where(call, moneyness, 1.0) - capped)

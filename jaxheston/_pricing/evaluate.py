@@ -16,14 +16,7 @@ from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._methods.method import Method, Reader
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import (
-    Inputs,
-    batch_shape,
-    gather_inputs,
-    map_fields,
-    sanitised,
-    with_default_promotion,
-)
+from jaxheston._pricing.inputs import Inputs, batch_shape, gather_inputs, map_fields, sanitised, with_default_promotion
 from jaxheston._pricing.sharing import map_solves
 
 Task = Callable[[Inputs, Method], Any]

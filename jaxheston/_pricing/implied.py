@@ -90,9 +90,7 @@ def black_volatility(price: jax.Array, option: Option, market: Market) -> jax.Ar
     return jnp.where(solvable, volatility, jnp.where((b == 0) & live, 0.0, jnp.nan))
 
 
-def flat_price(
-    volatility: jax.Array, option: Option, market: Market, accuracy: str = "standard"
-) -> jax.Array:
+def flat_price(volatility: jax.Array, option: Option, market: Market, accuracy: str = "standard") -> jax.Array:
     """The Black-Scholes price of any contract."""
     return prices.price(option, unchecked(_FLAT, v0=volatility**2), market, FlatVolatility(accuracy=accuracy))
 
@@ -100,12 +98,8 @@ def flat_price(
 def _grid_volatility(price: jax.Array, option: Option, market: Market) -> jax.Array:
     tolerance = max(1e-9, 10 * float(jnp.finfo(price.dtype).eps)) * option.strike
     # At or below the value of exercising now, a range of volatilities fits, or none.
-    solvable = (price > tolerance + (not is_european(option)) * intrinsic(option, market.spot)) & (
-        option.maturity > 0
-    )
-    guess = lax.stop_gradient(
-        jnp.clip(jnp.nan_to_num(black_volatility(price, option, market), nan=0.3), 0.01, 2.5)
-    )
+    solvable = (price > tolerance + (not is_european(option)) * intrinsic(option, market.spot)) & (option.maturity > 0)
+    guess = lax.stop_gradient(jnp.clip(jnp.nan_to_num(black_volatility(price, option, market), nan=0.3), 0.01, 2.5))
 
     def search(excess: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The secant method, which bisects whenever it would leave the bracket."""
@@ -114,16 +108,14 @@ def _grid_volatility(price: jax.Array, option: Option, market: Market) -> jax.Ar
             at, before, miss_before, low, high, _, count = state
             miss = jnp.where(solvable, excess(at), 0.0)
             low, high = jnp.where(miss < 0, at, low), jnp.where(miss < 0, high, at)
-            slope = jnp.where(
-                count == 0, black_vega(at, option, market), (miss - miss_before) / (at - before)
-            )
+            slope = jnp.where(count == 0, black_vega(at, option, market), (miss - miss_before) / (at - before))
             secant = at - miss / slope
             following = jnp.where((secant > low) & (secant < high), secant, jnp.sqrt(low * high))
             done = (jnp.abs(miss) <= tolerance) | (high - low < 1e-6)
             return jnp.where(done, at, following), at, miss, low, high, jnp.all(done), count + 1
 
         bounds = jnp.full_like(start, _LOWEST), jnp.full_like(start, _HIGHEST)
-        initial = (start, start, start, *bounds, jnp.array(False), jnp.array(0))
+        initial: tuple[jax.Array, ...] = (start, start, start, *bounds, jnp.array(False), jnp.array(0))
         root, _, miss, *_ = lax.while_loop(lambda state: ~state[5] & (state[6] < 40), refine, initial)
         return root, miss
 
@@ -132,7 +124,5 @@ def _grid_volatility(price: jax.Array, option: Option, market: Market) -> jax.Ar
         return y / jnp.where(vega > 0, vega, 1.0)
 
     target = jnp.where(solvable, price, 0.0)
-    root, miss = lax.custom_root(
-        lambda s: flat_price(s, option, market) - target, guess, search, divide, has_aux=True
-    )
+    root, miss = lax.custom_root(lambda s: flat_price(s, option, market) - target, guess, search, divide, has_aux=True)
     return jnp.where(solvable & (jnp.abs(miss) <= 1e3 * tolerance), root, jnp.nan)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -79,9 +79,7 @@ def result_dtype(tree: Any) -> np.dtype:
     typed = [
         field.value.dtype
         for field in all_fields(tree)
-        if field.name != "kind"
-        and hasattr(field.value, "dtype")
-        and not getattr(field.value, "weak_type", False)
+        if field.name != "kind" and hasattr(field.value, "dtype") and not getattr(field.value, "weak_type", False)
     ]
     single = typed and all(dtype.itemsize <= 4 for dtype in typed)
     return np.dtype(np.float32) if single else jnp.result_type(float)
@@ -120,7 +118,7 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
 
     A NaN that entered a shared solve would spread to other elements, and to their gradients.
     """
-    masks = [jnp.array(True)]
+    masks: list[Numbers] = [jnp.array(True)]
 
     def replace(field: Field) -> Numbers:
         owner, value = field.owner, field.value
@@ -160,4 +158,4 @@ def with_default_promotion(function: F) -> F:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*arguments, **options)
 
-    return wrapped  # type: ignore[return-value]
+    return cast(F, wrapped)

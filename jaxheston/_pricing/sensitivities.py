@@ -60,9 +60,7 @@ def _greeks(inputs: Inputs, method: Method) -> Greeks:
 
     # One adjoint solve serves one price. Tangents serve every price that shares the solve.
     jacobian = jax.jacrev if spot.size == 1 else jax.jacfwd
-    first_order, (price, delta, gamma, by_v0, cross, by_v0_twice) = jacobian(priced, has_aux=True)(
-        jnp.zeros(7)
-    )
+    first_order, (price, delta, gamma, by_v0, cross, by_v0_twice) = jacobian(priced, has_aux=True)(jnp.zeros(7))
     kappa, theta, sigma, rho, rate, dividend_yield, elapsed = first_order.T
     volatility = jnp.sqrt(v0)
     return Greeks(
@@ -105,8 +103,5 @@ def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
         return field.value if fixed else field.value + by_name[field.name]
 
     option, model, market = map_fields(move, inputs)
-    rates = {
-        "rate": shifted(market.rate, rate),
-        "dividend_yield": shifted(market.dividend_yield, dividend_yield),
-    }
+    rates = {"rate": shifted(market.rate, rate), "dividend_yield": shifted(market.dividend_yield, dividend_yield)}
     return Inputs(option, model, unchecked(market, **rates))

@@ -45,9 +45,7 @@ def map_solves(solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str
     rows = map_fields(to_rows, inputs)
 
     def solve_row(index: jax.Array | int) -> Any:
-        return solve(
-            map_fields(lambda f: f.value if f.is_dated or not f.value.ndim else f.value[index], rows)
-        )
+        return solve(map_fields(lambda f: f.value if f.is_dated or not f.value.ndim else f.value[index], rows))
 
     def from_rows(result: jax.Array) -> jax.Array:
         laid_out = result.reshape(*(shape[axis] for axis in order), *result.shape[2:])
@@ -56,14 +54,10 @@ def map_solves(solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str
     if solves == 1:
         return jax.tree.map(lambda result: from_rows(result[None]), solve_row(0))
     # Checkpointing keeps reverse mode's memory at that of one solve.
-    return jax.tree.map(
-        from_rows, lax.map(jax.checkpoint(solve_row), jnp.arange(solves), batch_size=solves_at_once())
-    )
+    return jax.tree.map(from_rows, lax.map(jax.checkpoint(solve_row), jnp.arange(solves), batch_size=solves_at_once()))
 
 
-def _solve_both_kinds(
-    solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str, ...], rank: int
-) -> Any:
+def _solve_both_kinds(solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str, ...], rank: int) -> Any:
     """With calls and puts mixed among shared strikes, two solves are cheaper than one per strike."""
     signs = jnp.array([1.0, -1.0]).reshape(2, *(1,) * rank)
     both = map_solves(solve, inputs._replace(option=unchecked(inputs.option, kind=signs)), shared)

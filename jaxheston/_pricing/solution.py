@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,10 +52,10 @@ class Solution:
     method: Method
     _inputs: Inputs
 
-    def _on_grid(self, task: object) -> Numbers:
+    def _on_grid(self, task: Callable[..., Any]) -> Numbers:
         if not isinstance(self.method, FiniteDifference):
             raise ValueError(f"{type(self.method).__name__} has no grid. Use method=ADI().")
-        return evaluate(task, *self._inputs, self.method)  # type: ignore[arg-type]
+        return evaluate(task, *self._inputs, self.method)
 
     @functools.cached_property
     def _profiles(self) -> tuple[jax.Array, ...]:
@@ -91,12 +93,7 @@ class Solution:
 
 
 def solve(
-    option: Option,
-    model: Heston,
-    market: Market,
-    method: Method = DEFAULT_METHOD,
-    *,
-    tolerance: Numbers | None = None,
+    option: Option, model: Heston, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
 ) -> Solution:
     """The price with an estimate of its error, the values on the grid and the exercise boundary.
 
@@ -113,14 +110,10 @@ def solve(
     if tolerance is not None:
         tolerance = require("tolerance", tolerance, POSITIVE)
         if is_traced(error):
-            raise ValueError(
-                "A tolerance changes the grid's size, so it cannot be used under jit, vmap or grad."
-            )
+            raise ValueError("A tolerance changes the grid's size, so it cannot be used under jit, vmap or grad.")
         while jnp.any(error > tolerance) and (finer := method._refined(option, market)) is not None:
             finer_price, finer_error = evaluate(_estimate, *inputs, finer)
-            if jnp.nanmax(finer_error / tolerance) >= jnp.nanmax(
-                error / tolerance
-            ):  # rounding has taken over
+            if jnp.nanmax(finer_error / tolerance) >= jnp.nanmax(error / tolerance):  # rounding has taken over
                 break
             method, price, error = finer, finer_price, finer_error
         met = error <= tolerance
@@ -151,11 +144,7 @@ def _profiles(inputs: Inputs, method: FiniteDifference) -> tuple[jax.Array, ...]
     def on_line(variance: jax.Array) -> tuple[jax.Array, ...]:
         return jax.vmap(lambda spot: state_derivatives(read, spot, variance * each)[:3])(spots)
 
-    return (
-        spots.T,
-        each[:, None] * conditions.mesh.v,
-        *(table.T for table in lax.map(on_line, conditions.mesh.v)),
-    )
+    return (spots.T, each[:, None] * conditions.mesh.v, *(table.T for table in lax.map(on_line, conditions.mesh.v)))
 
 
 def _exercise_boundary(inputs: Inputs, method: FiniteDifference) -> ExerciseBoundary:
@@ -168,19 +157,12 @@ def _exercise_boundary(inputs: Inputs, method: FiniteDifference) -> ExerciseBoun
         dates = jnp.sort(dates)
         region = region[jnp.argmin(jnp.abs(times - dates[:, None]), axis=1)]
         # At maturity, whatever is in the money is exercised.
-        final = jnp.stack(
-            [surface.conditions.option.strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]
-        ).sort()
+        final = jnp.stack([surface.conditions.option.strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]).sort()
         before = dates < (times[-1] + option.maturity) / 2
         region = jnp.where(before[:, None, None], region, final[:, None])
-        times, region = (
-            dates,
-            jnp.where((dates <= option.maturity * (1 + 1e-6))[:, None, None], region, jnp.nan),
-        )
+        times, region = (dates, jnp.where((dates <= option.maturity * (1 + 1e-6))[:, None, None], region, jnp.nan))
     each = jnp.ones_like(market.spot)[:, None]
-    lowest, highest = (
-        region[:, k] * (each[:, 0] * strike_scale(option, market))[:, None, None] for k in (0, 1)
-    )
+    lowest, highest = (region[:, k] * (each[:, 0] * strike_scale(option, market))[:, None, None] for k in (0, 1))
     call = sign(option) > 0
     return ExerciseBoundary(
         times=each * times,

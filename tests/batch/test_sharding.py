@@ -11,9 +11,7 @@ import jaxheston as jh
 from benchmarks import peer
 from tests.support import FAST, MARKET, MODEL, ROOT, option, parameters
 
-CONTRACTS = option(
-    ["put", "call", "put"], [90.0, 100.0, 110.0], np.linspace(0.2, 1, 5)[:, None], exercise="american"
-)
+CONTRACTS = option(["put", "call", "put"], [90.0, 100.0, 110.0], np.linspace(0.2, 1, 5)[:, None], exercise="american")
 
 WORKER = """
 import json, sys, jax
@@ -49,9 +47,7 @@ def test_two_processes_give_the_single_device_prices():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     workers = [
-        subprocess.Popen(
-            [sys.executable, "-c", WORKER, address, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True
-        )
+        subprocess.Popen([sys.executable, "-c", WORKER, address, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True)
         for rank in "01"
     ]
     try:

@@ -18,16 +18,11 @@ def chain(market):
     )
     price = np.asarray(
         jh.price(
-            option(kind, strike, days / 365, exercise="american"),
-            MODEL,
-            market,
-            HIGH if market is MARKET else jh.ADI(),
+            option(kind, strike, days / 365, exercise="american"), MODEL, market, HIGH if market is MARKET else jh.ADI()
         )
     )
     columns = {"type": kind, "dte": days, "strike": strike, "price": price}
-    return pd.DataFrame(
-        {name: np.broadcast_to(column, price.shape).ravel() for name, column in columns.items()}
-    )
+    return pd.DataFrame({name: np.broadcast_to(column, price.shape).ravel() for name, column in columns.items()})
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +49,7 @@ def test_an_american_chain_recovers_the_parameters(table, known):
 @pytest.mark.slow
 def test_treating_it_as_european_does_not(table):
     assert (
-        worst_miss(
-            jh.calibrate(jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.01, exercise="european"))
-        )
+        worst_miss(jh.calibrate(jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.01, exercise="european")))
         > 0.05
     )
 
@@ -66,9 +59,7 @@ def test_cash_dividends():
     dividends = jh.Dividends(times=[0.1, 0.6], amounts=[1.5, 1.5])
     table = chain(dataclasses.replace(MARKET, dividend_yield=0.0, dividends=dividends))
     fit = jh.calibrate(
-        jh.read_quotes(
-            table, spot=100, rate=0.05, dividend_yield=0.0, dividends=dividends, exercise="american"
-        )
+        jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.0, dividends=dividends, exercise="american")
     )
     assert fit.converged
     assert worst_miss(fit) < 0.01

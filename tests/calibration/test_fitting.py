@@ -25,9 +25,7 @@ def squared_error(fit):
 def surface(model, maturities=(0.1, 0.5, 1.0, 2.0), deviations=(-2, -1, -0.5, 0, 0.5, 1, 1.5)):
     times, moves = (grid.ravel() for grid in np.meshgrid(maturities, deviations))
     strikes, kinds = 100 * np.exp(0.2 * moves * np.sqrt(times)), np.where(moves > 0, "call", "put")
-    prices = [
-        peer.analytic(option(*terms), model, MARKET) for terms in zip(kinds, strikes, times, strict=True)
-    ]
+    prices = [peer.analytic(option(*terms), model, MARKET) for terms in zip(kinds, strikes, times, strict=True)]
     return jh.Quotes(option=option(kinds, strikes, times), market=MARKET, price=prices)
 
 
@@ -98,9 +96,7 @@ def test_a_zero_weight_removes_a_quote():
 def test_standard_errors_match_the_scatter_of_noisy_fits():
     clean, random = surface(MODEL), np.random.default_rng(0)
     noisy = [
-        dataclasses.replace(
-            clean, price=None, implied_vol=clean.implied_vol + random.normal(0, 1e-3, len(clean))
-        )
+        dataclasses.replace(clean, price=None, implied_vol=clean.implied_vol + random.normal(0, 1e-3, len(clean)))
         for _ in range(61)
     ]
     fits = jh.calibrate_many(noisy)
@@ -108,9 +104,7 @@ def test_standard_errors_match_the_scatter_of_noisy_fits():
     np.testing.assert_allclose(
         np.mean([list(fit.standard_errors.values()) for fit in fits], axis=0), scatter, rtol=0.25
     )
-    np.testing.assert_allclose(
-        parameters(fits[-1].model), parameters(jh.calibrate(noisy[-1]).model), rtol=1e-6
-    )
+    np.testing.assert_allclose(parameters(fits[-1].model), parameters(jh.calibrate(noisy[-1]).model), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -125,18 +119,14 @@ def test_the_public_loss(dax):
     loss = jh.Loss(dax)
     assert 104e4 * loss(DAX) == approx(177.233, abs=1e-3)
     assert np.sum(loss.residuals(MODEL) ** 2) == approx(loss(MODEL))
-    bump = (
-        loss(dataclasses.replace(DAX, rho=-0.6 + 1e-5)) - loss(dataclasses.replace(DAX, rho=-0.6 - 1e-5))
-    ) / 2e-5
+    bump = (loss(dataclasses.replace(DAX, rho=-0.6 + 1e-5)) - loss(dataclasses.replace(DAX, rho=-0.6 - 1e-5))) / 2e-5
     assert jax.jit(jax.grad(loss))(dataclasses.replace(DAX, rho=-0.6)).rho == approx(bump, rel=1e-4)
 
 
 def test_a_chain_of_another_length_does_not_compile_again(caplog):
     jh.calibrate(surface(MODEL))
     with jax.log_compiles():
-        jh.calibrate(
-            surface(MODEL, maturities=(0.2, 0.4, 0.6, 1.5, 3.0), deviations=np.linspace(-2, 1.5, 40))
-        )
+        jh.calibrate(surface(MODEL, maturities=(0.2, 0.4, 0.6, 1.5, 3.0), deviations=np.linspace(-2, 1.5, 40)))
     assert "Compiling" not in caplog.text
 
 

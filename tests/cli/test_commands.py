@@ -11,9 +11,7 @@ import pytest
 from benchmarks import peer
 from tests.support import MARKET, MODEL, ROOT, option
 
-HESTON = (
-    "--v0 0.04 --kappa 1.5 --theta 0.05 --sigma 0.5 --rho -0.6 --spot 100 --rate 0.04 --dividend-yield 0.01"
-)
+HESTON = "--v0 0.04 --kappa 1.5 --theta 0.05 --sigma 0.5 --rho -0.6 --spot 100 --rate 0.04 --dividend-yield 0.01"
 PUT = f"price --kind put --strike 100 --maturity 1 {HESTON}"
 
 
@@ -30,7 +28,9 @@ def run(tmp_path):
 
 
 def test_help_does_not_load_jax():
-    program = "import sys; from jaxheston._cli.app import run; run(['price', '--help']); assert 'jax' not in sys.modules"
+    program = (
+        "import sys; from jaxheston._cli.app import run; run(['price', '--help']); assert 'jax' not in sys.modules"
+    )
     assert (
         "--monitoring"
         in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
@@ -41,9 +41,7 @@ def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
     def price(command, **settings):
         return json.loads(run(f"{command} --method fourier --json", **settings).stdout)["price"]
 
-    put, call = (
-        pytest.approx(peer.analytic(contract, MODEL, MARKET)) for contract in (option(), option("call", 90))
-    )
+    put, call = (pytest.approx(peer.analytic(contract, MODEL, MARKET)) for contract in (option(), option("call", 90)))
     assert price(PUT) == put
     assert price(f"{PUT} --kind call --strike 90") == call
     stored = list((tmp_path / "cache/jaxheston").iterdir())
@@ -55,11 +53,10 @@ def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
 
 
 def test_an_exotic_contract(run):
-    command = "price --kind call --strike 100 --maturity 0.5 --exercise american --upper 130 --monitoring 2 --spot 100 --rate 0.03"
+    command = "price --kind call --strike 100 --maturity 0.5 --exercise american --upper 130"
+    command += " --monitoring 2 --spot 100 --rate 0.03"
     found = json.loads(
-        run(
-            f"{command} --dividend-yield 0.05 --v0 0.1 --kappa 2 --theta 0.1 --sigma 0.1 --rho -0.5 --json"
-        ).stdout
+        run(f"{command} --dividend-yield 0.05 --v0 0.1 --kappa 2 --theta 0.1 --sigma 0.1 --rho -0.5 --json").stdout
     )
     assert found["price"] == pytest.approx(8.3160127, abs=2e-4)  # ckm-2-dates-american
     assert 0 < found["error"] < 5e-3
@@ -68,16 +65,13 @@ def test_an_exotic_contract(run):
 def test_calibrate_save_plot_and_price(run, tmp_path):
     fit = json.loads(
         run(
-            "calibrate --json --out fit.json --plot fit.png --rows rows.csv",
-            ROOT / "calibration/dax_2002-07-05.csv",
+            "calibrate --json --out fit.json --plot fit.png --rows rows.csv", ROOT / "calibration/dax_2002-07-05.csv"
         ).stdout
     )
     assert (fit["converged"], fit["quotes_used"], fit["quotes_dropped"]) == (True, 104, {})
     assert fit["rmse_vol"] == pytest.approx(0.013054, abs=1e-6)
     assert (tmp_path / "fit.png").stat().st_size > 10_000 and len(pd.read_csv(tmp_path / "rows.csv")) == 104
-    table = run(
-        "price --model fit.json --kind call --strike 4500 --maturity 1 --method fourier --greeks"
-    ).stdout
+    table = run("price --model fit.json --kind call --strike 4500 --maturity 1 --method fourier --greeks").stdout
     assert all(name in table for name in ("estimated error", "vanna", "d price / d kappa"))
 
 

@@ -16,10 +16,7 @@ from tests.support import MARKET, MODEL, option, parameters
     ("build", "message"),
     [
         (lambda: dataclasses.replace(MODEL, rho=-1.2), "Heston.rho must be in [-1, 1], got -1.2"),
-        (
-            lambda: dataclasses.replace(MODEL, v0=[0.1, np.nan]),
-            "Heston.v0 must be in [0, 9], got nan at index 1",
-        ),
+        (lambda: dataclasses.replace(MODEL, v0=[0.1, np.nan]), "Heston.v0 must be in [0, 9], got nan at index 1"),
         (lambda: dataclasses.replace(MODEL, v0=20), "20% is 0.04"),
         (lambda: dataclasses.replace(MODEL, sigma=30), "30% is 0.3"),
         (lambda: dataclasses.replace(MODEL, kappa="2"), "Heston.kappa must be a number"),
@@ -39,10 +36,7 @@ from tests.support import MARKET, MODEL, option, parameters
         (lambda: jh.ADI(scheme="euler"), "'douglas', 'cs', 'mcs', 'hv'"),
         (lambda: jh.Grid(spot=10**7), "Grid.spot must be a whole number in [12, 20000]"),
         (lambda: jh.Grid(spot=20_000, variance=1000), "at most 4000000 nodes"),
-        (
-            lambda: jh.price(option(strike=[1, 2, 3], maturity=[1, 2]), MODEL, MARKET),
-            "strike (3,), maturity (2,)",
-        ),
+        (lambda: jh.price(option(strike=[1, 2, 3], maturity=[1, 2]), MODEL, MARKET), "strike (3,), maturity (2,)"),
         (lambda: jh.price(option(exercise="american"), MODEL, MARKET, jh.Fourier()), "Use method=ADI()"),
     ],
 )
@@ -58,11 +52,7 @@ def test_swapped_arguments_are_named():
 
 def test_integers_lists_and_pandas_columns_become_floats():
     contract = option(pd.Series(["call", "put"]), pd.Series([90, 110], dtype="Int64"), 1)
-    assert [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(contract)] == [
-        [1.0, -1.0],
-        [90.0, 110.0],
-        1.0,
-    ]
+    assert [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(contract)] == [[1.0, -1.0], [90.0, 110.0], 1.0]
     assert contract.kind.tolist() == ["call", "put"]
 
 

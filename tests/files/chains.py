@@ -39,16 +39,18 @@ def plain():
 
 def sides():
     rows = chain()
-    return list(
-        zip(rows[rows.kind == "call"].itertuples(), rows[rows.kind == "put"].itertuples(), strict=True)
-    )
+    return list(zip(rows[rows.kind == "call"].itertuples(), rows[rows.kind == "put"].itertuples(), strict=True))
 
 
 def cboe():
-    head = "\nS&P 500 INDEX,Last: 5000.0,Change:  -4.5\nDate: 14 March 2026 at 07:34 GMT-4,Bid: 4990,Ask: 5010,Size: 1*1\n"
-    head += "Expiration Date,Calls,Last Sale,Bid,Ask,Volume,IV,Open Interest,Strike,Puts,Last Sale,Bid,Ask,Volume,IV,Open Interest\n"
+    head = (
+        "\nS&P 500 INDEX,Last: 5000.0,Change:  -4.5\nDate: 14 March 2026 at 07:34 GMT-4,Bid: 4990,Ask: 5010,Size: 1*1\n"
+    )
+    head += "Expiration Date,Calls,Last Sale,Bid,Ask,Volume,IV,Open Interest,Strike,"
+    head += "Puts,Last Sale,Bid,Ask,Volume,IV,Open Interest\n"
     return head + "".join(
-        f"{c.expiry:%a %b %d %Y},{c.symbol},1,{c.bid},{c.ask},5,0.9,7,{c.strike}.00,{p.symbol},1,{p.bid},{p.ask},5,0.9,7\n"
+        f"{c.expiry:%a %b %d %Y},{c.symbol},1,{c.bid},{c.ask},5,0.9,7,{c.strike}.00,{p.symbol},1,{p.bid},"
+        f"{p.ask},5,0.9,7\n"
         for c, p in sides()
     )
 
@@ -64,7 +66,9 @@ def old_cboe():
 
 
 def optionsdx():
-    head = "[QUOTE_DATE], [UNDERLYING_LAST], [EXPIRE_DATE], [C_IV], [C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK], [P_IV]\n"
+    head = (
+        "[QUOTE_DATE], [UNDERLYING_LAST], [EXPIRE_DATE], [C_IV], [C_BID], [C_ASK], [STRIKE], [P_BID], [P_ASK], [P_IV]\n"
+    )
     return head + "".join(
         f"2026-03-13, 5000, {c.expiry:%Y-%m-%d}, -1, {c.bid}, {c.ask}, {c.strike}, {p.bid}, {p.ask}, \n"
         for c, p in sides()
@@ -73,9 +77,7 @@ def optionsdx():
 
 def yfinance():
     rows = chain().rename(columns={"symbol": "contractSymbol"}).drop(columns=["expiry", "kind"])
-    return rows.assign(
-        lastTradeDate="2026-03-13 19:17:29+00:00", lastPrice=1.0, impliedVolatility=1e-5
-    ).to_csv()
+    return rows.assign(lastTradeDate="2026-03-13 19:17:29+00:00", lastPrice=1.0, impliedVolatility=1e-5).to_csv()
 
 
 def optionmetrics():
@@ -95,7 +97,8 @@ def optionmetrics():
 
 
 def nse():
-    head = "CALLS,,PUTS\n,OI,CHNG IN OI,IV,LTP,BID QTY,BID,ASK,ASK QTY,STRIKE,BID QTY,BID,ASK,ASK QTY,LTP,IV,CHNG IN OI,OI,\n"
+    head = "CALLS,,PUTS\n,OI,CHNG IN OI,IV,LTP,BID QTY,BID,ASK,ASK QTY,STRIKE,"
+    head += "BID QTY,BID,ASK,ASK QTY,LTP,IV,CHNG IN OI,OI,\n"
     rows = [
         f',"1,23,456",-,-,-,75,{c.bid},{c.ask},75,"{c.strike:,}.00",75,{p.bid},{p.ask},75,-,-,-,"2,000",\n'
         for c, p in sides()
@@ -110,10 +113,7 @@ def deribit():
     years = (rows.expiry - TODAY).dt.days / 365
     forward, unit = SPOT * np.exp((RATE - YIELD) * years), SPOT * np.exp(-YIELD * years)
     names = (
-        rows.expiry.dt.strftime("-%d%b%y-").str.upper()
-        + rows.strike.astype(str)
-        + "-"
-        + rows.kind.str[0].str.upper()
+        rows.expiry.dt.strftime("-%d%b%y-").str.upper() + rows.strike.astype(str) + "-" + rows.kind.str[0].str.upper()
     )
     stamp = int((TODAY + pd.Timedelta(hours=8)).timestamp() * 1000)
     table = pd.DataFrame(
@@ -125,6 +125,4 @@ def deribit():
             "interest_rate": 0.0,
         }
     )
-    return pd.concat([table.assign(instrument_name=coin + names) for coin in ("BTC", "ETH")]).to_csv(
-        index=False
-    )
+    return pd.concat([table.assign(instrument_name=coin + names) for coin in ("BTC", "ETH")]).to_csv(index=False)

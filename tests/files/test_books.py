@@ -13,13 +13,7 @@ FOURIER = jh.Fourier()
 
 
 def test_a_mixed_book_keeps_its_order_and_columns():
-    cases = [
-        "ikonen-toivanen-low",
-        "feller-american",
-        "feller-bermudan-20",
-        "ckm-2-dates-european",
-        "double-out",
-    ]
+    cases = ["ikonen-toivanen-low", "feller-american", "feller-bermudan-20", "ckm-2-dates-european", "double-out"]
     book = EXOTICS[EXOTICS.case.isin(cases)].sample(frac=1, random_state=0)
     priced = jh.price_book(book, method=FAST)
     pd.testing.assert_frame_equal(priced[book.columns], book)
@@ -39,9 +33,7 @@ def test_rows_have_their_own_dates_and_barrier_types():
         }
     )
     expected = [
-        jh.price(
-            option("call", barrier=jh.Barrier(upper=120, knock="in", monitoring=times)), MODEL, MARKET, FAST
-        )
+        jh.price(option("call", barrier=jh.Barrier(upper=120, knock="in", monitoring=times)), MODEL, MARKET, FAST)
         for times in ([0.5, 1, 1], [1 / 3, 2 / 3, 1])
     ]
     np.testing.assert_allclose(jh.price_book(book, MODEL, MARKET, FAST).price, expected, atol=2e-3)
@@ -60,23 +52,13 @@ def test_chunks_greeks_and_errors(monkeypatch):
     priced = jh.price_book(book, MODEL, MARKET, FOURIER, greeks=True, errors=True, progress=done.append)
     expected = jh.greeks(option(book.kind, book.strike, book.maturity), MODEL, MARKET, FOURIER)
     np.testing.assert_allclose(
-        priced[["price", "vanna", "d_sigma"]].T,
-        [expected.price, expected.vanna, expected.model.sigma],
-        atol=1e-9,
+        priced[["price", "vanna", "d_sigma"]].T, [expected.price, expected.vanna, expected.model.sigma], atol=1e-9
     )
     assert sum(done) == 1000 and priced.error.between(0, 1e-8).all()
 
 
 def test_bad_rows_get_a_reason_and_the_rest_a_price():
-    good = {
-        "kind": "put",
-        "strike": 100,
-        "maturity": 1,
-        "exercise": "",
-        "rho": None,
-        "lower": None,
-        "upper": None,
-    }
+    good = {"kind": "put", "strike": 100, "maturity": 1, "exercise": "", "rho": None, "lower": None, "upper": None}
     faults = {
         "kind must be call or put, got 'swap'": {"kind": "swap"},
         "strike must be in (0, inf), got '-5'": {"strike": -5},
@@ -102,9 +84,7 @@ def write(tmp_path, content, encoding="utf-8", **options):
 
 
 def test_a_european_spreadsheet_export(tmp_path):
-    lines = write(
-        tmp_path, "Bücher\n\nID;Type;Strike;Expiry\n007;Put;100,00;13.03.2027\n", "cp1252", date="2026-03-13"
-    )
+    lines = write(tmp_path, "Bücher\n\nID;Type;Strike;Expiry\n007;Put;100,00;13.03.2027\n", "cp1252", date="2026-03-13")
     *own, price, status = lines[1].split(";")
     assert (own, status) == (["007", "Put", "100,00", "13.03.2027"], "ok")
     assert float(price.replace(",", ".")) == pytest.approx(peer.analytic(option(), MODEL, MARKET))
@@ -113,9 +93,7 @@ def test_a_european_spreadsheet_export(tmp_path):
 def test_formulas_stay_text(tmp_path):
     notes = ["=1+1", "@SUM(A1)", "+cmd|x", "-2+3", "-2.5", "plain"]
     rows = list(
-        csv.reader(
-            write(tmp_path, "kind,strike,maturity,=note\n" + "".join(f"put,100,1,{note}\n" for note in notes))
-        )
+        csv.reader(write(tmp_path, "kind,strike,maturity,=note\n" + "".join(f"put,100,1,{note}\n" for note in notes)))
     )
     assert [row[3] for row in rows] == ["'=note", "'=1+1", "'@SUM(A1)", "'+cmd|x", "'-2+3", "-2.5", "plain"]
 

@@ -36,9 +36,7 @@ def test_vendor_layouts(read, layout):
 
 
 def test_nse_takes_its_expiry_from_the_name(read):
-    assert_is_the_chain(
-        read(chains.nse(), "option-chain-ED-NIFTY-18-Dec-2026.csv", date="2026-03-13"), expiries=1
-    )
+    assert_is_the_chain(read(chains.nse(), "option-chain-ED-NIFTY-18-Dec-2026.csv", date="2026-03-13"), expiries=1)
 
 
 def test_deribit(read):
@@ -50,9 +48,7 @@ def test_deribit(read):
 def test_dataframes_and_workbooks(tmp_path):
     assert_is_the_chain(jh.read_quotes(chains.plain()))
     assert_is_the_chain(jh.read_quotes(chains.plain().set_index(["expiry", "strike"])))
-    assert_is_the_chain(
-        jh.read_quotes(pd.read_csv(io.StringIO(chains.cboe()), skiprows=3), date="2026-03-13")
-    )
+    assert_is_the_chain(jh.read_quotes(pd.read_csv(io.StringIO(chains.cboe()), skiprows=3), date="2026-03-13"))
     chains.plain().to_excel(tmp_path / "chain.xlsx", index=False, startrow=2, startcol=1)
     assert_is_the_chain(jh.read_quotes(tmp_path / "chain.xlsx"))
 
@@ -76,11 +72,7 @@ def test_date_spellings(read, spelling):
 
 
 def test_columns_of_any_name(read):
-    table = (
-        chains.plain()
-        .rename(columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"})
-        .to_csv(index=False)
-    )
+    table = chains.plain().rename(columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"}).to_csv(index=False)
     with pytest.raises(ValueError, match=r"'Basispreis'.*--column"):
         read(table)
     assert_is_the_chain(read(table, columns={"strike": "Basispreis", "bid": "Geld", "ask": "Brief"}))
@@ -113,9 +105,7 @@ def test_matrices(read, layout):
 
 
 def test_bids_and_asks_that_are_volatilities(read):
-    quotes = read(
-        "Texp,Strike,Bid,Ask,Fwd\n0.5,90,0.23,0.25,101\n0.5,100,0.19,0.21,101\n0.5,110,0.17,0.19,101\n"
-    )
+    quotes = read("Texp,Strike,Bid,Ask,Fwd\n0.5,90,0.23,0.25,101\n0.5,100,0.19,0.21,101\n0.5,110,0.17,0.19,101\n")
     np.testing.assert_allclose(quotes.implied_vol, [0.24, 0.2, 0.18])
     np.testing.assert_array_equal(quotes.option.kind, [-1, -1, 1])
 
@@ -173,9 +163,7 @@ def test_parity_shrugs_off_an_outlier():
     table.loc[4, ["bid", "ask"]] += 40
     market = jh.read_quotes(table).market
     np.testing.assert_allclose(
-        [market.rate.zero_rates, market.dividend_yield.zero_rates],
-        [[chains.RATE] * 2, [chains.YIELD] * 2],
-        atol=2e-4,
+        [market.rate.zero_rates, market.dividend_yield.zero_rates], [[chains.RATE] * 2, [chains.YIELD] * 2], atol=2e-4
     )
 
 

@@ -6,17 +6,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from tests.support import (
-    EUROPEAN,
-    HIGH,
-    MARKET,
-    MODEL,
-    THREE_SPOTS,
-    european_sweep,
-    europeans,
-    option,
-    per_hundred,
-)
+from tests.support import EUROPEAN, HIGH, MARKET, MODEL, THREE_SPOTS, european_sweep, europeans, option, per_hundred
 
 SMOOTH = EUROPEAN.case.str.match("hout-foulon|lewis").to_numpy()
 
@@ -35,8 +25,7 @@ def test_every_scheme_reaches_the_literature(scheme):
 
 
 @pytest.mark.parametrize(
-    ("accuracy", "usual", "worst"),
-    [("standard", 5e-4, 2e-2), pytest.param("high", 3e-5, 1e-3, marks=pytest.mark.slow)],
+    ("accuracy", "usual", "worst"), [("standard", 5e-4, 2e-2), pytest.param("high", 3e-5, 1e-3, marks=pytest.mark.slow)]
 )
 def test_sweep(accuracy, usual, worst):
     inputs = europeans(european_sweep(300))
@@ -47,9 +36,7 @@ def test_sweep(accuracy, usual, worst):
 
 def on_grid(spot, variance, time, uniform=False, uniform_time=False, **settings):
     grid = jh.Grid(spot=spot, variance=variance, time=time, uniform=uniform, uniform_time=uniform_time)
-    return np.asarray(
-        jh.price(option(), MODEL, THREE_SPOTS, jh.ADI(grid=grid, extrapolate=False, **settings))
-    )
+    return np.asarray(jh.price(option(), MODEL, THREE_SPOTS, jh.ADI(grid=grid, extrapolate=False, **settings)))
 
 
 def observed_order(coarse, middle, fine):
@@ -71,18 +58,14 @@ def test_order_in_the_variance():
 
 
 def test_uniform_grid_with_a_chosen_weight():
-    exact = [
-        peer.analytic(option(), MODEL, dataclasses.replace(MARKET, spot=spot)) for spot in THREE_SPOTS.spot
-    ]
+    exact = [peer.analytic(option(), MODEL, dataclasses.replace(MARKET, spot=spot)) for spot in THREE_SPOTS.spot]
     np.testing.assert_allclose(on_grid(400, 120, 100, uniform=True, weight=0.5), exact, atol=4e-3)
 
 
 def test_curves_against_quantlib():
     rate = jh.Curve(times=[0.25, 0.5, 2], zero_rates=[0.01, 0.05, 0.03])
     market = jh.Market(spot=100, rate=rate, dividend_yield=jh.Curve(times=[0.5, 1.5], zero_rates=[0.03, 0.0]))
-    assert jh.price(option(), MODEL, market) == pytest.approx(
-        peer.analytic(option(), MODEL, market), abs=1e-4
-    )
+    assert jh.price(option(), MODEL, market) == pytest.approx(peer.analytic(option(), MODEL, market), abs=1e-4)
 
 
 @pytest.mark.parametrize("method", [jh.ADI(accuracy="fast"), jh.ADI(grid=jh.Grid(time=16))])
@@ -102,9 +85,7 @@ def test_the_price_is_continuous_in_the_parameters():
 
 @pytest.mark.slow
 def test_checkpointed_gradients_on_a_fine_grid():
-    gradient, exact = (
-        jax.grad(jh.price, 1)(option(), MODEL, MARKET, method) for method in (HIGH, jh.Fourier())
-    )
+    gradient, exact = (jax.grad(jh.price, 1)(option(), MODEL, MARKET, method) for method in (HIGH, jh.Fourier()))
     np.testing.assert_allclose(jax.tree.leaves(gradient), jax.tree.leaves(exact), rtol=2e-5)
 
 

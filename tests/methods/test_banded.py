@@ -14,9 +14,7 @@ def system(size):
 
 def dense_solve(lower, upper, rhs):
     def one(lower, upper, rhs):
-        return jnp.linalg.solve(
-            jnp.diag(1 + lower + upper) - jnp.diag(lower[1:], -1) - jnp.diag(upper[:-1], 1), rhs
-        )
+        return jnp.linalg.solve(jnp.diag(1 + lower + upper) - jnp.diag(lower[1:], -1) - jnp.diag(upper[:-1], 1), rhs)
 
     return jax.vmap(one, 1, 1)(lower, upper, rhs)
 
@@ -34,9 +32,7 @@ def test_the_sweep_and_its_adjoint_match_a_dense_solve():
         return banded.factor(banded.Tridiagonal(lower, upper))(rhs)
 
     found, expected = (
-        jax.jit(jax.value_and_grad(lambda *inputs, solve=solve: jnp.sum(solve(*inputs) ** 2), (0, 1, 2)))(
-            *system(20)
-        )
+        jax.jit(jax.value_and_grad(lambda *inputs, solve=solve: jnp.sum(solve(*inputs) ** 2), (0, 1, 2)))(*system(20))
         for solve in (swept, dense_solve)
     )
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):

@@ -17,17 +17,13 @@ def with_barrier(kind="put", exercise="european", **terms):
 @pytest.mark.parametrize("level", [{"lower": 88}, {"upper": 115}, {"lower": 99.5}])
 def test_black_scholes_closed_forms(kind, knock, level):
     contract = with_barrier(kind, knock=knock, rebate=2, **level)
-    assert jh.price(contract, flat(0.25), MARKET) == approx(
-        peer.black_scholes(contract, 0.25, MARKET), abs=2e-4
-    )
+    assert jh.price(contract, flat(0.25), MARKET) == approx(peer.black_scholes(contract, 0.25, MARKET), abs=2e-4)
 
 
 def test_a_strike_beyond_the_barrier_and_fx_sized_numbers():
     market = jh.Market(spot=1.1, rate=0.01, dividend_yield=0.045)
     contract = option("call", 1.0, 0.25, barrier=jh.Barrier(lower=1.05))
-    assert jh.price(contract, flat(0.08), market) == approx(
-        peer.black_scholes(contract, 0.08, market), abs=1e-6
-    )
+    assert jh.price(contract, flat(0.08), market) == approx(peer.black_scholes(contract, 0.08, market), abs=1e-6)
 
 
 def test_heston_with_a_dividend_against_quantlib():
@@ -67,17 +63,13 @@ def test_daily_monitoring_matches_the_shifted_continuous_barrier():
 def test_american_knock_in_against_its_reflection_formula():
     """Haug (2001): a down-and-in call with H ≤ K is (S/H)^(1 − 2b/σ²) American calls at the spot H²/S."""
     market, power = jh.Market(spot=100, rate=0.02, dividend_yield=0.08), 1 + 2 * 0.06 / 0.09
-    reflected = peer.black_scholes(
-        option("call", exercise="american"), 0.3, dataclasses.replace(market, spot=81), 3000
-    )
+    reflected = peer.black_scholes(option("call", exercise="american"), 0.3, dataclasses.replace(market, spot=81), 3000)
     price = jh.price(with_barrier("call", "american", lower=90, knock="in"), flat(0.3), market)
     assert price == approx((100 / 90) ** power * reflected, abs=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "exercise", ["american", jh.Bermudan(times=[0.25, 0.5, 0.75])], ids=["american", "bermudan"]
-)
+@pytest.mark.parametrize("exercise", ["american", jh.Bermudan(times=[0.25, 0.5, 0.75])], ids=["american", "bermudan"])
 def test_early_exercise_knock_ins_against_monte_carlo(exercise):
     contract = with_barrier("put", exercise, lower=85, knock="in", rebate=1, monitoring=np.arange(1, 9) / 8)
     simulated = jh.solve(contract, MODEL, MARKET, jh.MonteCarlo(steps=64))
@@ -94,8 +86,7 @@ def test_a_spot_beyond_the_barrier_has_already_hit_it():
 def test_delta_and_gamma_just_inside_the_barrier():
     contract, spot, step = with_barrier("call", lower=90), 90.09, 0.02
     down, middle, up = (
-        peer.black_scholes(contract, 0.25, dataclasses.replace(MARKET, spot=spot + k * step))
-        for k in (-1, 0, 1)
+        peer.black_scholes(contract, 0.25, dataclasses.replace(MARKET, spot=spot + k * step)) for k in (-1, 0, 1)
     )
     greeks = jh.greeks(contract, flat(0.25), dataclasses.replace(MARKET, spot=spot))
     assert (greeks.delta, greeks.gamma) == pytest.approx(

@@ -41,14 +41,7 @@ def test_plain_projection():
             jh.Market(spot=290, dividends=jh.Dividends(times=[27 / 365], amounts=[4])),
             12.430,
         ),
-        (
-            "call",
-            280,
-            28 / 365,
-            0.2,
-            jh.Market(spot=290, dividends=jh.Dividends(times=[2 / 365], amounts=[4])),
-            10.470,
-        ),
+        ("call", 280, 28 / 365, 0.2, jh.Market(spot=290, dividends=jh.Dividends(times=[2 / 365], amounts=[4])), 10.470),
     ],
 )
 def test_hard_cases(kind, strike, maturity, volatility, market, expected):
@@ -78,12 +71,8 @@ def test_put_call_symmetry():
     """With the share as numeraire, κ′ = κ − ρσ, θ′ = κθ/κ′ and ρ′ = −ρ."""
     kappa = MODEL.kappa - MODEL.rho * MODEL.sigma
     dual = dataclasses.replace(MODEL, kappa=kappa, theta=MODEL.kappa * MODEL.theta / kappa, rho=-MODEL.rho)
-    call = jh.price(
-        option("call", 95, exercise="american"), MODEL, jh.Market(spot=100, rate=0.02, dividend_yield=0.07)
-    )
-    assert call == approx(
-        jh.price(AMERICAN, dual, jh.Market(spot=95, rate=0.07, dividend_yield=0.02)), abs=5e-4
-    )
+    call = jh.price(option("call", 95, exercise="american"), MODEL, jh.Market(spot=100, rate=0.02, dividend_yield=0.07))
+    assert call == approx(jh.price(AMERICAN, dual, jh.Market(spot=95, rate=0.07, dividend_yield=0.02)), abs=5e-4)
 
 
 @pytest.mark.slow
@@ -113,10 +102,7 @@ def test_negative_rates_give_two_boundaries():
         option(maturity=2, exercise="american"),
     )
     solution = jh.solve(contract, flat(0.1), market)
-    expected = [
-        peer.black_scholes(contract, 0.1, dataclasses.replace(market, spot=spot), 2000)
-        for spot in market.spot
-    ]
+    expected = [peer.black_scholes(contract, 0.1, dataclasses.replace(market, spot=spot), 2000) for spot in market.spot]
     np.testing.assert_allclose(solution.price, expected, atol=2e-3)
     boundary = jax.tree.map(lambda leaf: np.asarray(leaf[0]), solution.exercise_boundary)
     line = np.argmin(np.abs(boundary.variances - 0.01))
@@ -147,18 +133,14 @@ def test_the_bermudan_boundary_is_where_holding_equals_exercise():
 
 def test_one_touch_against_the_closed_form():
     contract = option("call", 110, exercise="american", payoff=jh.Digital(cash=100))
-    assert jh.price(contract, flat(0.2), MARKET) == approx(
-        peer.black_scholes(contract, 0.2, MARKET), abs=2e-3
-    )
+    assert jh.price(contract, flat(0.2), MARKET) == approx(peer.black_scholes(contract, 0.2, MARKET), abs=2e-3)
 
 
 def test_a_payoff_function_matches_its_replication():
     def capped(spot, strike):
         return jax.numpy.clip(spot - strike, 0, 15)
 
-    expected = peer.analytic(option("call", 95), MODEL, MARKET) - peer.analytic(
-        option("call", 110), MODEL, MARKET
-    )
+    expected = peer.analytic(option("call", 95), MODEL, MARKET) - peer.analytic(option("call", 110), MODEL, MARKET)
     assert jh.price(option(None, 95, payoff=capped), MODEL, MARKET) == approx(expected, abs=2e-4)
 
 
@@ -171,9 +153,7 @@ def test_gradients_stay_sound_at_a_large_volatility_of_variance(kappa, sigma):
             MARKET,
         )
 
-    assert jax.grad(price)(sigma) == approx(
-        (price(1.02 * sigma) - price(0.98 * sigma)) / (0.04 * sigma), rel=0.03
-    )
+    assert jax.grad(price)(sigma) == approx((price(1.02 * sigma) - price(0.98 * sigma)) / (0.04 * sigma), rel=0.03)
 
 
 def test_the_program_does_not_grow_with_the_number_of_dates():

@@ -36,8 +36,7 @@ def test_small_sigma_tends_to_black_scholes(method, sigma, kappa):
 
 @pytest.mark.parametrize("method", [FOURIER, jh.ADI()], ids=["fourier", "adi"])
 @pytest.mark.parametrize(
-    ("name", "edge", "near"),
-    [("kappa", 0, 1e-7), ("v0", 0, 1e-9), ("rho", 1, 1 - 1e-7), ("rho", -1, 1e-7 - 1)],
+    ("name", "edge", "near"), [("kappa", 0, 1e-7), ("v0", 0, 1e-9), ("rho", 1, 1 - 1e-7), ("rho", -1, 1e-7 - 1)]
 )
 def test_edges_are_limits_of_nearby_inputs(method, name, edge, near):
     price, gradient = jax.value_and_grad(jh.price, 1)(

@@ -16,9 +16,7 @@ def test_europeans_are_within_the_standard_error():
 def test_exotics_are_within_the_standard_error_and_the_stated_bias(case):
     rows, inputs = exotic(case)
     solution = jh.solve(*inputs, jh.MonteCarlo(paths=32_768))
-    assert (
-        np.abs(solution.price - rows.price.to_numpy()) < 4 * solution.error + 0.01 * rows.price.to_numpy()
-    ).all()
+    assert (np.abs(solution.price - rows.price.to_numpy()) < 4 * solution.error + 0.01 * rows.price.to_numpy()).all()
 
 
 def test_the_standard_error_matches_the_scatter_over_keys():

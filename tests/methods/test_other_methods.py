@@ -7,26 +7,10 @@ import pytest
 
 import jaxheston as jh
 from jaxheston._methods.fd import componentwise
-from tests.support import (
-    EUROPEAN,
-    EXOTICS,
-    MARKET,
-    MODEL,
-    approx,
-    europeans,
-    exotic,
-    option,
-    parameters,
-    per_hundred,
-)
+from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, approx, europeans, exotic, option, parameters, per_hundred
 
 HOUT_FOULON = EUROPEAN[EUROPEAN.case.str.startswith("hout-foulon")]
-STEPPERS = [
-    jh.Explicit(),
-    jh.Explicit(grid=jh.Grid(uniform=True)),
-    jh.CrankNicolson(),
-    jh.RungeKuttaChebyshev(),
-]
+STEPPERS = [jh.Explicit(), jh.Explicit(grid=jh.Grid(uniform=True)), jh.CrankNicolson(), jh.RungeKuttaChebyshev()]
 SMALL = jh.Grid(spot=80, variance=24)
 
 
@@ -52,8 +36,7 @@ def test_method_of_lines(case):
 def test_the_sweep_gives_the_same_greeks_and_boundary_as_adi():
     _, (contract, model, market) = exotic("ikonen-toivanen-low")
     lines, adi = (
-        jh.solve(contract, model, dataclasses.replace(market, spot=10), m)
-        for m in (jh.MethodOfLines(), jh.ADI())
+        jh.solve(contract, model, dataclasses.replace(market, spot=10), m) for m in (jh.MethodOfLines(), jh.ADI())
     )
 
     def read(solution):
@@ -77,8 +60,7 @@ def test_the_method_of_lines_reports_failure():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "tolerance"),
-    [("ikonen-toivanen-low", 5e-4), ("ikonen-toivanen-high", 5e-4), ("equity-american", 5e-3)],
+    ("case", "tolerance"), [("ikonen-toivanen-low", 5e-4), ("ikonen-toivanen-high", 5e-4), ("equity-american", 5e-3)]
 )
 def test_componentwise_splitting(case, tolerance):
     rows, inputs = exotic(case)

@@ -40,9 +40,7 @@ def test_programs_lower_without_callbacks_or_double_precision(single_precision, 
 def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
     def run():
         jax.clear_caches()
-        return jax.tree.leaves(
-            jax.value_and_grad(jh.price, 1)(option(exercise="american"), MODEL, MARKET, FAST)
-        )
+        return jax.tree.leaves(jax.value_and_grad(jh.price, 1)(option(exercise="american"), MODEL, MARKET, FAST))
 
     on_cpu = run()
     monkeypatch.setattr(banded, "_by_platform", lambda sequential, parallel, *arguments: parallel(*arguments))
@@ -58,9 +56,7 @@ def test_single_precision(case):
     def price_delta_vega():
         def price(move):
             contract, model, market = inputs
-            moved = jax.tree.unflatten(
-                jax.tree.structure(model), [model.v0 + move[1], *jax.tree.leaves(model)[1:]]
-            )
+            moved = jax.tree.unflatten(jax.tree.structure(model), [model.v0 + move[1], *jax.tree.leaves(model)[1:]])
             return jh.price(
                 contract,
                 moved,
@@ -75,9 +71,7 @@ def test_single_precision(case):
         single, single_slopes = price_delta_vega()
     assert single.dtype == np.float32
     assert per_hundred(single, rows.assign(price=double)).max() < 3e-3
-    np.testing.assert_array_less(
-        np.abs(single_slopes - double_slopes), 0.01 * np.abs(double_slopes) + [2e-5, 5e-3]
-    )
+    np.testing.assert_array_less(np.abs(single_slopes - double_slopes), 0.01 * np.abs(double_slopes) + [2e-5, 5e-3])
 
 
 def test_single_precision_calibration(single_precision):

@@ -48,8 +48,7 @@ def bumped(price, contract, model, market, spot_step=0.25):
             price(
                 dataclasses.replace(contract, **earlier),
                 jh.Heston(
-                    v0=(model.v0**0.5 + move["vol"]) ** 2,
-                    **{n: getattr(model, n) + move[n] for n in PARAMETERS[1:]},
+                    v0=(model.v0**0.5 + move["vol"]) ** 2, **{n: getattr(model, n) + move[n] for n in PARAMETERS[1:]}
                 ),
                 jh.Market(
                     spot=market.spot + move["spot"],
@@ -64,9 +63,7 @@ def bumped(price, contract, model, market, spot_step=0.25):
     for name, step in steps.items():
         up, down = at(**{name: 1}), at(**{name: -1})
         first[name], second[name] = (up - down) / (2 * step), (up - 2 * centre + down) / step**2
-    vanna = sum(a * b * at(spot=a, vol=b) for a in (1, -1) for b in (1, -1)) / (
-        4 * steps["spot"] * steps["vol"]
-    )
+    vanna = sum(a * b * at(spot=a, vol=b) for a in (1, -1) for b in (1, -1)) / (4 * steps["spot"] * steps["vol"])
     rest = [first[name] for name in ("rate", "income", *PARAMETERS[1:])]
     return np.array([first["spot"], second["spot"], first["time"], first["vol"], vanna, second["vol"], *rest])
 
@@ -92,8 +89,7 @@ def test_adi_greeks_against_fourier(strike, maturity):
 @pytest.mark.slow
 def test_hessian_in_the_parameters_against_fourier():
     found, exact = (
-        jax.tree.leaves(jax.hessian(jh.price, 1)(option(strike=90), MODEL, MARKET, m))
-        for m in (jh.ADI(), jh.Fourier())
+        jax.tree.leaves(jax.hessian(jh.price, 1)(option(strike=90), MODEL, MARKET, m)) for m in (jh.ADI(), jh.Fourier())
     )
     np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-4)
 
@@ -122,10 +118,7 @@ def test_exotic_greeks_against_bumps_of_a_high_accuracy_price(contract, spots, d
     def price(contract, model, market):
         # Companions for v0 keep the grid still, or its motion would be noise in the second differences.
         return jh.price(
-            contract,
-            dataclasses.replace(model, v0=np.c_[[model.v0, 0.08 - model.v0, 0.03, 0.05]]),
-            market,
-            HIGH,
+            contract, dataclasses.replace(model, v0=np.c_[[model.v0, 0.08 - model.v0, 0.03, 0.05]]), market, HIGH
         )[0]
 
     expected = bumped(price, contract, MODEL, market)
@@ -135,9 +128,7 @@ def test_exotic_greeks_against_bumps_of_a_high_accuracy_price(contract, spots, d
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "terms", [{}, {"knock": "in", "monitoring": QUARTERS}], ids=["continuous-out", "discrete-in"]
-)
+@pytest.mark.parametrize("terms", [{}, {"knock": "in", "monitoring": QUARTERS}], ids=["continuous-out", "discrete-in"])
 def test_sensitivities_to_barrier_strike_dividend_and_curve(terms):
     def price(x, method):
         contract = option(strike=x[0], exercise="american", barrier=jh.Barrier(upper=x[1], **terms))
@@ -149,7 +140,5 @@ def test_sensitivities_to_barrier_strike_dividend_and_curve(terms):
         return jh.price(contract, MODEL, market, method)
 
     point, steps = np.array([100.0, 112.0, 0.03, 2.0]), np.array([0.3, 0.3, 2e-3, 0.1])
-    expected = [
-        (price(point + move, HIGH) - price(point - move, HIGH)) / (2 * move.sum()) for move in np.diag(steps)
-    ]
+    expected = [(price(point + move, HIGH) - price(point - move, HIGH)) / (2 * move.sum()) for move in np.diag(steps)]
     np.testing.assert_allclose(jax.grad(price)(point, jh.ADI()), expected, rtol=0.01)

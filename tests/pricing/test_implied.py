@@ -19,9 +19,7 @@ def exact_price(strike, volatility):
 
 
 def test_near_machine_precision_far_into_the_wings():
-    cases = itertools.product(
-        [1e-4, 0.01, 0.2, 0.41, 1.0, 3.0], [-30, -9, -3, -0.5, 0, 1e-3, 1, 7.9, 8.1, 20]
-    )
+    cases = itertools.product([1e-4, 0.01, 0.2, 0.41, 1.0, 3.0], [-30, -9, -3, -0.5, 0, 1e-3, 1, 7.9, 8.1, 20])
     strikes, volatilities = np.array([(np.exp(deviations * s), s) for s, deviations in cases]).T
     prices = [exact_price(*pair) for pair in zip(strikes, volatilities, strict=True)]
     found = jh.implied_vol(prices, option(np.where(strikes >= 1, "call", "put"), strikes), jh.Market(spot=1))
@@ -54,8 +52,6 @@ def test_derivatives_follow_the_implicit_function_theorem():
 
 def test_american_volatility_against_quantlib():
     contract = option(strike=110, exercise="american")
-    low, price, high = (
-        peer.black_scholes(contract, volatility, MARKET, 2000) for volatility in (0.29, 0.3, 0.31)
-    )
+    low, price, high = (peer.black_scholes(contract, volatility, MARKET, 2000) for volatility in (0.29, 0.3, 0.31))
     np.testing.assert_allclose(jh.implied_vol([price, 9.0], contract, MARKET), [0.3, np.nan], atol=3e-5)
     assert jax.grad(jh.implied_vol)(price, contract, MARKET) == pytest.approx(0.02 / (high - low), rel=0.01)

@@ -38,9 +38,7 @@ def test_inputs_broadcast():
 )
 def test_shapes_decide_how_many_solves_there_are(terms, solves):
     contract = option(["call", "put"] * 3, np.linspace(80, 120, 6), np.arange(1, 5)[:, None], **terms)
-    given, _ = inputs.gather_inputs(
-        contract, MODEL, dataclasses.replace(MARKET, spot=np.full((5, 1, 1), 100))
-    )
+    given, _ = inputs.gather_inputs(contract, MODEL, dataclasses.replace(MARKET, spot=np.full((5, 1, 1), 100)))
     count = []
 
     def solve(row):
@@ -53,9 +51,7 @@ def test_shapes_decide_how_many_solves_there_are(terms, solves):
 
 
 def test_mixed_american_kinds_and_vmap_match_single_prices():
-    contracts = option(
-        ["call", "put", "put", "call"], [90.0, 95.0, 105.0, 110.0], np.ones(4), exercise="american"
-    )
+    contracts = option(["call", "put", "put", "call"], [90.0, 95.0, 105.0, 110.0], np.ones(4), exercise="american")
     singles = [
         jh.price(option(k, s, exercise="american"), MODEL, MARKET, FAST)
         for k, s in zip(contracts.kind, contracts.strike, strict=True)
@@ -63,9 +59,7 @@ def test_mixed_american_kinds_and_vmap_match_single_prices():
     np.testing.assert_allclose(
         jh.price(dataclasses.replace(contracts, maturity=1), MODEL, MARKET, FAST), singles, rtol=1e-11
     )
-    np.testing.assert_allclose(
-        jax.vmap(lambda one: jh.price(one, MODEL, MARKET, FAST))(contracts), singles, rtol=1e-11
-    )
+    np.testing.assert_allclose(jax.vmap(lambda one: jh.price(one, MODEL, MARKET, FAST))(contracts), singles, rtol=1e-11)
 
 
 def test_an_invalid_traced_element_is_nan_alone():

@@ -31,9 +31,7 @@ any_years = st.floats(-11.5, 3.4).map(np.exp)  # five minutes to thirty years
 @given(model=ordinary, maturity=years, rate=rates, income=rates)
 def test_prices_are_monotone_and_convex_in_the_strike(exercise, model, maturity, rate, income):
     market = jh.Market(spot=100, rate=rate, dividend_yield=income)
-    calls, puts = np.asarray(
-        jh.price(option([["call"], ["put"]], STRIKES, maturity, exercise=exercise), model, market)
-    )
+    calls, puts = np.asarray(jh.price(option([["call"], ["put"]], STRIKES, maturity, exercise=exercise), model, market))
     assert np.diff(calls).max() < 1e-3 and np.diff(puts).min() > -1e-3
     assert np.diff([calls, puts], 2).min() > -2e-3
     forward = 100 * np.exp(-income * maturity) - STRIKES * np.exp(-rate * maturity)
@@ -48,11 +46,7 @@ def test_prices_are_monotone_and_convex_in_the_strike(exercise, model, maturity,
 def test_scale_invariance(model, maturity, power):
     def price(scale):
         contract = option(
-            "put",
-            100 * scale,
-            maturity,
-            exercise="american",
-            barrier=jh.Barrier(upper=130 * scale, rebate=scale),
+            "put", 100 * scale, maturity, exercise="american", barrier=jh.Barrier(upper=130 * scale, rebate=scale)
         )
         market = jh.Market(spot=95 * scale, rate=0.03, dividends=jh.Dividends(times=[0.01], amounts=[scale]))
         return jh.price(contract, model, market, jh.ADI(accuracy="fast")) / scale
@@ -77,9 +71,7 @@ value_and_gradient = jax.jit(jax.value_and_grad(jh.price, (1, 2)))
     side=st.sampled_from([1.0, -1.0]),
     spot=st.sampled_from([1e-3, 60, 99, 100, 140, 1e7]),
 )
-def test_prices_and_gradients_are_finite_and_bounded_across_the_domain(
-    contract, model, maturity, rate, side, spot
-):
+def test_prices_and_gradients_are_finite_and_bounded_across_the_domain(contract, model, maturity, rate, side, spot):
     terms, method = CONTRACTS[contract]
     market = jh.Market(spot=spot, rate=rate, dividend_yield=0.02)
     price, gradients = value_and_gradient(option(side, 100, float(maturity), **terms), model, market, method)

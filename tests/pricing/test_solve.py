@@ -35,9 +35,7 @@ def test_profiles_on_the_grid():
     solution, exact = jh.solve(option("call"), MODEL, MARKET), jh.Fourier()
     rows, lines = slice(50, 100, 5), slice(8, 20, 4)
     model = dataclasses.replace(MODEL, v0=solution.variances[None, lines])
-    expected = jh.greeks(
-        option("call"), model, dataclasses.replace(MARKET, spot=solution.spots[rows, None]), exact
-    )
+    expected = jh.greeks(option("call"), model, dataclasses.replace(MARKET, spot=solution.spots[rows, None]), exact)
     for found, wanted in (
         (solution.values, expected.price),
         (solution.delta, expected.delta),

@@ -59,9 +59,7 @@ class ADI(FiniteDifference):
 
     def _default_sizes(self, option: Option, market: Market) -> Sizes:
         sizes = preset_sizes(self.accuracy, option, market)
-        return sizes._replace(
-            time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(option) == 2 else 4)
-        )
+        return sizes._replace(time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(option) == 2 else 4))
 
     def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
         at_drift = assemble(model, conditions.mesh, conditions.free)
@@ -88,9 +86,7 @@ class ADI(FiniteDifference):
                     return jnp.maximum(multiplier + gain * per_time(gap, dt) * free[:, :1], 0.0)
 
                 midway = updated(state.multiplier, state.values + stage.predicted, ~damped * _OVER_RELAXATION)
-                u = corrected(
-                    stage._replace(explicit=stage.explicit + dt * (midway - state.multiplier) * free)
-                )
+                u = corrected(stage._replace(explicit=stage.explicit + dt * (midway - state.multiplier) * free))
                 final = updated(midway, u, 1.0)
                 return State(u + stage.solve(dt * (final - midway) * free), final, None)
 

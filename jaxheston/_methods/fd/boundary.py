@@ -25,10 +25,7 @@ def exercise_region(conditions: Conditions, values: jax.Array, when: Moment) -> 
     ends = [0.0, jnp.inf]
     barrier = option.barrier
     if barrier is not None and not knocks_in(option) and monitoring_times(option) is None:
-        ends = [
-            0.0 if barrier.lower is None else barrier.lower,
-            jnp.inf if barrier.upper is None else barrier.upper,
-        ]
+        ends = [0.0 if barrier.lower is None else barrier.lower, jnp.inf if barrier.upper is None else barrier.upper]
 
     def edge(inner: jax.Array, outward: int, end: jax.Array | float) -> jax.Array:
         first, second = (jnp.clip(inner + k * outward, 0, last) for k in (1, 2))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,9 +82,7 @@ class ComponentwiseSplitting(FiniteDifference):
             # Back-substitution must start inside the exercise region: at the far spots, at low variance.
             side = sign(option) if is_american(option) else None
             along_spot = _sweep(spot, dt / 2, implicit, side)
-            along_diagonal = _sweep(
-                Tridiagonal(*(skew(band, lean) for band in diagonal)), dt / 2, implicit, side
-            )
+            along_diagonal = _sweep(Tridiagonal(*(skew(band, lean) for band in diagonal)), dt / 2, implicit, side)
             along_variance = _sweep(
                 Tridiagonal(variance.lower.T, variance.upper.T), dt, implicit, None if side is None else -1.0
             )
@@ -115,19 +114,12 @@ def seven_point(model: Heston, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagona
     first, second = jax.tree.map(lambda band: band[:, None], log_stencils(x))
     gaps = jnp.diff(x)
     fall, rise = (1 / jnp.abs(jnp.expm1(gap)) for gap in (-gaps[:-1], gaps[1:]))
-    strength = (
-        jnp.where(model.rho >= 0, 1, -1)
-        * terms.mixed
-        / jnp.pad(mesh.v[2:] - mesh.v[:-2], 1, constant_values=1)
-    )
+    strength = jnp.where(model.rho >= 0, 1, -1) * terms.mixed / jnp.pad(mesh.v[2:] - mesh.v[:-2], 1, constant_values=1)
     diagonal = Tridiagonal(jnp.pad(fall, 1)[:, None] * strength, jnp.pad(rise, 1)[:, None] * strength)
 
     def monotone(couplings: Tridiagonal, diffusion: Tridiagonal) -> Tridiagonal:
         """Add the least diffusion that convection still calls for."""
-        lacking = [
-            jnp.where(d > 0, -c / jnp.where(d > 0, d, 1), 0)
-            for c, d in zip(couplings, diffusion, strict=True)
-        ]
+        lacking = [jnp.where(d > 0, -c / jnp.where(d > 0, d, 1), 0) for c, d in zip(couplings, diffusion, strict=True)]
         extra = lax.stop_gradient(jnp.maximum(jnp.maximum(*lacking), 0.0))
         return Tridiagonal(*(c + extra * d for c, d in zip(couplings, diffusion, strict=True)))
 
@@ -154,20 +146,14 @@ def _sweep(
     def oriented(array: jax.Array) -> jax.Array:
         return jnp.where(side > 0, array, array[::-1])
 
-    turned = Tridiagonal(
-        *(jnp.where(side > 0, a, b[::-1]) for a, b in zip(scaled, scaled[::-1], strict=True))
-    )
-    return lambda u, floor: (
-        u + oriented(brennan_schwartz(turned, oriented(dt * matrix(u)), oriented(floor - u)))
-    )
+    turned = Tridiagonal(*(jnp.where(side > 0, a, b[::-1]) for a, b in zip(scaled, scaled[::-1], strict=True)))
+    return lambda u, floor: u + oriented(brennan_schwartz(turned, oriented(dt * matrix(u)), oriented(floor - u)))
 
 
 def brennan_schwartz(matrix: Tridiagonal, rhs: jax.Array, floor: jax.Array) -> jax.Array:
     """Solve (I − matrix)u ≥ rhs and u ≥ floor with one an equality, if the floor binds at the far end."""
 
-    def eliminate(
-        previous: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]
-    ) -> tuple[tuple[jax.Array, jax.Array], ...]:
+    def eliminate(previous: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]) -> Any:
         lower, upper, value = row
         pivot = 1 / (1 + upper + lower * (1 - previous[1]))
         return (((value + lower * previous[0]) * pivot, upper * pivot),) * 2
@@ -176,5 +162,5 @@ def brennan_schwartz(matrix: Tridiagonal, rhs: jax.Array, floor: jax.Array) -> j
         return (jnp.maximum(row[0] + row[1] * following, row[2]),) * 2
 
     zero = jnp.zeros_like(rhs[0])
-    _, eliminated = lax.scan(eliminate, (zero, zero), (*matrix, rhs))  # type: ignore[arg-type]
+    _, eliminated = lax.scan(eliminate, (zero, zero), (*matrix, rhs))
     return lax.scan(substitute, zero, (*eliminated, floor), reverse=True)[1]

@@ -26,7 +26,7 @@ from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid import Mesh, is_one_touch
 from jaxheston._methods.fd.schedule import Schedule, per_time
-from jaxheston._methods.fd.stencils import log_window, step_weights, window
+from jaxheston._methods.fd.stencils import central_differences, log_window, step_weights, window
 
 _SAMPLES_PER_CELL = 128
 
@@ -91,9 +91,7 @@ class Conditions:
     def with_rates(self, steps: Schedule) -> Schedule:
         """Each step with its two moments, and the mean drift of the spot relative to the nodes."""
         moments = self.moment(jnp.append(steps.start[:1], steps.end))
-        opening, closing = (
-            Moment(*(column[part] for column in moments)) for part in (slice(-1), slice(1, None))
-        )
+        opening, closing = (Moment(*(column[part] for column in moments)) for part in (slice(-1), slice(1, None)))
         if self.has_constant_drift:
             rate = jnp.full_like(steps.end, self.market.rate - self.market.dividend_yield)
         else:
@@ -181,8 +179,8 @@ class Conditions:
         gain = floor - u[:, :1]
         # A bare maximum leaves an error that depends on where its kink falls between the nodes.
         # Smoothing helps only as far as diffusion until the next date resolves the kink.
-        slope = lax.stop_gradient(jnp.abs(jnp.gradient(gain, axis=0))) + 1e-12  # type: ignore[arg-type]
-        cell = jnp.gradient(self.mesh.x)[:, None, None]  # type: ignore[call-overload]
+        slope = lax.stop_gradient(jnp.abs(central_differences(gain))) + 1e-12
+        cell = central_differences(self.mesh.x)[:, None, None]
         resolved = lax.stop_gradient(jnp.minimum(self.mesh.v * step.interval / cell**2, 1.0)) * (floor > 0)
         weight = resolved * step_weights(gain / slope) + (1 - resolved) * ((gain > 0) & (floor != 0))
         return self.impose(u + weight * gain, step.opening)

@@ -79,9 +79,7 @@ class Explicit(FiniteDifference):
 
         def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
             operator = at_drift(drift)
-            needed = jnp.maximum(
-                jnp.ceil(lax.stop_gradient(dt) * operator.spectral_bound() / _EULER_LIMIT), 1
-            )
+            needed = jnp.maximum(jnp.ceil(lax.stop_gradient(dt) * operator.spectral_bound() / _EULER_LIMIT), 1)
             # The coarser levels of an extrapolation subdivide freely: the user did not choose them.
             exact = self.grid.time is not None and level.time_units * level.time_split >= self.grid.time
             count = 1 if exact else needed
@@ -97,9 +95,7 @@ class Explicit(FiniteDifference):
                     )
 
                 if exact:
-                    return state._replace(
-                        values=jnp.where(needed > 1, jnp.nan, euler(jnp.zeros(()), state.values))
-                    )
+                    return state._replace(values=jnp.where(needed > 1, jnp.nan, euler(jnp.zeros(()), state.values)))
                 return state._replace(values=_repeat(needed, euler, state.values))
 
             return advance
@@ -153,14 +149,10 @@ class RungeKuttaChebyshev(FiniteDifference):
 
         def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
             operator = at_drift(drift)
-            stages = jnp.maximum(
-                jnp.ceil(jnp.sqrt(1 + 3 * lax.stop_gradient(dt) * operator.spectral_bound())), 2
-            )
+            stages = jnp.maximum(jnp.ceil(jnp.sqrt(1 + 3 * lax.stop_gradient(dt) * operator.spectral_bound())), 2)
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                change = _chebyshev_step(
-                    lambda d: dt * operator(d), dt * (operator(state.values) + source), stages
-                )
+                change = _chebyshev_step(lambda d: dt * operator(d), dt * (operator(state.values) + source), stages)
                 return state._replace(values=state.values + change)
 
             return advance
@@ -168,9 +160,7 @@ class RungeKuttaChebyshev(FiniteDifference):
         return Stepper(prepare, "splitting")
 
 
-def _chebyshev_step(
-    apply: Callable[[jax.Array], jax.Array], slope: jax.Array, stages: jax.Array
-) -> jax.Array:
+def _chebyshev_step(apply: Callable[[jax.Array], jax.Array], slope: jax.Array, stages: jax.Array) -> jax.Array:
     """The increment for the stability polynomial a + b·Tₛ(w₀ + w₁z), with z = `apply`.
 
     For a linear equation it is b·eₛ, where eⱼ = (Tⱼ(w₀ + w₁z) − Tⱼ(w₀))/z · slope obeys

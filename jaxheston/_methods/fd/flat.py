@@ -27,7 +27,5 @@ class FlatVolatility(ADI):
     def _levels(self, option: Option, market: Market, count: int) -> list[Level]:
         return [level._replace(variance=0) for level in super()._levels(option, market, count)]
 
-    def _read(
-        self, option: Option, market: Market, surfaces: list, spot: jax.Array, v0: jax.Array
-    ) -> jax.Array:
+    def _read(self, option: Option, market: Market, surfaces: list, spot: jax.Array, v0: jax.Array) -> jax.Array:
         return super()._read(option, market, surfaces, spot, v0[None])

@@ -12,17 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import (
-    Option,
-    is_american,
-    is_european,
-    knocks_in,
-    monitoring_times,
-    sign,
-)
+from jaxheston._descriptions.contract import Option, is_american, is_european, knocks_in, monitoring_times, sign
 from jaxheston._descriptions.market import Market, accrued, carry
 from jaxheston._descriptions.model import Heston, mean_decay
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.stencils import central_differences
 
 
 class Level(NamedTuple):
@@ -111,7 +105,7 @@ def build_mesh(option: Option, model: Heston, market: Market, level: Level) -> M
     return Mesh(x, _variance_nodes(option, model, scales, level), scales.typical_variance, alive)
 
 
-def _variance_nodes(option: Option, model: Heston, scales: Scales, level: Level) -> jax.Array:
+def _variance_nodes(option: Option, model: Heston, scales: Scales, level: Level) -> Numbers:
     if level.variance == 0:  # Black-Scholes: one line, and it moves with v0
         return model.v0[None]
     fractions = np.arange(level.variance + 1) / level.variance
@@ -164,9 +158,7 @@ def _spot_nodes(option: Option, market: Market, scales: Scales, level: Level) ->
     left, right, travel = domain(option, market, scales)
     cells = level.spot_units * level.spot_split
     gathering = 0.5 if option.barrier is not None else 1.2 if is_european(option) else 0.6
-    width = (
-        10 * (right - left) if level.uniform else jnp.sqrt((gathering * scales.core) ** 2 + travel**2 / 16)
-    )
+    width = 10 * (right - left) if level.uniform else jnp.sqrt((gathering * scales.core) ** 2 + travel**2 / 16)
     if option.barrier is None and not is_one_touch(option):
         # An exercise boundary lies on the in-the-money side of the strike.
         side = 0.0 if is_european(option) or callable(option.payoff) else lax.stop_gradient(sign(option))
@@ -181,9 +173,7 @@ def _spot_nodes(option: Option, market: Market, scales: Scales, level: Level) ->
     if len(levels) == 2 and not level.uniform:
         near = jnp.minimum(near, lax.stop_gradient(levels[1] - levels[0]) / 8)
     near = jnp.maximum(near, 3e3 * jnp.finfo(width.dtype).eps)
-    density = _Density(
-        lax.stop_gradient(jnp.stack([0.0, *levels])), jnp.stack([width] + [near] * len(levels))
-    )
+    density = _Density(lax.stop_gradient(jnp.stack([0.0, *levels])), jnp.stack([width] + [near] * len(levels)))
     # A discrete barrier sits midway between two nodes on every level, and a continuous one on a node.
     discrete = monitoring_times(option) is not None
     position = (np.arange(cells) + 0.5 if discrete else np.arange(cells + 1.0)) / level.spot_split
@@ -215,9 +205,7 @@ class _Density(NamedTuple):
             x, low, high = state
             excess = self.coordinate(x) - target
             low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
-            newton = x - excess / jnp.sum(
-                lax.rsqrt((x[:, None] - self.centres) ** 2 + self.widths**2), axis=1
-            )
+            newton = x - excess / jnp.sum(lax.rsqrt((x[:, None] - self.centres) ** 2 + self.widths**2), axis=1)
             trusted = (count >= 10) & (newton >= low) & (newton <= high)
             return jnp.where(trusted, newton, (low + high) / 2), low, high
 
@@ -244,10 +232,7 @@ def _through_knots(
         units = jnp.stack([0.0, *[first, last][: knots.size - 2], total])
         # A kink in the spacing at a barrier would cost an order, so absorb the rounding further out.
         target = coordinate[1] + slope * (position - first)
-        before, beyond = (
-            jnp.maximum(1 - position / first, 0),
-            jnp.maximum(position - last, 0) / (total - last),
-        )
+        before, beyond = (jnp.maximum(1 - position / first, 0), jnp.maximum(position - last, 0) / (total - last))
         target += (coordinate[0] - coordinate[1] + slope * first) * before**2
         target += (coordinate[-1] - coordinate[-2] - slope * (total - last)) * beyond**2
     x = density.invert(target, frozen[0], frozen[-1])
@@ -263,10 +248,8 @@ def _with_node_at_strike(x: jax.Array, alive: jax.Array) -> jax.Array:
     """Slide the nodes near x = 0 so that one lies on it. Edges and barriers stay where they are."""
     index = jnp.arange(x.size)
     nearest = jnp.argmin(jnp.abs(x))
-    held = (
-        (alive != jnp.roll(alive, 1)) | (alive != jnp.roll(alive, -1)) | (index == 0) | (index == x.size - 1)
-    )
+    held = (alive != jnp.roll(alive, 1)) | (alive != jnp.roll(alive, -1)) | (index == 0) | (index == x.size - 1)
     room = jnp.min(jnp.where(held, jnp.abs(index - nearest), x.size))
     taper = jnp.maximum(1 - jnp.abs(index - nearest) / jnp.maximum(room, 1), 0.0) * (room > 0)
-    slope = jnp.gradient(x)
-    return x - x[nearest] * taper * (slope / slope[nearest])  # type: ignore[call-overload,operator]
+    slope = central_differences(x)
+    return x - x[nearest] * taper * (slope / slope[nearest])

@@ -22,7 +22,7 @@ from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import along_variance, heston_coefficients
 from jaxheston._methods.fd.readout import Surface, interpolate
 from jaxheston._methods.fd.schedule import Schedule, per_time
-from jaxheston._methods.fd.stencils import three_point
+from jaxheston._methods.fd.stencils import central_differences, three_point
 from jaxheston._methods.method import Feature
 
 
@@ -99,16 +99,12 @@ class MethodOfLines(FiniteDifference):
                 )
                 edges = turned(conditions.impose(state.values, step.closing)[:, 0])
                 floor = turned(conditions.floor(step.closing)[:, 0])
-                steepness = (
-                    (floor > 0) * turned(conditions.spots(step.closing))[:, None] * step.closing.growth
-                )
+                steepness = (floor > 0) * turned(conditions.spots(step.closing))[:, None] * step.closing.growth
                 obstacle = (floor, steepness, side * steepness) if is_american(option) else None
                 open_end = turned(conditions.free)[-1, 0]
 
                 def sweep(guess: jax.Array) -> riccati.Sweep:
-                    p = -turned(
-                        history + along_variance(coupling, guess[0]) + along_variance(mixed, guess[1])
-                    )
+                    p = -turned(history + along_variance(coupling, guess[0]) + along_variance(mixed, guess[1]))
                     p = p / diffusion
                     linear = (lines.a, lines.b - side, -p[-1])
                     last = jax.tree.map(lambda a, b: jnp.where(open_end, a, b), linear, (1.0, 0.0, edges[-1]))
@@ -116,9 +112,7 @@ class MethodOfLines(FiniteDifference):
                     return riccati.Sweep(turned(value), side * turned(slope), turned(bend), side * boundary)
 
                 guess = jnp.stack([u + ratio * memory.change, memory.slope])
-                value, slope, bend, boundary = sweep(
-                    self._fixed_point(lambda z: jnp.stack(sweep(z)[:2]), guess)
-                )
+                value, slope, bend, boundary = sweep(self._fixed_point(lambda z: jnp.stack(sweep(z)[:2]), guess))
                 value = jnp.where(conditions.has_two_boundaries, jnp.nan, value)
                 stepped = State(value[:, None], None, _Memory(value - u, dt, slope, bend, boundary))
                 return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), stepped, state)
@@ -132,9 +126,7 @@ class MethodOfLines(FiniteDifference):
         """Iterate on (values, slopes), with NaN for failure. Derivatives solve the linearised iteration."""
         tolerance = max(self.tolerance, 100 * float(jnp.finfo(guess.dtype).eps))
 
-        def iterate(
-            residual: Callable[[jax.Array], jax.Array], start: jax.Array, size: jax.Array
-        ) -> jax.Array:
+        def iterate(residual: Callable[[jax.Array], jax.Array], start: jax.Array, size: jax.Array) -> jax.Array:
             def improve(loop: tuple[jax.Array, jax.Array, int]) -> tuple[jax.Array, jax.Array, int]:
                 excess = residual(loop[0])
                 return loop[0] - excess, jnp.max(jnp.abs(excess[0]) / size), loop[2] + 1
@@ -182,7 +174,7 @@ def _variance_coupling(model: Heston, mesh: Mesh) -> tuple[jax.Array, jax.Array]
         for bands in three_point(v)
     )
     # Upwinding keeps the iteration convergent where convection dominates.
-    upwind = lax.stop_gradient(jnp.abs(terms.variance_drift) * jnp.gradient(v) / 2)  # type: ignore[arg-type]
+    upwind = lax.stop_gradient(jnp.abs(terms.variance_drift) * central_differences(v) / 2)
     diffusion = jnp.maximum(terms.variance_diffusion, upwind)
     slope = slope.at[0].add(-v[1] / 2 * bend[1])  # second order at v = 0 too
     return diffusion[:, None] * bend + terms.variance_drift[:, None] * slope, terms.mixed[:, None] * slope

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston._descriptions.contract import is_american
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.conditions import Conditions, Moment
 from jaxheston._methods.fd.schedule import Schedule, per_time
 
@@ -17,7 +18,7 @@ _CHECKPOINT_ABOVE = 2_000_000  # nodes times steps; reverse mode keeps about 20 
 
 class State(NamedTuple):
     values: jax.Array
-    multiplier: jax.Array | None  # of the American constraint
+    multiplier: Numbers  # of the American constraint, or None
     memory: Any  # whatever the stepper carries between steps
 
 
@@ -58,9 +59,7 @@ def march(
         if exercise != "multiplier":
             return state
         step = conditions.option.maturity / schedule.start.size
-        return state._replace(
-            values=conditions.split_multiplier(state.values, state.multiplier, when, step)[0]
-        )
+        return state._replace(values=conditions.split_multiplier(state.values, state.multiplier, when, step)[0])
 
     def take(state: State, step: Schedule, advance: Advance) -> tuple[State, Any]:
         dt = step.end - step.start
@@ -79,9 +78,7 @@ def march(
 
     values = conditions.terminal()
     state = State(
-        values,
-        jnp.zeros_like(values[:, :1]) if exercise in ("splitting", "multiplier") else None,
-        stepper.memory,
+        values, jnp.zeros_like(values[:, :1]) if exercise in ("splitting", "multiplier") else None, stepper.memory
     )
 
     def take_equal(state: State, steps: Schedule) -> tuple[State, Any]:
@@ -103,9 +100,7 @@ def _part(steps: Schedule, index: int | slice) -> Schedule:
     return jax.tree.map(lambda column: column[index], steps)
 
 
-def _scan(
-    body: Callable[[State, Schedule], tuple[State, Any]], state: State, steps: Schedule
-) -> tuple[State, Any]:
+def _scan(body: Callable[[State, Schedule], tuple[State, Any]], state: State, steps: Schedule) -> tuple[State, Any]:
     """`lax.scan`. A long one runs in checkpointed blocks, so reverse mode needs memory for √steps states."""
     count = steps.start.size
     if count * state.values.size <= _CHECKPOINT_ABOVE:
@@ -121,7 +116,5 @@ def _scan(
             stepped = jax.tree.map(lambda new, old: jnp.where(at < count, new, old), stepped, state)
         return stepped, seen
 
-    state, seen = lax.scan(
-        jax.checkpoint(lambda state, block: lax.scan(step_or_skip, state, block)), state, index
-    )
+    state, seen = lax.scan(jax.checkpoint(lambda state, block: lax.scan(step_or_skip, state, block)), state, index)
     return state, jax.tree.map(lambda stacked: stacked.reshape(-1, *stacked.shape[2:])[:count], seen)

@@ -63,9 +63,7 @@ class MixedFactor(NamedTuple):
 
     def __call__(self, u: jax.Array) -> jax.Array:
         padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
-        terms = [
-            band * (padded[k : k + len(u)] - u) for k, band in zip((0, 1, 3, 4), self.bands, strict=True)
-        ]
+        terms = [band * (padded[k : k + len(u)] - u) for k, band in zip((0, 1, 3, 4), self.bands, strict=True)]
         return terms[0] + terms[1] + terms[2] + terms[3]
 
 
@@ -97,9 +95,7 @@ class Operator(NamedTuple):
     def spectral_bound(self) -> jax.Array:
         """Gershgorin's bound on the size of the eigenvalues."""
         spot = 2 * (jnp.abs(self.spot.lower) + jnp.abs(self.spot.upper))
-        mixed = jnp.sum(jnp.abs(self.mixed_spot.bands), axis=0) * jnp.sum(
-            jnp.abs(self.mixed_variance), axis=1
-        )
+        mixed = jnp.sum(jnp.abs(self.mixed_spot.bands), axis=0) * jnp.sum(jnp.abs(self.mixed_variance), axis=1)
         return lax.stop_gradient(jnp.max(spot + mixed + jnp.sum(jnp.abs(self.variance), axis=1)))
 
 
@@ -128,14 +124,10 @@ def spot_stencils(x: jax.Array, free: jax.Array) -> tuple[Tridiagonal, Tridiagon
 
 def _mixed_factor(first: Tridiagonal, free: jax.Array) -> MixedFactor:
     inside = np.pad(np.ones(len(free) - 2), 1)[:, None, None]
-    interior = inside * free[:, :, None]
+    interior = jnp.asarray(inside * free[:, :, None])
     # An eighth of the third difference, where it does not reach across an edge or a barrier.
-    third = (
-        interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16
-    )
-    return MixedFactor(
-        jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third])
-    )
+    third = interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16
+    return MixedFactor(jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third]))
 
 
 def assemble(model: Heston, mesh: Mesh, free: jax.Array) -> Callable[[jax.Array], Operator]:
@@ -151,9 +143,7 @@ def assemble(model: Heston, mesh: Mesh, free: jax.Array) -> Callable[[jax.Array]
     def at_drift(drift: jax.Array) -> Operator:
         upwind = lax.stop_gradient(jnp.maximum(jnp.abs(drift) * half_cell - diffusion, 0.0))
         total = terms.spot_diffusion + upwind
-        spot = Tridiagonal(
-            total * second.lower + drift * first.lower, total * second.upper + drift * first.upper
-        )
+        spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
         return Operator(spot, variance, mixed_spot, mixed_variance)
 
     return at_drift

@@ -100,9 +100,7 @@ def settle(option: Option, spot: jax.Array, holding: jax.Array) -> jax.Array:
         holding = jnp.where(hit, option.barrier.rebate, holding)
         if option.barrier.monitoring is None:
             # Beyond the barrier the hit is in the past, and with it the chance to exercise.
-            at_hit = sum(
-                spot == level for level in (option.barrier.lower, option.barrier.upper) if level is not None
-            )
+            at_hit = sum(spot == level for level in (option.barrier.lower, option.barrier.upper) if level is not None)
             exercisable &= ~hit | (is_american(option) & (at_hit > 0))
     payoff = intrinsic(option, spot)
     return jnp.where(exercisable & (payoff >= holding), payoff, holding)

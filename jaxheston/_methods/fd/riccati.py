@@ -6,7 +6,7 @@ vectorised over lines. It writes C = R·V + W, integrates R and W away from the 
 finds where to stop, and integrates V back. All three use the same trapezoidal rule.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Sweep(NamedTuple):
 
 
 def transform(y: jax.Array, a: jax.Array, b: jax.Array) -> Lines:
-    def integrate(r: jax.Array, k: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    def integrate(r: jax.Array, k: jax.Array) -> Any:
         scale = 1 / (1 + k * b + k * a * (2 * r + k))
         alpha = (1 - k * b - k * k * a) * scale
         return (r + k) * alpha + k, (r, alpha, scale)

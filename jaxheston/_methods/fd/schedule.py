@@ -10,13 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import (
-    Option,
-    exercise_times,
-    is_american,
-    is_european,
-    monitoring_times,
-)
+from jaxheston._descriptions.contract import Option, exercise_times, is_american, is_european, monitoring_times
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid import Level
@@ -117,10 +111,7 @@ def _without_dates(option: Option, level: Level, damping: int) -> Schedule:
     damped = np.arange(steps + halved) < 2 * halved
     if 0 < halved < steps and not level.uniform_time and is_european(option) and option.barrier is None:
         # Long ADI steps freeze the remains of the kink, which shows in gamma. Two short damped ones remove it.
-        position, damped = (
-            np.insert(position, -1, [steps - 0.2, steps - 0.1]),
-            np.append(damped, [True, True]),
-        )
+        position, damped = (np.insert(position, -1, [steps - 0.2, steps - 0.1]), np.append(damped, [True, True]))
     fraction = position / steps if level.uniform_time else _graded(position / steps, option)
     return Schedule(option.maturity * fraction[:-1], option.maturity * fraction[1:], jnp.asarray(damped))
 

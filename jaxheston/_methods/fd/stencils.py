@@ -31,14 +31,18 @@ def log_stencils(x: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
     return Tridiagonal(*first), Tridiagonal(*(inside * (1 + excess[::-1]) * weight))
 
 
+def central_differences(nodes: jax.Array) -> jax.Array:
+    """Along the first axis, per node. Of the nodes themselves, these are the cells' widths."""
+    return jnp.asarray(jnp.gradient(nodes, axis=0))
+
+
 def three_point(nodes: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
     """First and second derivatives on any nodes. At the ends they are one-sided, and zero."""
     gap = jnp.diff(nodes)
     left, right = gap[:-1], gap[1:]
     lower, upper, zero = 1 / (left * (left + right)), 1 / (right * (left + right)), jnp.zeros(1)
     first = Tridiagonal(
-        jnp.concatenate([zero, -right * lower, -1 / gap[-1:]]),
-        jnp.concatenate([1 / gap[:1], left * upper, zero]),
+        jnp.concatenate([zero, -right * lower, -1 / gap[-1:]]), jnp.concatenate([1 / gap[:1], left * upper, zero])
     )
     return first, Tridiagonal(jnp.pad(2 * lower, 1), jnp.pad(2 * upper, 1))
 
@@ -66,11 +70,7 @@ def cell_of(nodes: jax.Array, point: jax.Array) -> jax.Array:
 
 
 def window(
-    nodes: jax.Array,
-    point: jax.Array,
-    first: jax.Array | int = 0,
-    last: jax.Array | int | None = None,
-    width: int = 6,
+    nodes: jax.Array, point: jax.Array, first: jax.Array | int = 0, last: jax.Array | int | None = None, width: int = 6
 ) -> tuple[jax.Array, jax.Array]:
     """Indices and weights of the nodes around `point`, kept between `first` and `last`.
 

@@ -1,6 +1,7 @@
 """The trapezoidal rule without splitting."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,7 @@ def _factor(operator: Operator, step: jax.Array) -> Solve:
     def times(left: jax.Array, right: jax.Array) -> jax.Array:
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
-    def eliminate(coupling: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    def eliminate(coupling: jax.Array, row: tuple[jax.Array, ...]) -> Any:
         pivot = jnp.linalg.inv(np.eye(size) - row[1] - times(row[0], coupling))
         coupling = times(pivot, row[2])
         return coupling, (pivot, coupling)

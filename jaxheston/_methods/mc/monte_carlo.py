@@ -68,16 +68,11 @@ class MonteCarlo(Method):
         never = jnp.zeros(steps.start.size, bool)
         events = (steps.exercise, steps.monitor, steps.dividend) if dates else (never, never, 0.0 * never)
         return Dates(
-            option.maturity - steps.end,
-            option.maturity - steps.start,
-            events[0] | is_american(option),
-            *events[1:],
+            option.maturity - steps.end, option.maturity - steps.start, events[0] | is_american(option), *events[1:]
         )
 
     def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
-        return lambda spot, v0: self._estimate(option, unchecked(model, v0=v0), unchecked(market, spot=spot))[
-            0
-        ]
+        return lambda spot, v0: self._estimate(option, unchecked(model, v0=v0), unchecked(market, spot=spot))[0]
 
     def _estimate(self, option: Option, model: Heston, market: Market) -> tuple[jax.Array, jax.Array]:
         dates = self._dates(option, market)

@@ -47,9 +47,7 @@ def _regress(state: jax.Array, target: jax.Array, chosen: jax.Array) -> Rule:
     return Rule(centre, scale, jnp.linalg.solve(gram + ridge, jnp.sum(basis * weight * target, axis=1)))
 
 
-def _stays_clear(
-    level: jax.Array, side: int, start: jax.Array, end: jax.Array, integrated: jax.Array
-) -> jax.Array:
+def _stays_clear(level: jax.Array, side: int, start: jax.Array, end: jax.Array, integrated: jax.Array) -> jax.Array:
     """The probability that a Brownian bridge between two spots does not touch `level`."""
     a, b = (jnp.maximum(side * jnp.log(level / spot), 0.0) for spot in (start, end))
     return -jnp.expm1(-2 * a * b / jnp.maximum(integrated, 1e-14))
@@ -85,9 +83,7 @@ def cash_flows(
             assert barrier is not None
             if knocks_in(option):
                 return held, survival * waiting + (1 - survival) * held
-            return survival * held + (1 - survival) * factor * jnp.maximum(
-                barrier.rebate, exercise_value
-            ), waiting
+            return survival * held + (1 - survival) * factor * jnp.maximum(barrier.rebate, exercise_value), waiting
 
         if barrier is not None:
             watched = date.monitor | (barrier.monitoring is None)
@@ -96,9 +92,7 @@ def cash_flows(
                 held, waiting = through(1.0 - out, 0.0)
         if early:
             payoff = intrinsic(option, spot)
-            payoff = factor * (
-                jnp.maximum(payoff, intrinsic(option, before_drop)) if is_american(option) else payoff
-            )
+            payoff = factor * (jnp.maximum(payoff, intrinsic(option, before_drop)) if is_american(option) else payoff)
             state, target = lax.stop_gradient((jnp.stack([spot, jnp.sqrt(variance)]), held - payoff))
             forced = out if barrier is not None and not knocks_in(option) else jnp.array(False)
             rule = _regress(state, target, (payoff > 0) & ~forced) if rule is None else rule
