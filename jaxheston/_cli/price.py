@@ -103,7 +103,7 @@ def _results(
         method, record = solution.method, {"tolerance_met": bool(solution.tolerance_met)}
     inputs, wanted = gather_inputs(option, model, market)[0], (greeks, True)
     # A payoff function has no name to cache it under, and a method that can fail explains why only untraced.
-    if callable(option.payoff) or method._can_fail or record:
+    if callable(option.payoff) or method._can_fail() or record:
         values = results_of(inputs, method, wanted)
     else:
         values = run_cached(lambda inputs: results_of(inputs, method, wanted), inputs, f"{method!r} {wanted}")

@@ -12,6 +12,7 @@ from jaxheston._calibration.result import Fit
 from jaxheston._files.output import replacing
 
 _MAX_SMILES = 12
+_DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]
 
 
 def _label(maturity: float) -> str:
@@ -47,7 +48,7 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     points = axes.scatter(moneyness, 100 * fit.residuals, c=days, s=10, norm=LogNorm(days.min(), 1.01 * days.max()))
     axes.axhline(0, color="0.5", linewidth=0.8)
     axes.set(xlabel="strike / forward", ylabel="model − market (vol points)")
-    lower.colorbar(points, ax=axes, label="days to expiry", pad=0.01)
+    lower.colorbar(points, ax=axes, label="days to expiry", pad=0.01, ticks=_DAY_TICKS, format="%d").minorticks_off()
     model = fit.model
     figure.suptitle(
         f"v0 {model.v0:.4f}   κ {model.kappa:.3f}   θ {model.theta:.4f}   σ {model.sigma:.3f}   ρ {model.rho:.3f}"

@@ -37,6 +37,9 @@ class Fourier(Method):
     def __post_init__(self) -> None:
         check_count("Fourier.nodes", self.nodes, 16, _MAX_NODES)
 
+    def _can_fail(self) -> bool:
+        return False
+
     def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
         maturity = option.maturity
         frozen, horizon = lax.stop_gradient((model, maturity))

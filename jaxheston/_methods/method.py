@@ -68,7 +68,6 @@ class Method(abc.ABC):
     """
 
     _supports: frozenset[Feature] = frozenset(Feature)
-    _can_fail = False  # whether valid inputs can give NaN, so that concrete results need a check
     _gives_greeks = True
 
     def _check(self, option: Option, model: Heston, market: Market) -> None:
@@ -76,6 +75,10 @@ class Method(abc.ABC):
         for feature in features(option, market):
             if feature not in self._supports:
                 raise ValueError(f"{type(self).__name__} cannot price {feature.value}. Use method=ADI().")
+
+    def _can_fail(self) -> bool:
+        """Whether valid inputs can give NaN, so that a concrete result is worth waiting for and checking."""
+        return True
 
     def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:
         """After a failure, a number about this solve. `_explain_failure` gets the largest."""

@@ -30,7 +30,7 @@ def evaluate(task: Task, option: Option, model: Heston, market: Market, method: 
     inputs, dtype = gather_inputs(option, model, market)
     method._check(*inputs)
     result, failed = _evaluate(task, dtype, inputs, method)
-    if method._can_fail and not is_traced(failed) and failed:
+    if method._can_fail() and not is_traced(failed) and failed:
         diagnosis, _ = _evaluate(_diagnose, dtype, inputs, method)
         raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))
     return result

@@ -115,3 +115,11 @@ def test_refusals_name_a_method_that_can():
         jh.price(option(barrier=jh.Barrier(lower=80)), MODEL, MARKET, jh.ComponentwiseSplitting())
     with pytest.raises(ValueError, match="no second-order Greeks"):
         jh.greeks(option(), MODEL, MARKET, jh.MonteCarlo())
+
+
+@pytest.mark.parametrize(
+    "method", [jh.RungeKuttaChebyshev(grid=jh.Grid(spot=100, variance=50, time=4)), jh.ADI(weight=0.05)], ids=name_of
+)
+def test_an_unstable_solve_is_an_error_rather_than_a_price(method):
+    with pytest.raises(ValueError, match="is unstable"):
+        jh.price(*europeans(HOUT_FOULON.iloc[4]), method)

@@ -52,6 +52,12 @@ class ADI(FiniteDifference):
     def _weight(self) -> float:
         return SCHEMES[self.scheme].recommended_weight if self.weight is None else self.weight
 
+    def _can_fail(self) -> bool:
+        return self._weight < SCHEMES[self.scheme].recommended_weight
+
+    def _explain_failure(self, diagnosis: float) -> str:
+        return f"ADI is unstable with the weight {self._weight:g}. Raise it, or leave it out."
+
     def _time_order(self, option: Option) -> int:
         if is_american(option) and self.early_exercise == "projection":
             return 1

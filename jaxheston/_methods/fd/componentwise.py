@@ -41,7 +41,6 @@ class ComponentwiseSplitting(FiniteDifference):
 
     _supports = frozenset({Feature.AMERICAN, Feature.BERMUDAN, Feature.DIVIDENDS})
     _variance_order = 2
-    _can_fail = True
 
     def _default_sizes(self, option: Option, market: Market) -> Sizes:
         return baseline_sizes(Sizes(320, 192, 128), option, market)

@@ -158,6 +158,14 @@ class Conditions:
         averaged = jnp.sum(payoff * jnp.diff(step_weights(jnp.asarray(bounds))), axis=1)
         return intrinsic(self.option, self.spots(self.expiry)).at[2:-2].set(averaged) / self.option.strike
 
+    def nan_if_unstable(self, u: jax.Array) -> jax.Array:
+        """NaN for values far above any payoff. The price's bounds would otherwise disguise them."""
+        if callable(self.option.payoff):
+            return u
+        rebate = 0.0 if self.option.barrier is None else self.option.barrier.rebate * self.expiry.growth
+        limit = 3 * jnp.exp(jnp.abs(self._interest) + jnp.abs(self._income)) * (1 + rebate + jnp.exp(self.mesh.x))
+        return u * jnp.where(jnp.all(jnp.abs(u) <= limit[:, None, None]), 1.0, jnp.nan)
+
     def on_date(self, u: jax.Array, step: Schedule) -> jax.Array:
         """Apply a date's events, backward in time. The spot drops first, so the dividend comes last."""
         option, when = self.option, step.opening

@@ -61,7 +61,6 @@ class Explicit(FiniteDifference):
 
     _supports = frozenset(Feature) - {Feature.KNOCK_IN}
     _equal_steps = True
-    _can_fail = True
 
     def _time_order(self, option: Option) -> int:
         return 1
@@ -135,8 +134,6 @@ class RungeKuttaChebyshev(FiniteDifference):
     """
 
     damping: int = 0
-
-    _can_fail = True
 
     def _default_sizes(self, option: Option, market: Market) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), option, market)

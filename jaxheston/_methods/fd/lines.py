@@ -51,7 +51,6 @@ class MethodOfLines(FiniteDifference):
 
     _supports = frozenset({Feature.AMERICAN, Feature.BARRIER, Feature.DISCRETE})
     _variance_order = 2
-    _can_fail = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

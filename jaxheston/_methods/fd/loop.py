@@ -93,7 +93,7 @@ def march(
         state, early = take_equal(state, _part(schedule, slice(equal_after)))
         state, late = take_equal(state, _part(schedule, slice(equal_after, None)))
         seen = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
-    return on_floor(state, conditions.today), seen
+    return on_floor(state._replace(values=conditions.nan_if_unstable(state.values)), conditions.today), seen
 
 
 def _part(steps: Schedule, index: int | slice) -> Schedule:
