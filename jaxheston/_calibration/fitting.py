@@ -44,7 +44,7 @@ class _Plan:
 
     def rules(self, loss: Loss) -> driver.Rules:
         exact = _is_analytic(loss) and jnp.result_type(float) == np.float64
-        target, acceptable, noise = (1e-8, 1e-5, 1e-14) if exact else (1e-5, 1e-3, 4e-10)
+        target, acceptable, noise = (5e-8, 1e-5, 1e-14) if exact else (1e-5, 1e-3, 4e-10)
         patience = 2 if self.optimizer is _DEFAULT_OPTIMIZER else 100
         return driver.Rules(target, acceptable, noise, patience + 2 * exact, self.max_steps)
 

@@ -21,7 +21,7 @@ from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import with_default_promotion
 
-FOURIER = Fourier(nodes=72)  # a few parts in 10¹⁰ of the strike at worst, far below any spread
+FOURIER = Fourier(nodes=64)  # good to about 1e-9 of the strike, far below any spread
 DEFAULT_PRIOR_WEIGHT = 1e-5
 
 

@@ -53,8 +53,9 @@ def map_solves(solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str
 
     if solves == 1:
         return jax.tree.map(lambda result: from_rows(result[None]), solve_row(0))
-    # Checkpointing keeps reverse mode's memory at that of one solve.
-    return jax.tree.map(from_rows, lax.map(jax.checkpoint(solve_row), jnp.arange(solves), batch_size=solves_at_once()))
+    # Checkpointing keeps reverse mode's memory at that of a few solves.
+    each = jax.checkpoint(solve_row) if solves > 4 else solve_row
+    return jax.tree.map(from_rows, lax.map(each, jnp.arange(solves), batch_size=solves_at_once()))
 
 
 def _solve_both_kinds(solve: Callable[[Inputs], Any], inputs: Inputs, shared: tuple[str, ...], rank: int) -> Any:

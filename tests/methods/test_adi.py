@@ -6,7 +6,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from tests.support import EUROPEAN, HIGH, MARKET, MODEL, THREE_SPOTS, european_sweep, europeans, option, per_hundred
+from tests.support import EUROPEAN, MARKET, MODEL, THREE_SPOTS, european_sweep, europeans, option, per_hundred
 
 SMOOTH = EUROPEAN.case.str.match("hout-foulon|lewis").to_numpy()
 
@@ -85,7 +85,8 @@ def test_the_price_is_continuous_in_the_parameters():
 
 @pytest.mark.slow
 def test_checkpointed_gradients_on_a_fine_grid():
-    gradient, exact = (jax.grad(jh.price, 1)(option(), MODEL, MARKET, method) for method in (HIGH, jh.Fourier()))
+    fine = jh.ADI(grid=jh.Grid(spot=288, variance=55, time=1000))
+    gradient, exact = (jax.grad(jh.price, 1)(option(), MODEL, MARKET, method) for method in (fine, jh.Fourier()))
     np.testing.assert_allclose(jax.tree.leaves(gradient), jax.tree.leaves(exact), rtol=2e-5)
 
 

@@ -72,11 +72,11 @@ class ADI(FiniteDifference):
         correct, free = SCHEMES[self.scheme].correct, conditions.free[:, :, None]
 
         def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
-            operator = at_drift(drift)
-            solves = operator.factor(jnp.where(damped, 1.0, self._weight) * dt)
+            operator = at_drift(drift).scaled(dt)
+            solves = operator.factor(jnp.where(damped, 1.0, self._weight))
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                stage = predict(operator, solves, dt, self._weight, state.values, source, damped)
+                stage = predict(operator, solves, self._weight, state.values, dt * source, damped)
 
                 def corrected(stage: Stage) -> jax.Array:
                     return state.values + jnp.where(damped, stage.predicted, correct(stage))

@@ -29,6 +29,7 @@ from jaxheston._methods.fd.schedule import Schedule, per_time
 from jaxheston._methods.fd.stencils import central_differences, log_window, step_weights, window
 
 _SAMPLES_PER_CELL = 128
+_ALWAYS = 1.0  # known before tracing, so that a drift of zero is not differentiated
 
 
 def value_unit(option: Option) -> jax.Array:
@@ -61,7 +62,7 @@ class Conditions:
         if is_american(self.option):
             # When the drift leads away from exercise, the boundary settles at a fixed spot.
             return (sign(self.option) * self.today.carry > 0).astype(float)
-        return 1.0
+        return _ALWAYS
 
     def _free_nodes(self) -> Numbers:
         """(spot, layer): where the equation holds, as opposed to a prescribed value."""
@@ -92,7 +93,9 @@ class Conditions:
         """Each step with its two moments, and the mean drift of the spot relative to the nodes."""
         moments = self.moment(jnp.append(steps.start[:1], steps.end))
         opening, closing = (Moment(*(column[part] for column in moments)) for part in (slice(-1), slice(1, None)))
-        if self.has_constant_drift:
+        if self.follows_forward is _ALWAYS:
+            rate = jnp.zeros_like(steps.end)
+        elif self.has_constant_drift:
             rate = jnp.full_like(steps.end, self.market.rate - self.market.dividend_yield)
         else:
             rate = per_time(closing.carry - opening.carry, steps.end - steps.start)

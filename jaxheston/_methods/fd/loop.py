@@ -13,7 +13,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.conditions import Conditions, Moment
 from jaxheston._methods.fd.schedule import Schedule, per_time
 
-_CHECKPOINT_ABOVE = 2_000_000  # nodes times steps; reverse mode keeps about 20 numbers for each
+_BLOCKS_ABOVE = 15_000_000  # nodes times steps; reverse mode keeps one or two numbers for each
 
 
 class State(NamedTuple):
@@ -101,15 +101,17 @@ def _part(steps: Schedule, index: int | slice) -> Schedule:
 
 
 def _scan(body: Callable[[State, Schedule], tuple[State, Any]], state: State, steps: Schedule) -> tuple[State, Any]:
-    """`lax.scan`. A long one runs in checkpointed blocks, so reverse mode needs memory for √steps states."""
-    count = steps.start.size
-    if count * state.values.size <= _CHECKPOINT_ABOVE:
+    """`lax.scan`, where reverse mode keeps only the states, and for a long one only √steps of them.
+
+    Repeating a step costs less than moving its intermediate values through memory.
+    """
+    count, body = steps.start.size, jax.checkpoint(body, prevent_cse=False)
+    if count * state.values.size <= _BLOCKS_ABOVE:
         return lax.scan(body, state, steps)
     size = math.isqrt(count)
     blocks = -(-count // size)
     index = jnp.arange(blocks * size).reshape(blocks, size)
 
-    @jax.checkpoint
     def step_or_skip(state: State, at: jax.Array) -> tuple[State, Any]:
         stepped, seen = body(state, jax.tree.map(lambda column: column[jnp.minimum(at, count - 1)], steps))
         if blocks * size > count:

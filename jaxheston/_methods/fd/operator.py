@@ -86,6 +86,10 @@ class Operator(NamedTuple):
     def __call__(self, u: jax.Array) -> jax.Array:
         return jnp.add(*self.split(u))
 
+    def scaled(self, factor: jax.Array) -> "Operator":
+        spot = Tridiagonal(factor * self.spot.lower, factor * self.spot.upper)
+        return Operator(spot, factor * self.variance, self.mixed_spot, factor * self.mixed_variance)
+
     def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
         """The solves with I − step·A₁ and with I − step·A₂."""
         inverse = banded.inverse(np.eye(len(self.variance)) - step * self.variance)

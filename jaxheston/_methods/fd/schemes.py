@@ -29,7 +29,6 @@ class Stage(NamedTuple):
 def predict(
     operator: Operator,
     solves: tuple[Solve, Solve],
-    dt: jax.Array,
     weight: float,
     u: jax.Array,
     source: jax.Array,
@@ -37,16 +36,16 @@ def predict(
 ) -> Stage:
     """The Douglas step, or if `damped`, an implicit Euler step in each direction in turn.
 
-    Only the latter removes modes that are stiff in both directions.
+    Only the latter removes modes that are stiff in both directions. `operator` is ΔtA, and `source` Δtb.
     """
     solve_spot, solve_variance = solves
     rest, along_variance = operator.split(u)
-    explicit, deferred = dt * (rest + along_variance + source), damped * dt * along_variance
+    explicit, deferred = rest + along_variance + source, damped * along_variance
     halfway = solve_spot(explicit - deferred) + deferred
     predicted = solve_variance(halfway)
-    mixed = dt * operator.mixed(predicted)
+    mixed = operator.mixed(predicted)
     variance = (predicted - halfway) / weight  # ΔtA₂d, by the equation just solved
-    whole = mixed + dt * operator.spot(predicted) + variance
+    whole = mixed + operator.spot(predicted) + variance
     return Stage(lambda rhs: solve_variance(solve_spot(rhs)), explicit, predicted, mixed, whole, weight)
 
 
