@@ -146,14 +146,12 @@ def test_a_payoff_function_matches_its_replication():
 
 @pytest.mark.parametrize(("kappa", "sigma"), [(10.5, 3.0), (70.0, 10.0)])
 def test_gradients_stay_sound_at_a_large_volatility_of_variance(kappa, sigma):
-    def price(sigma):
-        return jh.price(
-            option(maturity=2, exercise="american"),
-            jh.Heston(v0=0.1, kappa=kappa, theta=0.08, sigma=sigma, rho=-0.5),
-            MARKET,
-        )
+    def price(sigma, method):
+        model = jh.Heston(v0=0.1, kappa=kappa, theta=0.08, sigma=sigma, rho=-0.5)
+        return jh.price(option(maturity=2, exercise="american"), model, MARKET, method)
 
-    assert jax.grad(price)(sigma) == approx((price(1.02 * sigma) - price(0.98 * sigma)) / (0.04 * sigma), rel=0.03)
+    bump = (price(1.02 * sigma, HIGH) - price(0.98 * sigma, HIGH)) / (0.04 * sigma)
+    assert jax.grad(price)(sigma, jh.ADI()) == approx(bump, rel=0.03)
 
 
 def test_the_program_does_not_grow_with_the_number_of_dates():

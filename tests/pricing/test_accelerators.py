@@ -14,6 +14,7 @@ from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exo
 CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))
 
 
+@jax.numpy_dtype_promotion("standard")  # Optax itself needs it
 def calibration_step(model, loss):
     optimizer = optax.adam(1e-2)
     updates, _ = optimizer.update(jax.grad(loss)(model), optimizer.init(model))
