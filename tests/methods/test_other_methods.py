@@ -97,9 +97,9 @@ def test_explicit_refuses_too_few_steps_and_accepts_the_number_it_names():
     [
         jh.MethodOfLines(grid=SMALL),
         jh.ComponentwiseSplitting(grid=jh.Grid(spot=160, variance=96, time=32)),
-        jh.Explicit(grid=jh.Grid(spot=48, variance=12)),
+        jh.Explicit(grid=jh.Grid(spot=64)),
         jh.CrankNicolson(),
-        jh.RungeKuttaChebyshev(grid=jh.Grid(spot=48, variance=12, time=32)),
+        jh.RungeKuttaChebyshev(grid=jh.Grid(spot=64, time=32)),
     ],
     ids=name_of,
 )
