@@ -24,7 +24,7 @@ def _cell(case: cases.Case, method: object) -> str:
         error = case.error(jh.price(*case[:3], method))
     except ValueError:
         return "no"
-    return f"{error:.0e}, {1e3 * best(lambda: jh.price(*case[:3], method), budget=0.5)[0]:.3g} ms"
+    return f"{error:.0e}, {1e3 * best(lambda: jh.price(*case[:3], method), budget=0.5)[0]:.1f} ms"
 
 
 def _accuracy() -> None:
