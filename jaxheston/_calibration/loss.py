@@ -17,7 +17,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, check_type, require
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fourier import Fourier
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import Method, check_method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import with_default_promotion
 
@@ -153,8 +153,8 @@ class Loss:
         prior_weight: float = DEFAULT_PRIOR_WEIGHT,
     ) -> None:
         check_choice("loss", loss, ("vol", "price"))
-        if method is not None and not isinstance(method, Method):
-            raise TypeError(f"method must be an instance such as ADI() or Fourier(), got {method!r}.")
+        if method is not None:
+            check_method(method)
         groups, built = as_groups(quotes), []
         for group, shares in zip(groups, resolve_weights(groups, weights, loss), strict=True):
             chosen = method or (FOURIER if suits_fourier(group) else ADI())

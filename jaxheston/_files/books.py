@@ -22,7 +22,7 @@ from jaxheston._files.layouts import HEADER_SEARCH_ROWS, cell_at
 from jaxheston._files.numbers import NumberReader, is_number
 from jaxheston._files.output import replacing
 from jaxheston._files.tables import Source, Table, open_table, text
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import Method, check_method
 from jaxheston._pricing.inputs import batch_shape
 from jaxheston._pricing.prices import DEFAULT_METHOD
 
@@ -57,8 +57,7 @@ class Book:
     """An open book. `header` and `added` name the user's columns and ours; iterating prices it."""
 
     def __init__(self, source: Source, request: Request) -> None:
-        if request.greeks and not request.method._gives_greeks:
-            raise ValueError(f"{type(request.method).__name__} gives no second-order Greeks. Use method=ADI().")
+        check_method(request.method, for_greeks=request.greeks)
         if batch_shape((Market(**{"spot": 1.0, **request.market}), *([request.model] if request.model else []))):
             raise ValueError("The book's model and market must hold single numbers. Give rows their own in columns.")
         self._request = request

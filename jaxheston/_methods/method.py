@@ -103,3 +103,10 @@ class Method(abc.ABC):
     def _refined(self, option: Option, market: Market) -> "Method | None":
         """The same method at a higher resolution, or None at the limit."""
         return None
+
+
+def check_method(method: object, for_greeks: bool = False) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as ADI() or Fourier(), got {method!r}.")
+    if for_greeks and not method._gives_greeks:
+        raise ValueError(f"{type(method).__name__} gives no second-order Greeks. Use method=ADI().")

@@ -14,7 +14,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import is_traced
-from jaxheston._methods.method import Method, Reader
+from jaxheston._methods.method import Method, Reader, check_method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import Inputs, batch_shape, gather_inputs, map_fields, sanitised, with_default_promotion
 from jaxheston._pricing.sharing import map_solves
@@ -25,8 +25,7 @@ Task = Callable[[Inputs, Method], Any]
 @with_default_promotion
 def evaluate(task: Task, option: Option, model: Heston, market: Market, method: Method) -> Any:
     """Run `task` on each solve that the inputs need."""
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as ADI() or Fourier(), got {method!r}.")
+    check_method(method)
     inputs, dtype = gather_inputs(option, model, market)
     method._check(*inputs)
     result, failed = _evaluate(task, dtype, inputs, method)

@@ -10,7 +10,7 @@ from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Curve, Market, shifted
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
-from jaxheston._methods.method import Method, Reader
+from jaxheston._methods.method import Method, Reader, check_method
 from jaxheston._pricing.evaluate import evaluate, solve_once
 from jaxheston._pricing.inputs import Field, Inputs, map_fields
 from jaxheston._pricing.prices import DEFAULT_METHOD
@@ -46,8 +46,7 @@ def greeks(option: Option, model: Heston, market: Market, method: Method = DEFAU
     >>> round(float(greeks(call, model, Market(spot=100, rate=0.025)).delta), 2)
     0.67
     """
-    if not getattr(method, "_gives_greeks", True):
-        raise ValueError(f"{type(method).__name__} gives no second-order Greeks. Use method=ADI().")
+    check_method(method, for_greeks=True)
     return evaluate(_greeks, option, model, market, method)
 
 
