@@ -12,35 +12,15 @@ from jax.sharding import Mesh
 from jaxheston._batch.sharding import device_mesh, over_devices
 from jaxheston._batch.tiles import solve_groups, stack_rows, tile
 from jaxheston._descriptions.contract import Bermudan
-from jaxheston._descriptions.model import PARAMETERS
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import Field, Inputs, map_fields
-from jaxheston._pricing.prices import price
-from jaxheston._pricing.sensitivities import greeks
+from jaxheston._pricing.results import result_names, results_of
 from jaxheston._pricing.sharing import solves_at_once
-from jaxheston._pricing.solution import solve
 
 _WIDTHS = (1, 256, 4096)
 _READS_PER_SOLVE = 4000  # reading this many prices off a grid costs about one solve
-
-
-def result_names(with_greeks: bool, with_errors: bool) -> list[str]:
-    sensitivities = ["delta", "gamma", "theta", "vega", "vanna", "volga", "rho", "dividend_rho"]
-    sensitivities += [f"d_{name}" for name in PARAMETERS]
-    return ["price", *["error"] * with_errors, *sensitivities * with_greeks]
-
-
-def results_of(inputs: Inputs, method: Method, wanted: tuple[bool, bool]) -> jax.Array:
-    """The `result_names(*wanted)`, along one more axis."""
-    with_greeks, with_errors = wanted
-    found = dict(vars(solve(*inputs, method))) if with_errors else {}
-    if with_greeks:
-        found |= vars(greeks(*inputs, method))
-        found |= {f"d_{name}": value for name, value in vars(found["model"]).items()}
-    found = found or {"price": price(*inputs, method)}
-    return jnp.stack([found[name] for name in result_names(*wanted)], axis=-1)
 
 
 def price_list(

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxheston._batch.sharding import over_devices
 from jaxheston._calibration.bounds import Box
-from jaxheston._calibration.loss import Objective, Quadratic
+from jaxheston._calibration.objective import Objective, Quadratic
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import with_default_promotion

@@ -13,11 +13,12 @@ from jaxheston._batch.sharding import device_mesh
 from jaxheston._batch.tiles import row_at
 from jaxheston._calibration import driver, starting
 from jaxheston._calibration.bounds import Box, build_box
-from jaxheston._calibration.loss import DEFAULT_PRIOR_WEIGHT, Loss, as_groups, resolve_weights
+from jaxheston._calibration.loss import DEFAULT_PRIOR_WEIGHT, Loss
 from jaxheston._calibration.optimizer import levenberg_marquardt
-from jaxheston._calibration.quotes import Quotes
+from jaxheston._calibration.quotes import Quotes, as_groups
 from jaxheston._calibration.result import Fit
 from jaxheston._calibration.summary import summarise
+from jaxheston._calibration.weights import resolve_weights
 from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_choice, check_count, check_type

@@ -2,14 +2,14 @@
 
 import dataclasses
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxheston._calibration.parity import Carry
-from jaxheston._calibration.volatilities import flat_prices, implied_vols, is_vanilla
-from jaxheston._descriptions.contract import Option, intrinsic, is_european
+from jaxheston._calibration.volatilities import flat_prices, implied_vols
+from jaxheston._descriptions.contract import Option, intrinsic, is_european, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, require
@@ -107,3 +107,10 @@ class Quotes:
 def quoted_vols(quotes: Quotes) -> np.ndarray:
     """Implied volatilities, with NaN where there is none."""
     return np.full(len(quotes), np.nan) if quotes.implied_vol is None else quotes.implied_vol
+
+
+def as_groups(quotes: Quotes | Sequence[Quotes]) -> tuple[Quotes, ...]:
+    groups = tuple(quotes) if isinstance(quotes, list | tuple) and quotes else (quotes,)
+    for group in groups:
+        check_type("quotes, which read_quotes makes from a file or a DataFrame,", group, Quotes)
+    return groups

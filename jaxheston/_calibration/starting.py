@@ -7,9 +7,9 @@ import numpy as np
 from jaxheston._batch.tiles import take
 from jaxheston._calibration import volatilities
 from jaxheston._calibration.loss import FOURIER
-from jaxheston._calibration.objective import Targets, lay_out, linearise
 from jaxheston._calibration.parity import settled_premium
 from jaxheston._calibration.quotes import Quotes, quoted_vols
+from jaxheston._calibration.residuals import Targets, lay_out, linearise
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked

@@ -11,6 +11,7 @@ from jaxheston._calibration.driver import Progress
 from jaxheston._calibration.loss import Loss
 from jaxheston._calibration.quotes import Quotes, quoted_vols
 from jaxheston._calibration.result import Fit
+from jaxheston._descriptions.contract import is_vanilla
 from jaxheston._descriptions.model import PARAMETERS, Heston
 
 _QUOTE_NOISE = {"vol": 1e-3, "price": 2e-4}  # the least that real quotes have, for judging what they identify
@@ -54,7 +55,7 @@ def summarise(groups: tuple[Quotes, ...], loss: Loss, kind: str, box: Box, progr
 def _quote_table(quotes: Quotes, model_prices: np.ndarray) -> dict[str, np.ndarray]:
     option, market, missing = quotes.option, quotes.market, np.full(len(quotes), np.nan)
     model_vols = missing
-    if volatilities.is_vanilla(option):
+    if is_vanilla(option):
         model_vols = volatilities.implied_vols(model_prices, option, market)
         # A model price too low to have a volatility is a large miss, and must not vanish from the error.
         model_vols = np.where(np.isnan(model_vols) & (model_prices < quotes.price), 0.0, model_vols)

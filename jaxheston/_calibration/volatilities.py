@@ -5,30 +5,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._batch.tiles import in_chunks
-from jaxheston._descriptions.contract import Option, is_european
+from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._pricing import implied
+from jaxheston._pricing import black_scholes, implied
+from jaxheston._pricing.black_scholes import has_closed_form
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import with_default_promotion
 
 _CLOSED_FORM_CHUNK, _GRID_CHUNK = 128, 32
 
-_flat_price = compiled(implied.flat_price)
+_flat_price = compiled(black_scholes.flat_price)
 
 
 @compiled
 @with_default_promotion
 def _black(vols: jax.Array, option: Option, market: Market) -> jax.Array:
-    return jnp.stack([implied.black_price(vols, option, market), implied.black_vega(vols, option, market)], axis=1)
-
-
-def has_closed_form(option: Option, market: Market) -> bool:
-    return is_european(option) and market.dividends is None
-
-
-def is_vanilla(option: Option) -> bool:
-    return option.barrier is None and option.payoff is None
+    return jnp.stack(
+        [black_scholes.black_price(vols, option, market), black_scholes.black_vega(vols, option, market)], axis=1
+    )
 
 
 def as_european(option: Option) -> Option:

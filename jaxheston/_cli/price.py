@@ -87,9 +87,9 @@ def price(
 def _results(
     option: "jh.Option", model: "jh.Heston", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
 ) -> dict[str, Any]:
-    from jaxheston._batch.book import result_names, results_of
     from jaxheston._cli.programs import run_cached
     from jaxheston._pricing.inputs import batch_shape, gather_inputs
+    from jaxheston._pricing.results import result_names, results_of
 
     if batch_shape(market):
         raise ValueError(

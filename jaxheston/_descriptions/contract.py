@@ -189,3 +189,12 @@ def exercise_times(option: Option) -> Numbers | None:
 
 def monitoring_times(option: Option) -> Numbers | None:
     return None if option.barrier is None else option.barrier.monitoring
+
+
+def is_one_touch(option: Option) -> bool:
+    """An American digital, whose strike acts as a barrier."""
+    return is_american(option) and option.payoff is not None and not callable(option.payoff)
+
+
+def is_vanilla(option: Option) -> bool:
+    return option.barrier is None and option.payoff is None

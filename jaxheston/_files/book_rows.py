@@ -11,8 +11,7 @@ from jaxheston._descriptions.contract import Barrier, Bermudan, Digital, Option
 from jaxheston._descriptions.market import Curve, Market
 from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.validation import MAX_DATES, YEARS, Range
-from jaxheston._files.chain import times_to_expiry
-from jaxheston._files.dates import DateReader, whole_days, years_between
+from jaxheston._files.dates import DateReader, times_to_expiry, whole_days, years_between
 from jaxheston._files.headers import CONTRACT_NAMES, MARKET_NAMES
 from jaxheston._files.numbers import NumberReader
 from jaxheston._files.symbols import read_kind

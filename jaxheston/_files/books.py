@@ -1,17 +1,15 @@
 """Price a table of contracts, a chunk at a time."""
 
-import csv
 import dataclasses
 import datetime
 import itertools
-import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxheston._batch.book import price_list, result_names
+from jaxheston._batch.book import price_list
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.validation import check_type
@@ -19,12 +17,12 @@ from jaxheston._files.book_rows import BOOK_NAMES, OK, Defaults, Rows
 from jaxheston._files.dates import DateReader, date_option
 from jaxheston._files.headers import Vocabulary
 from jaxheston._files.layouts import HEADER_SEARCH_ROWS, cell_at
-from jaxheston._files.numbers import NumberReader, is_number
-from jaxheston._files.output import replacing
+from jaxheston._files.numbers import NumberReader
 from jaxheston._files.tables import Source, Table, open_table, text
 from jaxheston._methods.method import Method, check_method
 from jaxheston._pricing.inputs import batch_shape
 from jaxheston._pricing.prices import DEFAULT_METHOD
+from jaxheston._pricing.results import result_names
 
 _CHUNK_ROWS = 100_000
 _MAX_BYTES = 20_000_000_000
@@ -178,41 +176,3 @@ def price_book(
     for name, column in zip(opened.added, (*np.concatenate(results).T, np.concatenate(status)), strict=True):
         frame[name] = column
     return frame
-
-
-class Tally(NamedTuple):
-    rows: int
-    failed: int
-    first_failure: str | None
-    notes: list[str]
-
-
-def write_book(source: Source, out: str | os.PathLike[str], request: Request) -> Tally:
-    """Stream the priced book to a CSV file with the source's separator and decimal mark."""
-    book, count, failed, first = Book(source, request), 0, 0, None
-    separator = "\t" if str(out).lower().endswith(".tsv") else book.separator if book.separator in (";", "|") else ","
-    width = len(book.header)
-    with replacing(out) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter=separator)
-        writer.writerow([*map(_as_text, book.header), *book.added])
-        for chunk in book:
-            mark = book.decimal if separator != "," else "."
-            for cells, results, status in zip(chunk.cells, chunk.results.tolist(), chunk.status, strict=True):
-                own = [_as_text(cell if isinstance(cell, str) else text(cell)) for cell in cells] + [""] * (
-                    width - len(cells)
-                )
-                ours = [repr(value).replace(".", mark) if status == OK else "" for value in results]
-                writer.writerow([*own[:width], *ours, status, *filter(None, own[width:])])
-            bad = np.flatnonzero(chunk.status != OK)
-            if first is None and len(bad):
-                first = f"row {count + bad[0] + 1}: {chunk.status[bad[0]]}"
-            count, failed = count + len(chunk.cells), failed + len(bad)
-    return Tally(count, failed, first, book.notes)
-
-
-def _as_text(cell: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if not isinstance(cell, str):
-        return cell
-    risky = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky and ("=" in cell or not is_number(cell)) and cell.strip() != "-" else cell

@@ -7,27 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxheston._files.dates import NO_DATE, DateReader, is_date, tenor_years, whole_days, years_between
+from jaxheston._files.dates import DateReader, times_to_expiry, whole_days
 from jaxheston._files.headers import simplified
 from jaxheston._files.layouts import Cells
 from jaxheston._files.numbers import NumberReader, is_number
 from jaxheston._files.symbols import read_kind, read_symbol, underlying_of
 from jaxheston._files.tables import text
 
-NUMERIC_ROLES = (
-    *(
-        "strike",
-        "moneyness",
-        "level",
-        "years",
-        "days",
-        "spot",
-        "underlying_price",
-        "forward",
-        "rate",
-        "dividend_yield",
-        "discount",
-    ),
+_NUMERIC_ROLES = (
+    *("strike", "moneyness", "level", "years", "days"),
+    *("spot", "underlying_price", "forward", "rate", "dividend_yield", "discount"),
     *("bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol"),
 )
 USED = "used"
@@ -75,7 +64,7 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         and any(map(is_number, under))
     ):
         columns["spot"], cells.headers["spot"] = columns.pop("underlying"), cells.headers.pop("underlying")
-    numbers.learn(cell for role in NUMERIC_ROLES for cell in columns.get(role, ()))
+    numbers.learn(cell for role in _NUMERIC_ROLES for cell in columns.get(role, ()))
     dates.learn(
         cell
         for column in (*(columns.get(r, ()) for r in ("expiry", "date", "last_trade")), *cells.titles)
@@ -86,7 +75,7 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         Chain(name, cells, frame, [f"Layout: {cells.layout}."]),
         np.array(cells.ragged or [False] * count),
     )
-    for role in NUMERIC_ROLES:
+    for role in _NUMERIC_ROLES:
         values, bad, percent = numbers.read(columns.get(role, blank))
         frame[role] = _as_decimals(chain, role, np.where(np.isfinite(values), values, np.nan), percent)
         unreadable |= bad & (role in ("spot", "forward", "rate", "dividend_yield", "discount"))
@@ -167,107 +156,3 @@ def _strikes_in_thousandths(chain: Chain) -> bool:
     if frame.spot.notna().any():
         return bool(frame.strike.median() > 50 * frame.spot.median())
     return not frame.strike.median() < 300 * frame[["ask", "price", "last"]].max().max()
-
-
-def times_to_expiry(
-    cells: list[Any], header: str, numbers: NumberReader, notes: list[str], unit: str | None = None
-) -> np.ndarray:
-    """Years from tenors, or from bare numbers under a header that does not give their unit."""
-    tenors = {cell: tenor_years(cell) for cell in set(cells) if isinstance(cell, str)}
-    values = numbers.read(cells).values
-    bare = values[np.isfinite(values)]
-    if len(bare) and unit is None:
-        unit = (
-            "years"
-            if bare.max() <= 10 or (bare.max() <= 50 and (bare % 1).any())
-            else "days"
-            if bare.max() > 360
-            else None
-        )
-        if unit is None:
-            raise ValueError(
-                f"The numbers in {header!r}, up to {bare.max():g}, could be days, months or years. Say which with "
-                f"columns={{'days': {header!r}}} or {{'years': ...}} (--column days={header}), or write "
-                "tenors such as 3M."
-            )
-        notes.append(f"Read {header!r} as {unit}.")
-        values = values / (365 if unit == "days" else 1)
-    return np.where(np.isfinite(values), values, [tenors.get(cell, np.nan) for cell in cells])
-
-
-def choose_underlying(chain: Chain, wanted: str | None) -> None:
-    found = sorted(set(chain.live.underlying) - {""})
-    if wanted is not None and found:
-        if underlying_of(wanted) not in found:
-            raise ValueError(f"{chain.name} has no quotes on {wanted!r}, only on {', '.join(found)}.")
-        chain.keep_only(chain.frame.underlying == underlying_of(wanted))
-    elif len(found) > 1:
-        raise ValueError(
-            f"{chain.name} holds several underlyings ({', '.join(found)}). Choose one with underlying= (--underlying)."
-        )
-    adjusted = chain.frame.root.str.fullmatch(r"[A-Z]+\d")
-    if not adjusted.all():
-        chain.drop(adjusted, "adjusted contract")
-
-
-def settle_maturities(
-    chain: Chain, date: np.datetime64 | None, expiry: np.datetime64 | None, dates: DateReader
-) -> None:
-    """The valuation date, and from it `frame.maturity`."""
-    if not (chain.has("expiry") or chain.has("years")):
-        if expiry is None and (named := re.search(r"\d{1,2}-[A-Za-z]{3}-\d{4}", chain.name)):
-            expiry = dates.read_one(named[0])
-            chain.notes.append(f"Expiry {expiry.astype('M8[D]')}, from the file's name.")
-        if expiry is None:
-            raise ValueError(
-                f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column with "
-                "columns= (--column)."
-            )
-        chain.frame["expiry"] = expiry
-    chain.date = _valuation_date(chain, date, dates)
-    frame = chain.frame
-    frame["maturity"] = frame.years
-    if chain.date is not None:
-        # Deribit trades around the clock and expires at a set hour, so there the time of day counts.
-        start = chain.date if chain.deribit else whole_days(chain.date)
-        frame["maturity"] = years_between(start, frame.expiry).fillna(frame.years)
-    elif not chain.has("years"):
-        raise ValueError(f"{chain.name} gives no valuation date. Supply it with date= (--date).")
-    elif chain.has("expiry"):
-        chain.notes.append("There is no valuation date, so times to expiry are the file's own.")
-    chain.drop(~(frame.maturity <= 100), "unreadable")
-    chain.drop(frame.maturity <= 0, "expired")
-
-
-def _valuation_date(chain: Chain, given: np.datetime64 | None, dates: DateReader) -> np.datetime64 | None:
-    stamps = chain.frame.date.to_numpy("datetime64[s]")
-    days = np.unique(whole_days(stamps[~np.isnat(stamps)]))
-    if len(days) > 1:
-        if given is None or whole_days(given) not in days:
-            first, last = days[[0, -1]].astype("M8[D]")
-            raise ValueError(
-                f"{chain.name} holds quotes of {len(days)} dates, from {first} to {last}. "
-                "Choose one with date= (--date)."
-            )
-        chain.keep_only(whole_days(stamps) == whole_days(given))
-    if chain.has("date") and (given is None or (given == whole_days(given) and given in days)):
-        return chain.frame.date.max().to_datetime64().astype("M8[s]")
-    if given is not None:
-        return given
-    titles = [[text(cell) for cell in cells] for cells in chain.cells.titles]
-    candidates = [
-        title for cells in titles for title in (*cells, ", ".join(cells)) if "expir" not in " ".join(cells).lower()
-    ]
-    found, source = (
-        next((dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)), NO_DATE),
-        "the title",
-    )
-    if np.isnat(found) and chain.has("last_trade"):
-        found, source = chain.frame.last_trade.max().to_datetime64(), "the latest trade"
-    if np.isnat(found):
-        return None
-    day = found.astype("M8[D]")
-    open_day = np.busday_offset(day, 0, roll="backward")
-    moved = f" ({day} is a weekend, so the quotes are the Friday's)" if open_day != day else ""
-    chain.notes.append(f"Valuation date {open_day}, from {source}{moved}. Change it with date= (--date).")
-    return open_day.astype("M8[s]")

@@ -1,4 +1,4 @@
-"""What a source leaves unsaid: the spot, what its numbers are prices of, and the exercise style."""
+"""What a source leaves unsaid: the underlying, the spot, what its numbers are prices of, and the exercise style."""
 
 import re
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxheston._files.chain import Chain
 from jaxheston._files.numbers import NumberReader, is_number
+from jaxheston._files.symbols import underlying_of
 from jaxheston._files.tables import text
 
 _EUROPEAN_INDICES = {
@@ -178,3 +179,18 @@ def _below_intrinsic(live: pd.DataFrame, spot: float) -> bool:
     puts = live[(live.kind < 0) & (live.strike > 1.1 * spot) & (live.price > 0)]
     cheap = puts.ask.fillna(puts.price) < puts.strike - 1.003 * spot
     return bool(cheap.sum() >= 3 and cheap.mean() > 0.25)
+
+
+def choose_underlying(chain: Chain, wanted: str | None) -> None:
+    found = sorted(set(chain.live.underlying) - {""})
+    if wanted is not None and found:
+        if underlying_of(wanted) not in found:
+            raise ValueError(f"{chain.name} has no quotes on {wanted!r}, only on {', '.join(found)}.")
+        chain.keep_only(chain.frame.underlying == underlying_of(wanted))
+    elif len(found) > 1:
+        raise ValueError(
+            f"{chain.name} holds several underlyings ({', '.join(found)}). Choose one with underlying= (--underlying)."
+        )
+    adjusted = chain.frame.root.str.fullmatch(r"[A-Z]+\d")
+    if not adjusted.all():
+        chain.drop(adjusted, "adjusted contract")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxheston._files.numbers import NumberReader
 from jaxheston._files.tables import text
 
 NO_DATE = np.datetime64("NaT", "s")
@@ -155,3 +156,29 @@ def years_between(start: Any, end: Any) -> Any:
 
 def whole_days(times: Any) -> Any:
     return times.astype("datetime64[D]").astype("datetime64[s]")
+
+
+def times_to_expiry(
+    cells: list[Any], header: str, numbers: NumberReader, notes: list[str], unit: str | None = None
+) -> np.ndarray:
+    """Years from tenors, or from bare numbers under a header that does not give their unit."""
+    tenors = {cell: tenor_years(cell) for cell in set(cells) if isinstance(cell, str)}
+    values = numbers.read(cells).values
+    bare = values[np.isfinite(values)]
+    if len(bare) and unit is None:
+        unit = (
+            "years"
+            if bare.max() <= 10 or (bare.max() <= 50 and (bare % 1).any())
+            else "days"
+            if bare.max() > 360
+            else None
+        )
+        if unit is None:
+            raise ValueError(
+                f"The numbers in {header!r}, up to {bare.max():g}, could be days, months or years. Say which with "
+                f"columns={{'days': {header!r}}} or {{'years': ...}} (--column days={header}), or write "
+                "tenors such as 3M."
+            )
+        notes.append(f"Read {header!r} as {unit}.")
+        values = values / (365 if unit == "days" else 1)
+    return np.where(np.isfinite(values), values, [tenors.get(cell, np.nan) for cell in cells])

@@ -12,13 +12,16 @@ from jaxheston._calibration.screening import Filters
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._files import conventions
-from jaxheston._files.chain import choose_underlying, settle_maturities, typed_chain
+from jaxheston._files.carry import Given
+from jaxheston._files.chain import typed_chain
+from jaxheston._files.conventions import choose_underlying
 from jaxheston._files.dates import DateReader, date_option
 from jaxheston._files.headers import QUOTE_NAMES, Vocabulary
 from jaxheston._files.layouts import HEADER_SEARCH_ROWS, Cells, long_or_paired
 from jaxheston._files.matrices import matrix
+from jaxheston._files.maturities import settle_maturities
 from jaxheston._files.numbers import NumberReader
-from jaxheston._files.surface import Given, build_quotes
+from jaxheston._files.surface import build_quotes
 from jaxheston._files.symbols import read_kind
 from jaxheston._files.tables import Source, Table, filled, open_table, text
 

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import Option, breached, intrinsic, knocks_in
+from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._methods.method import Method, Reader, check_method
+from jaxheston._methods.today import expiry_value
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import Inputs, batch_shape, gather_inputs, map_fields, sanitised, with_default_promotion
 from jaxheston._pricing.sharing import map_solves
@@ -64,14 +65,6 @@ def _evaluate(task: Task, dtype: np.dtype, inputs: Inputs, method: Method) -> tu
 def unexpired(option: Option) -> Option:
     """A stand-in for an option at maturity, whose solve would divide by zero."""
     return unchecked(option, maturity=jnp.where(option.maturity > 0, option.maturity, 1.0))
-
-
-def expiry_value(option: Option, spot: jax.Array) -> jax.Array:
-    payoff, barrier = intrinsic(option, spot), option.barrier
-    if barrier is None:
-        return payoff
-    watched = barrier.monitoring is None or jnp.any(barrier.monitoring == 0)
-    return jnp.where((watched & breached(barrier, spot)) == knocks_in(option), payoff, barrier.rebate)
 
 
 def solve_once(inputs: Inputs, method: Method) -> Reader:

@@ -8,18 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, intrinsic, is_european, sign
-from jaxheston._descriptions.market import Market, discount, forward
-from jaxheston._descriptions.model import Heston
+from jaxheston._descriptions.contract import Option, intrinsic, is_european, is_vanilla
+from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers
-from jaxheston._methods import black
-from jaxheston._methods.fd.flat import FlatVolatility
-from jaxheston._pricing import prices
+from jaxheston._pricing.black_scholes import FLAT, black_vega, black_volatility, flat_price, has_closed_form
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import batch_shape, gather_inputs, sanitised, with_default_promotion
 
-_FLAT = Heston(v0=0.04, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)
 _LOWEST, _HIGHEST = 1e-3, 2.999  # the volatilities searched by finite differences
 
 
@@ -37,10 +33,10 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
     price = as_numbers("price", price)
     # The price rides in v0's place, to take part in the checks of shape and type.
     try:
-        (option, carrier, market), dtype = gather_inputs(option, unchecked(_FLAT, v0=price), market)
+        (option, carrier, market), dtype = gather_inputs(option, unchecked(FLAT, v0=price), market)
     except ValueError as error:
         raise ValueError(str(error).replace("v0", "price")) from None
-    if option.barrier is not None or option.payoff is not None:
+    if not is_vanilla(option):
         raise ValueError(
             "implied_vol takes calls and puts without barriers: other prices need not rise with volatility."
         )
@@ -51,48 +47,8 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
 def _implied_vol(dtype: np.dtype, price: jax.Array, option: Option, market: Market) -> jax.Array:
     (option, market), valid = sanitised((option, market))
     price = jnp.broadcast_to(price, np.broadcast_shapes(price.shape, batch_shape((option, market))))
-    closed_form = is_european(option) and market.dividends is None
-    volatility = (black_volatility if closed_form else _grid_volatility)(price, option, market)
+    volatility = (black_volatility if has_closed_form(option, market) else _grid_volatility)(price, option, market)
     return jnp.where(valid, volatility, jnp.nan).astype(dtype)
-
-
-def black_terms(option: Option, market: Market) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """x, the unit D√(FK), and the discounted intrinsic value on the forward."""
-    level, factor = forward(market, option.maturity), discount(market, option.maturity)
-    gain = level - option.strike
-    # Through the difference, x keeps its relative accuracy near the money.
-    x = -jnp.log1p(jnp.where(gain >= 0, gain / option.strike, -gain / level))
-    in_the_money = (gain >= 0) == (sign(option) > 0)
-    return (
-        x,
-        factor * jnp.sqrt(level) * jnp.sqrt(option.strike),
-        jnp.where(in_the_money, factor * sign(option) * gain, 0.0),
-    )
-
-
-def black_price(volatility: jax.Array, option: Option, market: Market) -> jax.Array:
-    x, unit, floor = black_terms(option, market)
-    return floor + unit * black.normalised_price(x, volatility * jnp.sqrt(option.maturity))
-
-
-def black_vega(volatility: jax.Array, option: Option, market: Market) -> jax.Array:
-    x, unit, _ = black_terms(option, market)
-    return unit * jnp.sqrt(option.maturity) * black.normalised_vega(x, volatility * jnp.sqrt(option.maturity))
-
-
-def black_volatility(price: jax.Array, option: Option, market: Market) -> jax.Array:
-    x, unit, floor = black_terms(option, market)
-    b, live = (price - floor) / unit, option.maturity > 0
-    solvable = (b > 0) & (b < jnp.exp(x / 2)) & live
-    # Stand-ins keep a NaN element out of the others' iteration and gradients.
-    b_safe, x_safe = jnp.where(solvable, b, 0.1), jnp.where(solvable, x, 0.0)
-    volatility = black.total_deviation(b_safe, x_safe) / jnp.sqrt(jnp.where(live, option.maturity, 1.0))
-    return jnp.where(solvable, volatility, jnp.where((b == 0) & live, 0.0, jnp.nan))
-
-
-def flat_price(volatility: jax.Array, option: Option, market: Market, accuracy: str = "standard") -> jax.Array:
-    """The Black-Scholes price of any contract."""
-    return prices.price(option, unchecked(_FLAT, v0=volatility**2), market, FlatVolatility(accuracy=accuracy))
 
 
 def _grid_volatility(price: jax.Array, option: Option, market: Market) -> jax.Array:

@@ -17,7 +17,8 @@ from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import POSITIVE, is_traced, require
 from jaxheston._methods.fd.base import FiniteDifference, strike_scale
 from jaxheston._methods.method import Method
-from jaxheston._pricing.evaluate import evaluate, expiry_value, unexpired
+from jaxheston._methods.today import expiry_value
+from jaxheston._pricing.evaluate import evaluate, unexpired
 from jaxheston._pricing.inputs import Inputs
 from jaxheston._pricing.prices import DEFAULT_METHOD
 from jaxheston._pricing.sensitivities import state_derivatives

@@ -15,8 +15,8 @@ from jaxheston._methods.fd.grid import Level
 from jaxheston._methods.fd.levels import ACCURACIES, Sizes, preset_sizes
 from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import assemble
-from jaxheston._methods.fd.schedule import Schedule, per_time
 from jaxheston._methods.fd.schemes import SCHEMES, Stage, predict
+from jaxheston._methods.schedule import Schedule, per_time
 
 # The first update of the multiplier in a step is blunted by the implicit solves, so it is amplified.
 _OVER_RELAXATION = 2.0

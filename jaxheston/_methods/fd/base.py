@@ -16,12 +16,14 @@ from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count, check_type
 from jaxheston._methods.fd.boundary import exercise_region
 from jaxheston._methods.fd.conditions import Conditions, value_unit
-from jaxheston._methods.fd.grid import Level, Mesh, build_mesh, measure
+from jaxheston._methods.fd.grid import Level, Mesh, build_mesh
 from jaxheston._methods.fd.levels import Grid, Sizes, nested_levels, refined_grid
 from jaxheston._methods.fd.loop import State, Stepper, march
-from jaxheston._methods.fd.readout import Surface, interpolate, settle, without_ringing
-from jaxheston._methods.fd.schedule import Schedule, build_schedule, count_dates
+from jaxheston._methods.fd.readout import Surface, interpolate, without_ringing
+from jaxheston._methods.fd.scales import measure
 from jaxheston._methods.method import Method, Reader, obeys_parity, scales_with_strike
+from jaxheston._methods.schedule import Schedule, build_schedule, count_dates
+from jaxheston._methods.today import settle
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -59,7 +61,9 @@ class FiniteDifference(Method):
         orders = self._variance_order, self._time_order(option)
         levels = nested_levels(sizes, count_dates(option, market), orders, self.extrapolate)[:count]
         equal_steps = self.grid.uniform_time or self._equal_steps
-        return [level._replace(uniform=self.grid.uniform, uniform_time=equal_steps) for level in levels]
+        return [
+            level._replace(uniform=self.grid.uniform, time=level.time._replace(uniform=equal_steps)) for level in levels
+        ]
 
     def _refined(self, option: Option, market: Market) -> "FiniteDifference | None":
         sizes = self.grid._sizes(self._default_sizes(option, market))
@@ -75,16 +79,16 @@ class FiniteDifference(Method):
         """Solve on one level. If asked, also return each step's end and exercise region."""
         option = representative(option, market)
         conditions = Conditions(option, market, self._mesh(option, model, market, level))
-        equal = level.uniform_time and conditions.has_constant_drift and not count_dates(option, market)
+        equal = level.time.uniform and conditions.has_constant_drift and not count_dates(option, market)
 
         def observe(state: State, step: Schedule) -> Any:
             return (step.end, self._exercise_region(conditions, state, step)) if track_exercise else None
 
         state, seen = march(
             conditions,
-            build_schedule(option, market, level, self.damping),
+            build_schedule(option, market, level.time, self.damping),
             self._stepper(conditions, model, level),
-            equal_after=2 * min(self.damping, level.time_units * level.time_split) if equal else None,
+            equal_after=2 * min(self.damping, level.time.total) if equal else None,
             observe=observe,
         )
         return Surface(conditions, state), seen

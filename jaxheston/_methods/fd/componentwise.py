@@ -16,13 +16,14 @@ from jaxheston._methods.fd import banded
 from jaxheston._methods.fd.banded import Tridiagonal
 from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.fd.conditions import Conditions
-from jaxheston._methods.fd.grid import Level, Mesh, domain, measure
+from jaxheston._methods.fd.grid import Level, Mesh
 from jaxheston._methods.fd.levels import Sizes, baseline_sizes
 from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import heston_coefficients
-from jaxheston._methods.fd.schedule import Schedule
+from jaxheston._methods.fd.scales import domain, measure
 from jaxheston._methods.fd.stencils import log_stencils, three_point
 from jaxheston._methods.method import Feature
+from jaxheston._methods.schedule import Schedule
 
 
 @jax.tree_util.register_static

@@ -18,15 +18,16 @@ from jaxheston._descriptions.contract import (
     exercise_times,
     intrinsic,
     is_american,
+    is_one_touch,
     knocks_in,
     monitoring_times,
     sign,
 )
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.grid import Mesh, is_one_touch
-from jaxheston._methods.fd.schedule import Schedule, per_time
+from jaxheston._methods.fd.grid import Mesh
 from jaxheston._methods.fd.stencils import central_differences, log_window, step_weights, window
+from jaxheston._methods.schedule import Schedule, per_time
 
 _SAMPLES_PER_CELL = 128
 _ALWAYS = 1.0  # known before tracing, so that a drift of zero is not differentiated

@@ -18,8 +18,8 @@ from jaxheston._methods.fd.grid import Level
 from jaxheston._methods.fd.levels import Sizes, baseline_sizes
 from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import assemble
-from jaxheston._methods.fd.schedule import Schedule, build_schedule
 from jaxheston._methods.method import Feature
+from jaxheston._methods.schedule import Schedule, build_schedule
 
 T = TypeVar("T")
 
@@ -80,7 +80,7 @@ class Explicit(FiniteDifference):
             operator = at_drift(drift)
             needed = jnp.maximum(jnp.ceil(lax.stop_gradient(dt) * operator.spectral_bound() / _EULER_LIMIT), 1)
             # The coarser levels of an extrapolation subdivide freely: the user did not choose them.
-            exact = self.grid.time is not None and level.time_units * level.time_split >= self.grid.time
+            exact = self.grid.time is not None and level.time.total >= self.grid.time
             count = 1 if exact else needed
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
@@ -106,13 +106,13 @@ class Explicit(FiniteDifference):
         level, option = self._levels(option, market, 1)[0], representative(option, market)
         conditions = Conditions(option, market, self._mesh(option, model, market, level))
         at_drift = assemble(model, conditions.mesh, conditions.free)
-        steps = conditions.with_rates(build_schedule(option, market, level, self.damping))
+        steps = conditions.with_rates(build_schedule(option, market, level.time, self.damping))
         bounds = lax.map(lambda step: at_drift(step.drift).spectral_bound(), steps)
         return jnp.max((steps.end - steps.start) * bounds) / _EULER_LIMIT
 
     def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:
         level = self._levels(option, market, 1)[0]
-        return self._stability_ratio(option, model, market) * level.time_units * level.time_split
+        return self._stability_ratio(option, model, market) * level.time.total
 
     def _explain_failure(self, diagnosis: float) -> str:
         needed = f"it needs {math.ceil(diagnosis * 1.001)} time steps on this grid"

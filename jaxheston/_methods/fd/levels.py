@@ -8,7 +8,7 @@ from jaxheston._descriptions.contract import Option, is_american, is_european, k
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.fd.grid import Level
-from jaxheston._methods.fd.schedule import count_dates
+from jaxheston._methods.schedule import Steps, count_dates
 
 ACCURACIES = ("fast", "standard", "high")
 
@@ -87,7 +87,7 @@ def nested_levels(sizes: Sizes, dates: int, orders: tuple[int, int], extrapolate
     spot = _subdivisions(sizes.spot, 2, 6, extrapolate)
     time = _subdivisions(sizes.time, round(_ratio(orders[1])), dates + 1, extrapolate)
     variance = [max(5, round(sizes.variance / _ratio(orders[0]) ** k)) for k in range(3)]
-    return [Level(*spot[k], variance[k], *time[k], coarse_variance=variance[1]) for k in range(3)]
+    return [Level(*spot[k], variance[k], Steps(*time[k]), coarse_variance=variance[1]) for k in range(3)]
 
 
 def _subdivisions(size: int, ratio: int, least: int, extrapolate: bool) -> list[tuple[int, int]]:

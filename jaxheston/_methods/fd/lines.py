@@ -21,9 +21,9 @@ from jaxheston._methods.fd.levels import Sizes, baseline_sizes
 from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import along_variance, heston_coefficients
 from jaxheston._methods.fd.readout import Surface, interpolate
-from jaxheston._methods.fd.schedule import Schedule, per_time
 from jaxheston._methods.fd.stencils import central_differences, three_point
 from jaxheston._methods.method import Feature
+from jaxheston._methods.schedule import Schedule, per_time
 
 
 class _Memory(NamedTuple):

@@ -11,7 +11,7 @@ from jax import lax
 from jaxheston._descriptions.contract import is_american
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.conditions import Conditions, Moment
-from jaxheston._methods.fd.schedule import Schedule, per_time
+from jaxheston._methods.schedule import Schedule, per_time
 
 _BLOCKS_ABOVE = 15_000_000  # nodes times steps; reverse mode keeps one or two numbers for each
 

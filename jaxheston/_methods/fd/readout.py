@@ -5,21 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import (
-    Option,
-    breached,
-    exercise_times,
-    intrinsic,
-    is_american,
-    knocks_in,
-    monitoring_times,
-)
+from jaxheston._descriptions.contract import intrinsic, is_one_touch, knocks_in
 from jaxheston._methods.fd.boundary import at_floor
 from jaxheston._methods.fd.conditions import Conditions
-from jaxheston._methods.fd.grid import is_one_touch
 from jaxheston._methods.fd.loop import State
-from jaxheston._methods.fd.schedule import date_tolerance
 from jaxheston._methods.fd.stencils import log_window, window
+from jaxheston._methods.today import hit_today
 
 
 class Surface(NamedTuple):
@@ -75,32 +66,3 @@ def without_ringing(surface: Surface, spot: jax.Array, v0: jax.Array, holding: j
     exercised = jnp.all(at_floor(time_value, floor[rows]), axis=(1, 2))
     cap = intrinsic(option, spot) + jnp.where(exercised, 0.0, 4 * bilinear / conditions.today.growth)
     return jnp.where(applies & (cap < holding), cap, holding)
-
-
-def _includes_today(times: jax.Array | None, option: Option) -> jax.Array:
-    return jnp.array(False) if times is None else jnp.any(times <= date_tolerance(option.maturity))
-
-
-def hit_today(option: Option, spot: jax.Array) -> jax.Array:
-    if option.barrier is None:
-        return jnp.array(False)
-    watched = option.barrier.monitoring is None or _includes_today(monitoring_times(option), option)
-    return watched & breached(option.barrier, spot)
-
-
-def settle(option: Option, spot: jax.Array, holding: jax.Array) -> jax.Array:
-    """The price, given the value of holding on: apply what can happen today, and the bounds."""
-    hit = hit_today(option, spot)
-    exercisable = is_american(option) | _includes_today(exercise_times(option), option)
-    if not callable(option.payoff):
-        holding = jnp.where(holding < 0, 0.0, holding)
-    if option.barrier is not None and knocks_in(option):
-        exercisable &= hit
-    elif option.barrier is not None:
-        holding = jnp.where(hit, option.barrier.rebate, holding)
-        if option.barrier.monitoring is None:
-            # Beyond the barrier the hit is in the past, and with it the chance to exercise.
-            at_hit = sum(spot == level for level in (option.barrier.lower, option.barrier.upper) if level is not None)
-            exercisable &= ~hit | (is_american(option) & (at_hit > 0))
-    payoff = intrinsic(option, spot)
-    return jnp.where(exercisable & (payoff >= holding), payoff, holding)

@@ -17,8 +17,8 @@ from jaxheston._methods.fd.grid import Level
 from jaxheston._methods.fd.levels import Sizes, baseline_sizes
 from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import Operator, Solve, assemble
-from jaxheston._methods.fd.schedule import Schedule
 from jaxheston._methods.method import Feature
+from jaxheston._methods.schedule import Schedule
 
 
 @jax.tree_util.register_static

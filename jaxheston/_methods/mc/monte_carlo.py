@@ -12,12 +12,11 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
-from jaxheston._methods.fd.grid import Level
-from jaxheston._methods.fd.readout import settle
-from jaxheston._methods.fd.schedule import build_schedule, count_dates
 from jaxheston._methods.mc.paths import Paths, simulate
 from jaxheston._methods.mc.valuation import Dates, Rule, cash_flows
 from jaxheston._methods.method import Method, Reader
+from jaxheston._methods.schedule import Steps, build_schedule, count_dates
+from jaxheston._methods.today import settle
 
 _BATCH = 8192  # paths held in memory at once
 _TRAINING_PATHS = 32_768
@@ -62,9 +61,7 @@ class MonteCarlo(Method):
 
     def _dates(self, option: Option, market: Market) -> Dates:
         dates = count_dates(option, market)
-        steps = jax.tree.map(
-            jnp.flip, build_schedule(option, market, Level(0, 0, 0, self.steps + dates, 1, True, True), 0)
-        )
+        steps = jax.tree.map(jnp.flip, build_schedule(option, market, Steps(self.steps + dates, uniform=True), 0))
         never = jnp.zeros(steps.start.size, bool)
         events = (steps.exercise, steps.monitor, steps.dividend) if dates else (never, never, 0.0 * never)
         return Dates(

@@ -13,7 +13,18 @@ from jax import lax
 from jaxheston._descriptions.contract import Option, exercise_times, is_american, is_european, monitoring_times
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.grid import Level
+
+
+class Steps(NamedTuple):
+    """`units` steps are shared among the intervals between dates, and each is then cut into `split`."""
+
+    units: int
+    split: int = 1
+    uniform: bool = False
+
+    @property
+    def total(self) -> int:
+        return self.units * self.split
 
 
 class Schedule(NamedTuple):
@@ -54,13 +65,13 @@ def count_dates(option: Option, market: Market) -> int:
     return sum(times.size for times in event_dates(option, market))
 
 
-def build_schedule(option: Option, market: Market, level: Level, damping: int) -> Schedule:
-    """Steps for one level. The first `damping` steps after each date are split in two and damped."""
+def build_schedule(option: Option, market: Market, plan: Steps, damping: int) -> Schedule:
+    """The first `damping` steps after each date are split in two and damped."""
     maturity = option.maturity
     tolerance = date_tolerance(maturity)
     groups = event_dates(option, market)
     if not count_dates(option, market):
-        return _without_dates(option, level, damping)
+        return _without_dates(option, plan, damping)
     dates = jnp.concatenate(groups)
     pending = (dates > tolerance) & (dates <= maturity + tolerance)
     remaining = jnp.where(pending, jnp.where(dates < maturity - tolerance, maturity - dates, 0.0), maturity)
@@ -68,17 +79,17 @@ def build_schedule(option: Option, market: Market, level: Level, damping: int) -
     edges = jnp.concatenate([jnp.zeros(1), remaining[order], maturity[None]])
     lengths = jnp.diff(edges)
 
-    steps = level.time_split * _allocate(lax.stop_gradient(lengths), tolerance, level.time_units)
+    steps = plan.split * _allocate(lax.stop_gradient(lengths), tolerance, plan.units)
     halved = jnp.minimum(damping, steps)
     stops = jnp.cumsum(steps + halved)
     # Coinciding and idle dates need no damping, so steps of zero length pad the end.
-    total = level.time_units * level.time_split + damping * lengths.size
+    total = plan.total + damping * lengths.size
     index = jnp.arange(total + 1)
     span = jnp.zeros(total + 1, int).at[stops[:-1]].add(1).cumsum()
     local = index - (stops - steps - halved)[span]
     damped = local < 2 * halved[span]
     fraction = jnp.where(damped, local / 2, local - halved[span]) / jnp.maximum(steps[span], 1)
-    if not level.uniform_time:
+    if not plan.uniform:
         fraction = _graded(fraction, option)
     times = jnp.where(index < stops[-1], edges[span] + lengths[span] * fraction, maturity)
 
@@ -103,16 +114,16 @@ def _graded(fraction: Numbers, option: Option) -> Numbers:
     return fraction**2 * (3 - 2 * fraction) if is_american(option) else fraction**1.4
 
 
-def _without_dates(option: Option, level: Level, damping: int) -> Schedule:
+def _without_dates(option: Option, plan: Steps, damping: int) -> Schedule:
     """The steps of a single interval, as constants that cost nothing to compile."""
-    steps = level.time_units * level.time_split
+    steps = plan.total
     halved = min(damping, steps)
     position = np.concatenate([np.arange(2 * halved) / 2, np.arange(halved, steps + 1)])
     damped = np.arange(steps + halved) < 2 * halved
-    if 0 < halved < steps and not level.uniform_time and is_european(option) and option.barrier is None:
+    if 0 < halved < steps and not plan.uniform and is_european(option) and option.barrier is None:
         # Long ADI steps freeze the remains of the kink, which shows in gamma. Two short damped ones remove it.
         position, damped = (np.insert(position, -1, [steps - 0.2, steps - 0.1]), np.append(damped, [True, True]))
-    fraction = position / steps if level.uniform_time else _graded(position / steps, option)
+    fraction = position / steps if plan.uniform else _graded(position / steps, option)
     return Schedule(option.maturity * fraction[:-1], option.maturity * fraction[1:], jnp.asarray(damped))
 
 
