@@ -30,18 +30,23 @@ class Steps(NamedTuple):
 class Schedule(NamedTuple):
     """One entry per step, backward from maturity. Events apply at the start of their step."""
 
-    start: jax.Array  # time to maturity
+    start: jax.Array  # the time to maturity, as a share of the option's life
     end: jax.Array
     damped: jax.Array
     exercise: Numbers = None
     monitor: Numbers = None
     paying: Numbers = None
     dividend: Numbers = None  # cash amount
-    interval: Numbers = None  # the time between the dates on both sides of this step
-    # Filled in by Conditions.with_rates.
+    interval: Numbers = None  # the years between the dates on both sides of this step
+    # Filled in by the finite-difference loop.
     opening: Any = None
     closing: Any = None
     drift: Numbers = None
+
+    @property
+    def share(self) -> jax.Array:
+        """The step's length. Without dates it is a constant, which spares the loop a derivative."""
+        return self.end - self.start
 
 
 def per_time(change: jax.Array, dt: jax.Array) -> jax.Array:
@@ -91,7 +96,7 @@ def build_schedule(option: Option, market: Market, plan: Steps, damping: int) ->
     fraction = jnp.where(damped, local / 2, local - halved[span]) / jnp.maximum(steps[span], 1)
     if not plan.uniform:
         fraction = _graded(fraction, option)
-    times = jnp.where(index < stops[-1], edges[span] + lengths[span] * fraction, maturity)
+    times = jnp.where(index < stops[-1], edges[span] + lengths[span] * fraction, maturity) / maturity
 
     landing = jnp.where(pending, jnp.zeros(dates.size, int).at[order].set(stops[:-1]), total)
     exercise, monitor, paid = jnp.split(landing, [groups[0].size, groups[0].size + groups[1].size])
@@ -124,7 +129,7 @@ def _without_dates(option: Option, plan: Steps, damping: int) -> Schedule:
         # Long ADI steps freeze the remains of the kink, which shows in gamma. Two short damped ones remove it.
         position, damped = (np.insert(position, -1, [steps - 0.2, steps - 0.1]), np.append(damped, [True, True]))
     fraction = position / steps if plan.uniform else _graded(position / steps, option)
-    return Schedule(option.maturity * fraction[:-1], option.maturity * fraction[1:], jnp.asarray(damped))
+    return Schedule(*map(jnp.asarray, (fraction[:-1], fraction[1:], damped)))
 
 
 def _allocate(lengths: jax.Array, tolerance: jax.Array, units: int) -> jax.Array:

@@ -1,7 +1,10 @@
 """`jax.jit`, with the CPU options that halve the wait for a first result."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,7 +13,10 @@ import numpy as np
 from jaxheston._descriptions.validation import is_traced
 
 # The programs here are many small kernels, which these options compile faster and run as fast.
-CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
@@ -23,6 +29,19 @@ def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ())
     def call(*arguments: Any) -> Any:
         # Only an outermost call may carry options. Inside another, even a constant is traced.
         nested = any(map(is_traced, jax.tree.leaves(arguments))) or is_traced(jax.device_put(np.float32(0)))
-        return (plain if nested or jax.default_backend() != "cpu" else quick)(*arguments)
+        with _collector_paused():
+            return (plain if nested or jax.default_backend() != "cpu" else quick)(*arguments)
 
     return call
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing creates many lasting objects, which Python's garbage collector would keep revisiting."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()

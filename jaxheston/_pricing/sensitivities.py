@@ -1,10 +1,10 @@
 """Greeks by automatic differentiation of one solve."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Curve, Market, shifted
@@ -53,14 +53,20 @@ def greeks(option: Option, model: Heston, market: Market, method: Method = DEFAU
 def _greeks(inputs: Inputs, method: Method) -> Greeks:
     spot, v0 = inputs.market.spot, inputs.model.v0
 
-    def priced(shifts: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        read = solve_once(_moved(inputs, shifts), method)
-        return read(spot, v0), state_derivatives(read, spot, v0)
+    def priced(*shifts: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        read, solution = jax.closure_convert(solve_once(_moved(inputs, shifts), method), spot, v0)
+        frozen = jax.lax.stop_gradient(solution)
+        return read(spot, v0, *solution), state_derivatives(lambda *state: read(*state, *frozen), spot, v0)
 
     # One adjoint solve serves one price. Tangents serve every price that shares the solve.
-    jacobian = jax.jacrev if spot.size == 1 else jax.jacfwd
-    first_order, (price, delta, gamma, by_v0, cross, by_v0_twice) = jacobian(priced, has_aux=True)(jnp.zeros(7))
-    kappa, theta, sigma, rho, rate, dividend_yield, elapsed = first_order.T
+    unmoved = (jnp.zeros(()),) * 7
+    if spot.size == 1:
+        _, pull_back, by_state = jax.vjp(priced, *unmoved, has_aux=True)
+        first_order = [slope[None] for slope in pull_back(jnp.ones_like(spot))]
+    else:
+        first_order, by_state = jax.jacfwd(priced, tuple(range(7)), has_aux=True)(*unmoved)
+    kappa, theta, sigma, rho, rate, dividend_yield, elapsed = first_order
+    price, delta, gamma, by_v0, cross, by_v0_twice = by_state
     volatility = jnp.sqrt(v0)
     return Greeks(
         price=price,
@@ -79,20 +85,19 @@ def _greeks(inputs: Inputs, method: Method) -> Greeks:
 def state_derivatives(read: Reader, spot: jax.Array, v0: jax.Array) -> tuple[jax.Array, ...]:
     """u, u_S, u_SS, u_v, u_Sv and u_vv, where each price has its own spot and v0."""
 
-    def with_slopes(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
-        def stacked(move: jax.Array) -> jax.Array:
-            along = jax.vmap(lambda direction: jax.jvp(function, (move,), (direction,)), out_axes=(None, 0))
-            value, slopes = along(jnp.eye(2))
-            return jnp.concatenate([value[None], slopes])
+    def along(directions: jax.Array) -> tuple[jax.Array, ...]:
+        def with_slope(*state: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return jax.jvp(read, state, tuple(directions[0]))
 
-        return stacked
+        (value, slope), (_, bend) = jax.jvp(with_slope, (spot, v0), tuple(directions[1]))
+        return value, slope, bend
 
-    table = with_slopes(with_slopes(lambda move: read(spot + move[0], v0 + move[1])))(jnp.zeros(2))
-    table = jax.lax.stop_gradient(table)
-    return table[0, 0], table[0, 1], table[1, 1], table[0, 2], table[1, 2], table[2, 2]
+    pairs = np.eye(2)[[[0, 0], [0, 1], [1, 1]]][..., None] * jnp.ones_like(spot)
+    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(pairs)
+    return value, slopes[0], bends[0], slopes[2], bends[1], bends[2]
 
 
-def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
+def _moved(inputs: Inputs, shifts: tuple[jax.Array, ...]) -> Inputs:
     kappa, theta, sigma, rho, rate, dividend_yield, elapsed = shifts
     by_name = {"kappa": kappa, "theta": theta, "sigma": sigma, "rho": rho}
     by_name |= dict.fromkeys(("maturity", "times", "monitoring"), -elapsed)

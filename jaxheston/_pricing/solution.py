@@ -152,7 +152,7 @@ def _exercise_boundary(inputs: Inputs, method: FiniteDifference) -> ExerciseBoun
     option, model, market = inputs
     level = method._levels(option, market, 1)[0]
     surface, (remaining, region) = method._march(unexpired(option), model, market, level, track_exercise=True)
-    times, region = jnp.maximum(option.maturity - remaining[::-1], 0.0), region[::-1]
+    times, region = option.maturity * jnp.maximum(1 - remaining[::-1], 0.0), region[::-1]
     dates = exercise_times(option)
     if dates is not None:
         dates = jnp.sort(dates)

@@ -29,7 +29,7 @@ def test_cyclic_reduction_matches_a_dense_solve(size):
 
 def test_the_sweep_and_its_adjoint_match_a_dense_solve():
     def swept(lower, upper, rhs):
-        return banded.factor(banded.Tridiagonal(lower, upper))(rhs)
+        return banded.factor(banded.Tridiagonal(2 * lower, 2 * upper), 0.5)(rhs)
 
     found, expected = (
         jax.jit(jax.value_and_grad(lambda *inputs, solve=solve: jnp.sum(solve(*inputs) ** 2), (0, 1, 2)))(*system(20))

@@ -68,15 +68,15 @@ class ADI(FiniteDifference):
         return sizes._replace(time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(option) == 2 else 4))
 
     def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        at_drift = assemble(model, conditions.mesh, conditions.free)
+        operator_of = assemble(model, conditions)
         correct, free = SCHEMES[self.scheme].correct, conditions.free[:, :, None]
 
-        def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
-            operator = at_drift(drift).scaled(dt)
-            solves = operator.factor(jnp.where(damped, 1.0, self._weight))
+        def prepare(first: Schedule) -> Advance:
+            operator, dt, damped = operator_of(first), first.share, first.damped
+            solves = operator.factor(dt * jnp.where(damped, 1.0, self._weight))
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                stage = predict(operator, solves, self._weight, state.values, dt * source, damped)
+                stage = predict(operator, solves, self._weight, dt, state.values, source, damped)
 
                 def corrected(stage: Stage) -> jax.Array:
                     return state.values + jnp.where(damped, stage.predicted, correct(stage))
@@ -88,9 +88,10 @@ class ADI(FiniteDifference):
                 # makes it second order in time. Its effect on u goes through the solves: added node by node,
                 # it leaves u rough in the variance, and ADI steps amplify that when σ²Δt is large.
                 def updated(multiplier: jax.Array, u: jax.Array, gain: jax.Array | float) -> jax.Array:
-                    gap = conditions.floor(step.closing) - u[:, :1]
-                    return jnp.maximum(multiplier + gain * per_time(gap, dt) * free[:, :1], 0.0)
+                    raised = multiplier + per_time(gain * free[:, :1], dt) * (floor - u[:, :1])
+                    return jnp.where(raised < 0, 0.0, raised)  # a maximum's derivative costs a division
 
+                floor = conditions.floor(step.closing)
                 midway = updated(state.multiplier, state.values + stage.predicted, ~damped * _OVER_RELAXATION)
                 u = corrected(stage._replace(explicit=stage.explicit + dt * (midway - state.multiplier) * free))
                 final = updated(midway, u, 1.0)

@@ -10,9 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxheston._methods.kernels import one_kernel
+
+WORTH_KEEPING = "inverse"  # for reverse mode, since it is small and slow to find again
 
 
 class Tridiagonal(NamedTuple):
@@ -35,28 +39,34 @@ def shift(u: jax.Array, by: int, axis: int = 0) -> jax.Array:
     return lax.pad(u, jnp.zeros((), u.dtype), padding)
 
 
+# An index beyond either end gives the nearest entry.
+_entry = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+
 @one_kernel
-def _pivots(diagonal: jax.Array, coupling: jax.Array) -> jax.Array:
-    def eliminate(previous: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        pivot = 1 / (row[0] - row[1] * previous)
+def _pivots(step: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    def eliminate(previous: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
+        below = step * _entry(lower, i)
+        pivot = 1 / (1 + below + step * _entry(upper, i) - below * step * _entry(upper, i - 1) * previous)
         return pivot, pivot
 
-    return lax.scan(eliminate, jnp.zeros_like(diagonal[0]), (diagonal, coupling))[1]
+    return lax.scan(eliminate, jnp.zeros_like(lower[0]), np.arange(len(lower)))[1]
 
 
-@one_kernel
-def _thomas(below: jax.Array, above: jax.Array, pivots: jax.Array, rhs: jax.Array) -> jax.Array:
-    def down(previous: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        value = (row[0] + row[1] * previous) * row[2]
+def _thomas(transposed: bool, step: jax.Array, matrix: Tridiagonal, pivots: jax.Array, rhs: jax.Array) -> jax.Array:
+    (below, above), offset = (matrix[::-1], 1) if transposed else (matrix, 0)
+
+    def down(previous: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value = (_entry(rhs, i) + step * _entry(below, i - offset) * previous) * _entry(pivots, i)
         return value, value
 
-    def up(following: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        value = row[0] + row[1] * row[2] * following
+    def up(following: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value = _entry(eliminated, i) + step * _entry(above, i + offset) * _entry(pivots, i) * following
         return value, value
 
-    zero = jnp.zeros_like(rhs[0])
-    eliminated = lax.scan(down, zero, (rhs, below, pivots))[1]
-    return lax.scan(up, zero, (eliminated, above, pivots), reverse=True)[1]
+    zero, rows = jnp.zeros_like(rhs[0]), np.arange(len(rhs))
+    eliminated = lax.scan(down, zero, rows)[1]
+    return lax.scan(up, zero, rows, reverse=True)[1]
 
 
 @jax.jit
@@ -78,24 +88,30 @@ def _by_platform(sequential: Callable[..., Any], parallel: Callable[..., Any], *
     return lax.platform_dependent(*arguments, cpu=sequential, default=parallel)
 
 
-def factor(matrix: Tridiagonal) -> Callable[[jax.Array], jax.Array]:
-    """Factor I − matrix once, and return the function that solves with it.
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(transposed: bool, step: jax.Array, matrix: Tridiagonal, pivots: jax.Array, rhs: jax.Array) -> jax.Array:
+    def in_parallel(step: jax.Array, matrix: Tridiagonal, diagonal: jax.Array, rhs: jax.Array) -> jax.Array:
+        below, above = (shift(matrix.upper, 1), shift(matrix.lower, -1)) if transposed else matrix
+        return cyclic_reduction(step * below, step * above, diagonal, rhs)
+
+    return _by_platform(one_kernel(functools.partial(_thomas, transposed)), in_parallel, step, matrix, pivots, rhs)
+
+
+def factor(matrix: Tridiagonal, step: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """Factor I − step·matrix once, and return the function that solves with it.
 
     Derivatives reuse the factors: a tangent is one more solve, and an adjoint one transposed solve.
     """
-    lower, upper = lax.stop_gradient(matrix)
-    diagonal = 1 + lower + upper
+    size, bands = lax.stop_gradient((step, matrix))
     # A matrix and its transpose have the same pivots. Cyclic reduction needs only the diagonal.
-    pivots = _by_platform(_pivots, lambda diagonal, _: diagonal, diagonal, lower * shift(upper, 1))
+    pivots = _by_platform(_pivots, lambda size, lower, upper: 1 + size * (lower + upper), size, *bands)
 
     def solve(rhs: jax.Array) -> jax.Array:
         return lax.custom_linear_solve(
-            lambda u: u - matrix(u),
+            lambda u: u - step * matrix(u),
             rhs,
-            solve=lambda _, b: _by_platform(_thomas, cyclic_reduction, lower, upper, pivots, b),
-            transpose_solve=lambda _, b: _by_platform(
-                _thomas, cyclic_reduction, shift(upper, 1), shift(lower, -1), pivots, b
-            ),
+            solve=lambda _, b: _solve(False, size, bands, pivots, b),
+            transpose_solve=lambda _, b: _solve(True, size, bands, pivots, b),
         )
 
     return solve
@@ -105,11 +121,10 @@ def factor(matrix: Tridiagonal) -> Callable[[jax.Array], jax.Array]:
 def _gauss_jordan(matrix: jax.Array) -> jax.Array:
     """An inverse without pivoting, which the matrix of an implicit step does not need."""
     index = jnp.arange(len(matrix))
-    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def eliminate(k: jax.Array, table: jax.Array) -> jax.Array:
-        at, row = index == k, take(table, k)
-        row, column = jnp.where(at, 1, row) / take(row, k), jnp.where(at, -1, take(table, k, 1))
+        at, row = index == k, _entry(table, k)
+        row, column = jnp.where(at, 1, row) / _entry(row, k), jnp.where(at, -1, _entry(table, k, 1))
         row, column = lax.optimization_barrier((row, column))
         return jnp.where(at[:, None] | at[None, :], 0, table) - column[:, None] * row[None, :]
 
@@ -124,5 +139,5 @@ def inverse(matrix: jax.Array) -> jax.Array:
 
 @inverse.defjvp
 def _inverse_tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    result = inverse(*primals)
+    result = checkpoint_name(inverse(*primals), WORTH_KEEPING)
     return result, -jnp.linalg.multi_dot([result, tangents[0], result], precision=lax.Precision.HIGHEST)

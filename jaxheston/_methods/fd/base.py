@@ -79,17 +79,17 @@ class FiniteDifference(Method):
         """Solve on one level. If asked, also return each step's end and exercise region."""
         option = representative(option, market)
         conditions = Conditions(option, market, self._mesh(option, model, market, level))
-        equal = level.time.uniform and conditions.has_constant_drift and not count_dates(option, market)
+        equal = level.time.uniform and conditions.steady_drift is not None and not count_dates(option, market)
 
         def observe(state: State, step: Schedule) -> Any:
-            return (step.end, self._exercise_region(conditions, state, step)) if track_exercise else None
+            return step.end, self._exercise_region(conditions, state, step)
 
         state, seen = march(
             conditions,
             build_schedule(option, market, level.time, self.damping),
             self._stepper(conditions, model, level),
             equal_after=2 * min(self.damping, level.time.total) if equal else None,
-            observe=observe,
+            observe=observe if track_exercise else None,
         )
         return Surface(conditions, state), seen
 

@@ -76,9 +76,9 @@ class ComponentwiseSplitting(FiniteDifference):
             """Diagonals become columns. They wrap around at edges, where they have no coupling."""
             return jnp.take_along_axis(u, (lines + by * rows) % lines.size, axis=1)
 
-        def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
-            spot, diagonal, variance = seven_point(model, mesh, drift)
-            implicit = jnp.where(damped, 1.0, 0.5)
+        def prepare(first: Schedule) -> Advance:
+            spot, diagonal, variance = seven_point(model, mesh, first.drift)
+            dt, implicit = first.share * option.maturity, jnp.where(first.damped, 1.0, 0.5)
             # Back-substitution must start inside the exercise region: at the far spots, at low variance.
             side = sign(option) if is_american(option) else None
             along_spot = _sweep(spot, dt / 2, implicit, side)
@@ -90,7 +90,7 @@ class ComponentwiseSplitting(FiniteDifference):
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 middle, end = (
                     jnp.broadcast_to(conditions.floor(when)[:, 0], spot.lower.shape)
-                    for when in (conditions.moment(step.start + dt / 2), step.closing)
+                    for when in (conditions.moment(step.start + step.share / 2), step.closing)
                 )
                 u = along_spot(state.values[:, 0], middle)
                 u = skew(along_diagonal(skew(u, lean), middle), -lean)
@@ -138,10 +138,10 @@ def _sweep(
     matrix: Tridiagonal, dt: jax.Array, implicit: jax.Array, side: jax.Array | float | None
 ) -> Callable[[jax.Array, jax.Array], jax.Array]:
     """One θ-step along the first axis. With a `side` on which exercise lies, it keeps above a floor."""
-    scaled = Tridiagonal(implicit * dt * matrix.lower, implicit * dt * matrix.upper)
     if side is None:
-        solve = banded.factor(scaled)
+        solve = banded.factor(matrix, implicit * dt)
         return lambda u, _: u + solve(dt * matrix(u))
+    scaled = Tridiagonal(implicit * dt * matrix.lower, implicit * dt * matrix.upper)
 
     def oriented(array: jax.Array) -> jax.Array:
         return jnp.where(side > 0, array, array[::-1])

@@ -74,8 +74,15 @@ class Conditions:
         return (alive & (self.mesh.x != 0) if is_one_touch(self.option) else alive)[:, None]
 
     @property
-    def has_constant_drift(self) -> bool:
-        return not any(isinstance(rate, Curve) for rate in (self.market.rate, self.market.dividend_yield))
+    def has_curves(self) -> bool:
+        return any(isinstance(rate, Curve) for rate in (self.market.rate, self.market.dividend_yield))
+
+    @property
+    def steady_drift(self) -> Numbers | None:
+        """The yearly drift of the spot relative to the nodes, or None if it changes with time."""
+        if self.follows_forward is _ALWAYS:
+            return 0.0
+        return None if self.has_curves else (1 - self.follows_forward) * (self.market.rate - self.market.dividend_yield)
 
     @property
     def has_two_boundaries(self) -> jax.Array:
@@ -85,22 +92,21 @@ class Conditions:
         return is_american(self.option) & band
 
     def moment(self, remaining: jax.Array) -> Moment:
-        time = self.option.maturity - remaining
+        """At the time when this share of the option's life remains."""
+        if not self.has_curves:
+            return Moment(remaining * self.today.carry, jnp.exp(remaining * self._interest) * self.expiry.growth)
+        time = self.option.maturity * (1 - remaining)
         interest = self._interest - accrued(self.market.rate, time)
         income = self._income - accrued(self.market.dividend_yield, time)
         return Moment(interest - income, jnp.exp(interest) * self.expiry.growth)
 
     def with_rates(self, steps: Schedule) -> Schedule:
-        """Each step with its two moments, and the mean drift of the spot relative to the nodes."""
-        moments = self.moment(jnp.append(steps.start[:1], steps.end))
-        opening, closing = (Moment(*(column[part] for column in moments)) for part in (slice(-1), slice(1, None)))
-        if self.follows_forward is _ALWAYS:
-            rate = jnp.zeros_like(steps.end)
-        elif self.has_constant_drift:
-            rate = jnp.full_like(steps.end, self.market.rate - self.market.dividend_yield)
-        else:
-            rate = per_time(closing.carry - opening.carry, steps.end - steps.start)
-        return steps._replace(opening=opening, closing=closing, drift=(1 - self.follows_forward) * rate)
+        """One step or all, with their two moments and their mean drift."""
+        opening, closing, drift = self.moment(steps.start), self.moment(steps.end), self.steady_drift
+        if drift is None:
+            rate = per_time(closing.carry - opening.carry, steps.share * self.option.maturity)
+            drift = (1 - self.follows_forward) * rate
+        return steps._replace(opening=opening, closing=closing, drift=jnp.broadcast_to(drift, steps.end.shape))
 
     def offset(self, when: Moment) -> jax.Array:
         """A node's coordinate minus the log of its spot over the strike."""
@@ -214,15 +220,16 @@ class Conditions:
     def project(self, u: jax.Array, when: Moment) -> jax.Array:
         return self._raise_to(u, jnp.maximum(u[:, :1], self.floor(when)))
 
+    def snap_to_floor(self, u: jax.Array, lift: jax.Array, when: Moment) -> jax.Array:
+        """The values less what the multiplier has lifted them by, but not below the floor."""
+        return self._raise_to(u, jnp.maximum(u[:, :1] - lift, self.floor(when)))
+
     def split_multiplier(
         self, u: jax.Array, multiplier: jax.Array, when: Moment, dt: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Ikonen and Toivanen's update of the values and of the multiplier λ ≥ 0 that was their source."""
-        floor = self.floor(when)
-        held = u[:, :1] - dt * multiplier
-        shortfall = jnp.where(self.free[:, :1, None], jnp.maximum(floor - held, 0.0), 0.0)
-        updated = jnp.where(dt > 0, per_time(shortfall, dt), multiplier)
-        return self._raise_to(u, jnp.maximum(held, floor)), updated
+        shortfall = jnp.maximum(self.floor(when) - u[:, :1] + dt * multiplier, 0.0) * self.free[:, :1, None]
+        return self.snap_to_floor(u, dt * multiplier, when), jnp.where(dt > 0, per_time(shortfall, dt), multiplier)
 
     def _raise_to(self, u: jax.Array, exercised: jax.Array) -> jax.Array:
         if not knocks_in(self.option):

@@ -74,10 +74,10 @@ class Explicit(FiniteDifference):
         return None  # each refinement would cost over ten times the last
 
     def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        at_drift = assemble(model, conditions.mesh, conditions.free)
+        operator_of = assemble(model, conditions)
 
-        def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
-            operator = at_drift(drift)
+        def prepare(first: Schedule) -> Advance:
+            operator, dt = operator_of(first), first.share
             needed = jnp.maximum(jnp.ceil(lax.stop_gradient(dt) * operator.spectral_bound() / _EULER_LIMIT), 1)
             # The coarser levels of an extrapolation subdivide freely: the user did not choose them.
             exact = self.grid.time is not None and level.time.total >= self.grid.time
@@ -85,13 +85,10 @@ class Explicit(FiniteDifference):
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 def euler(index: jax.Array, u: jax.Array) -> jax.Array:
-                    u = u + dt / count * (operator(u) + source)
-                    american = is_american(conditions.option)
-                    return (
-                        conditions.project(u, conditions.moment(step.start + dt * (index + 1) / count))
-                        if american
-                        else u
-                    )
+                    u = u + (dt * operator(u) + source) / count
+                    if not is_american(conditions.option):
+                        return u
+                    return conditions.project(u, conditions.moment(step.start + dt * (index + 1) / count))
 
                 if exact:
                     return state._replace(values=jnp.where(needed > 1, jnp.nan, euler(jnp.zeros(()), state.values)))
@@ -105,10 +102,10 @@ class Explicit(FiniteDifference):
         """The longest step over the longest stable one."""
         level, option = self._levels(option, market, 1)[0], representative(option, market)
         conditions = Conditions(option, market, self._mesh(option, model, market, level))
-        at_drift = assemble(model, conditions.mesh, conditions.free)
+        operator_of = assemble(model, conditions)
         steps = conditions.with_rates(build_schedule(option, market, level.time, self.damping))
-        bounds = lax.map(lambda step: at_drift(step.drift).spectral_bound(), steps)
-        return jnp.max((steps.end - steps.start) * bounds) / _EULER_LIMIT
+        bounds = lax.map(lambda step: operator_of(step).spectral_bound(), steps)
+        return jnp.max(steps.share * bounds) / _EULER_LIMIT
 
     def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:
         level = self._levels(option, market, 1)[0]
@@ -142,14 +139,14 @@ class RungeKuttaChebyshev(FiniteDifference):
         return "RungeKuttaChebyshev is unstable here. Raise Grid.time, or use method=ADI()."
 
     def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        at_drift = assemble(model, conditions.mesh, conditions.free)
+        operator_of = assemble(model, conditions)
 
-        def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
-            operator = at_drift(drift)
+        def prepare(first: Schedule) -> Advance:
+            operator, dt = operator_of(first), first.share
             stages = jnp.maximum(jnp.ceil(jnp.sqrt(1 + 3 * lax.stop_gradient(dt) * operator.spectral_bound())), 2)
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                change = _chebyshev_step(lambda d: dt * operator(d), dt * (operator(state.values) + source), stages)
+                change = _chebyshev_step(lambda d: dt * operator(d), dt * operator(state.values) + source, stages)
                 return state._replace(values=state.values + change)
 
             return advance

@@ -87,7 +87,9 @@ class MethodOfLines(FiniteDifference):
             """Sweeps run in y = ±x, from out of the money toward exercise."""
             return jnp.where(side > 0, array, array[::-1])
 
-        def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
+        def prepare(first: Schedule) -> Advance:
+            dt, drift, damped = first.share * option.maturity, first.drift, first.damped
+
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 u, memory = state.values[:, 0], state.memory
                 ratio = jnp.where(damped, 0.0, per_time(dt, memory.dt))

@@ -10,26 +10,27 @@ from jax import lax
 
 from jaxheston._descriptions.contract import is_american
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.banded import WORTH_KEEPING
 from jaxheston._methods.fd.conditions import Conditions, Moment
-from jaxheston._methods.schedule import Schedule, per_time
+from jaxheston._methods.schedule import Schedule
 
 _BLOCKS_ABOVE = 15_000_000  # nodes times steps; reverse mode keeps one or two numbers for each
 
 
 class State(NamedTuple):
     values: jax.Array
-    multiplier: Numbers  # of the American constraint, or None
+    multiplier: Numbers  # of the American constraint, per life of the option; or None
     memory: Any  # whatever the stepper carries between steps
 
 
-# (state, source term, step) -> state
+# (state, what the source term adds over the step, step) -> state
 Advance: TypeAlias = Callable[[State, jax.Array, Schedule], State]
 
 
 class Stepper(NamedTuple):
-    """A time-stepping method. `prepare(dt, drift, damped)` does the work that equal steps can share."""
+    """A time-stepping method. `prepare(step)` does the work that equal steps can share."""
 
-    prepare: Callable[[jax.Array, jax.Array, jax.Array], Advance]
+    prepare: Callable[[Schedule], Advance]
     # Who enforces American exercise. The loop: "projection" or "splitting". The stepper: "own", or
     # "multiplier" if it updates the state's multiplier and keeps above the floor only approximately.
     early_exercise: str
@@ -42,7 +43,7 @@ def march(
     stepper: Stepper,
     *,
     equal_after: int | None = None,
-    observe: Callable[[State, Schedule], Any] = lambda state, step: None,
+    observe: Callable[[State, Schedule], Any] | None = None,
 ) -> tuple[State, Any]:
     """Step from maturity back to today, and stack what `observe` makes of each step's result.
 
@@ -50,31 +51,31 @@ def march(
     and each group is factored once.
     """
     exercise = stepper.early_exercise if is_american(conditions.option) else None
-    free, schedule = conditions.free[:, :, None], conditions.with_rates(schedule)
+    # Curves are slow to read step by step. Flat rates compile faster that way.
+    schedule = conditions.with_rates(schedule) if conditions.has_curves else schedule
 
-    def prepare(step: Schedule) -> Advance:
-        return stepper.prepare(step.end - step.start, step.drift, step.damped)
+    def with_rates(step: Schedule) -> Schedule:
+        return step if conditions.has_curves else conditions.with_rates(step)
 
     def on_floor(state: State, when: Moment) -> State:
         if exercise != "multiplier":
             return state
-        step = conditions.option.maturity / schedule.start.size
-        return state._replace(values=conditions.split_multiplier(state.values, state.multiplier, when, step)[0])
+        return state._replace(values=conditions.snap_to_floor(state.values, state.multiplier / schedule.end.size, when))
 
-    def take(state: State, step: Schedule, advance: Advance) -> tuple[State, Any]:
-        dt = step.end - step.start
+    def take(state: State, step: Schedule, advance: Advance | None = None) -> tuple[State, Any]:
+        step = with_rates(step)
         state = state._replace(values=conditions.on_date(state.values, step))
-        source = jnp.zeros(()) if state.multiplier is None else state.multiplier
+        source = jnp.zeros(()) if state.multiplier is None else step.share * state.multiplier
         if conditions.has_prescribed_values:
             change = conditions.prescribed(step.closing) - conditions.prescribed(step.opening)
-            source = jnp.where(free, source, per_time(change, dt))
-        values, multiplier, memory = advance(state, source, step)
+            source = jnp.where(conditions.free[:, :, None], source, change)
+        values, multiplier, memory = (advance or stepper.prepare(step))(state, source, step)
         if exercise == "splitting":
-            values, multiplier = conditions.split_multiplier(values, multiplier, step.closing, dt)
+            values, multiplier = conditions.split_multiplier(values, multiplier, step.closing, step.share)
         elif exercise == "projection":
             values = conditions.project(values, step.closing)
         state = State(values, multiplier, memory)
-        return state, observe(on_floor(state, step.closing), step)
+        return state, observe and observe(on_floor(state, step.closing), step)
 
     values = conditions.terminal()
     state = State(
@@ -82,11 +83,11 @@ def march(
     )
 
     def take_equal(state: State, steps: Schedule) -> tuple[State, Any]:
-        advance = prepare(_part(steps, 0))
+        advance = stepper.prepare(with_rates(_part(steps, 0)))
         return _scan(lambda state, step: take(state, step, advance), state, steps)
 
     if equal_after is None:
-        state, seen = _scan(lambda state, step: take(state, step, prepare(step)), state, schedule)
+        state, seen = _scan(take, state, schedule)
     elif equal_after in (0, schedule.start.size):
         state, seen = take_equal(state, schedule)
     else:
@@ -105,7 +106,8 @@ def _scan(body: Callable[[State, Schedule], tuple[State, Any]], state: State, st
 
     Repeating a step costs less than moving its intermediate values through memory.
     """
-    count, body = steps.start.size, jax.checkpoint(body, prevent_cse=False)
+    policy = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
+    count, body = steps.start.size, jax.checkpoint(body, prevent_cse=False, policy=policy)
     if count * state.values.size <= _BLOCKS_ABOVE:
         return lax.scan(body, state, steps)
     size = math.isqrt(count)

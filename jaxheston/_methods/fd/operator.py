@@ -19,8 +19,9 @@ from jax import lax
 from jaxheston._descriptions.model import Heston
 from jaxheston._methods.fd import banded
 from jaxheston._methods.fd.banded import Tridiagonal
-from jaxheston._methods.fd.grid import Mesh
+from jaxheston._methods.fd.conditions import Conditions
 from jaxheston._methods.fd.stencils import index_derivative, log_stencils
+from jaxheston._methods.schedule import Schedule
 
 Solve = Callable[[jax.Array], jax.Array]
 
@@ -73,14 +74,16 @@ class Operator(NamedTuple):
     spot: Tridiagonal
     variance: jax.Array
     mixed_spot: MixedFactor
-    mixed_variance: jax.Array
+    variance_slope: jax.Array  # ∂/∂v
+    correlation: jax.Array  # the mixed term's coefficient
 
     def mixed(self, u: jax.Array) -> jax.Array:
-        return self.mixed_spot(along_variance(self.mixed_variance, u))
+        return self.mixed_spot(self.correlation * along_variance(self.variance_slope, u))
 
     def split(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(A₀ + A₁)u and A₂u."""
-        relative = u - u[..., :1]  # rounding in the row sums would otherwise scale with u
+        # In single precision, rounding in the row sums would show, since it scales with u.
+        relative = u if u.dtype == jnp.float64 else u - u[..., :1]
         return self.mixed(relative) + self.spot(u), along_variance(self.variance, relative)
 
     def __call__(self, u: jax.Array) -> jax.Array:
@@ -88,23 +91,26 @@ class Operator(NamedTuple):
 
     def scaled(self, factor: jax.Array) -> "Operator":
         spot = Tridiagonal(factor * self.spot.lower, factor * self.spot.upper)
-        return Operator(spot, factor * self.variance, self.mixed_spot, factor * self.mixed_variance)
+        return Operator(spot, factor * self.variance, self.mixed_spot, self.variance_slope, factor * self.correlation)
 
     def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
         """The solves with I − step·A₁ and with I − step·A₂."""
         inverse = banded.inverse(np.eye(len(self.variance)) - step * self.variance)
-        solve_spot = banded.factor(Tridiagonal(step * self.spot.lower, step * self.spot.upper))
-        return solve_spot, lambda rhs: along_variance(inverse, rhs)
+        return banded.factor(self.spot, step), lambda rhs: along_variance(inverse, rhs)
 
     def spectral_bound(self) -> jax.Array:
         """Gershgorin's bound on the size of the eigenvalues."""
         spot = 2 * (jnp.abs(self.spot.lower) + jnp.abs(self.spot.upper))
-        mixed = jnp.sum(jnp.abs(self.mixed_spot.bands), axis=0) * jnp.sum(jnp.abs(self.mixed_variance), axis=1)
+        mixed = (
+            jnp.sum(jnp.abs(self.mixed_spot.bands), axis=0)
+            * jnp.sum(jnp.abs(self.variance_slope), axis=1)
+            * jnp.abs(self.correlation)
+        )
         return lax.stop_gradient(jnp.max(spot + mixed + jnp.sum(jnp.abs(self.variance), axis=1)))
 
 
 def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The variance term, and the variance factor of the mixed term, to fourth order."""
+    """The variance term, and ∂/∂v, to fourth order."""
     if v.size == 1:
         return jnp.zeros((1, 1)), jnp.zeros((1, 1))
     by_index, by_index_twice = index_derivative(v.size, 1, 5), index_derivative(v.size, 2, 5)
@@ -117,7 +123,7 @@ def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax
     centred = np.minimum(np.arange(v.size), np.arange(v.size)[::-1]) >= 2
     upwind = (centred * lax.stop_gradient(excess / slope**2) / 12)[:, None] * index_derivative(v.size, 4, 5)
     matrix = terms.variance_diffusion[:, None] * second + terms.variance_drift[:, None] * first - upwind
-    return matrix, terms.mixed[:, None] * first
+    return matrix, first
 
 
 def spot_stencils(x: jax.Array, free: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
@@ -134,12 +140,14 @@ def _mixed_factor(first: Tridiagonal, free: jax.Array) -> MixedFactor:
     return MixedFactor(jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third]))
 
 
-def assemble(model: Heston, mesh: Mesh, free: jax.Array) -> Callable[[jax.Array], Operator]:
-    """The operator as a function of the drift μ. It is zero where `free` (spot, layer) is false."""
+def assemble(model: Heston, conditions: Conditions) -> Callable[[Schedule], Operator]:
+    """The operator of each step, with the option's life as the unit of time. It is zero on prescribed nodes."""
+    mesh, free = conditions.mesh, conditions.free
     terms = heston_coefficients(model, mesh.v)
-    variance, mixed_variance = variance_matrices(terms, mesh.v)
+    variance, slope = variance_matrices(terms, mesh.v)
     first, second = spot_stencils(mesh.x, free)
     mixed_spot = _mixed_factor(first, free)
+    correlation = terms.mixed
     # Lines of low variance are left quickly, so judge convection against a typical diffusion.
     diffusion = jnp.maximum(terms.spot_diffusion, mesh.typical_variance / 2)
     half_cell = (jnp.pad(mesh.x[2:] - mesh.x[:-2], 1) / 4)[:, None, None]
@@ -148,6 +156,9 @@ def assemble(model: Heston, mesh: Mesh, free: jax.Array) -> Callable[[jax.Array]
         upwind = lax.stop_gradient(jnp.maximum(jnp.abs(drift) * half_cell - diffusion, 0.0))
         total = terms.spot_diffusion + upwind
         spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
-        return Operator(spot, variance, mixed_spot, mixed_variance)
+        return Operator(spot, variance, mixed_spot, slope, correlation).scaled(conditions.option.maturity)
 
-    return at_drift
+    if conditions.steady_drift is None:
+        return lambda step: at_drift(step.drift)
+    steady = at_drift(conditions.steady_drift)
+    return lambda _: steady

@@ -9,7 +9,7 @@ from jaxheston._descriptions.contract import intrinsic, is_one_touch, knocks_in
 from jaxheston._methods.fd.boundary import at_floor
 from jaxheston._methods.fd.conditions import Conditions
 from jaxheston._methods.fd.loop import State
-from jaxheston._methods.fd.stencils import log_window, window
+from jaxheston._methods.fd.stencils import bracket, log_window, window
 from jaxheston._methods.today import hit_today
 
 
@@ -59,7 +59,7 @@ def without_ringing(surface: Surface, spot: jax.Array, v0: jax.Array, holding: j
     conditions, values = surface.conditions, surface.state.values
     option, mesh = conditions.option, conditions.mesh
     spots, floor = conditions.spots(conditions.today), conditions.floor(conditions.today)[:, 0]
-    (rows, row_weights), (lines, line_weights) = window(spots, spot, width=2), window(mesh.v, v0, width=2)
+    (rows, row_weights), (lines, line_weights) = bracket(spots, spot), bracket(mesh.v, v0)
     time_value = (values[:, 0] - floor)[rows[:, :, None], lines[:, None, :]]
     bilinear = jnp.sum(time_value * row_weights[:, :, None] * line_weights[:, None, :], axis=(1, 2))
     applies = jnp.all((floor[rows, 0] > 0) & (row_weights >= 0), axis=1)

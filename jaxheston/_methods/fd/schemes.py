@@ -30,22 +30,23 @@ def predict(
     operator: Operator,
     solves: tuple[Solve, Solve],
     weight: float,
+    dt: jax.Array,
     u: jax.Array,
     source: jax.Array,
     damped: jax.Array,
 ) -> Stage:
     """The Douglas step, or if `damped`, an implicit Euler step in each direction in turn.
 
-    Only the latter removes modes that are stiff in both directions. `operator` is ΔtA, and `source` Δtb.
+    Only the latter removes modes that are stiff in both directions. `source` is Δtb.
     """
     solve_spot, solve_variance = solves
     rest, along_variance = operator.split(u)
-    explicit, deferred = rest + along_variance + source, damped * along_variance
+    explicit, deferred = dt * (rest + along_variance) + source, damped * dt * along_variance
     halfway = solve_spot(explicit - deferred) + deferred
     predicted = solve_variance(halfway)
-    mixed = operator.mixed(predicted)
+    mixed = dt * operator.mixed(predicted)
     variance = (predicted - halfway) / weight  # ΔtA₂d, by the equation just solved
-    whole = mixed + operator.spot(predicted) + variance
+    whole = mixed + dt * operator.spot(predicted) + variance
     return Stage(lambda rhs: solve_variance(solve_spot(rhs)), explicit, predicted, mixed, whole, weight)
 
 

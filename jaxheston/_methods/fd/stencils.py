@@ -1,10 +1,13 @@
 """Difference and interpolation weights. Nothing here knows the equation."""
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._methods.fd.banded import Tridiagonal, shift
 
@@ -56,12 +59,33 @@ def index_derivative(size: int, order: int, width: int) -> np.ndarray:
     return matrix
 
 
+@jax.custom_jvp
 def lagrange_weights(nodes: jax.Array, point: jax.Array) -> jax.Array:
     """Weights (..., n) that interpolate values at nodes (..., n) to `point` (...)."""
-    size = nodes.shape[-1]
-    others = np.array([[k for k in range(size) if k != j] for j in range(size)], dtype=int)
-    other = nodes[..., others]
-    return jnp.prod((point[..., None, None] - other) / (nodes[..., None] - other), axis=-1)
+    own, other = np.eye(nodes.shape[-1], dtype=bool), nodes[..., None, :]
+    return jnp.prod(jnp.where(own, 1.0, (point[..., None, None] - other) / (nodes[..., None] - other + own)), axis=-1)
+
+
+@functools.partial(lagrange_weights.defjvp, symbolic_zeros=True)
+def _lagrange_tangent(primals: tuple[jax.Array, jax.Array], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+    """A polynomial's slope interpolates its slopes at the nodes. That compiles far faster than the product rule."""
+    (nodes, point), (of_nodes, of_point) = primals, tangents
+    weights = lagrange_weights(nodes, point)
+    motion = 0.0 if isinstance(of_point, SymbolicZero) else of_point[..., None]
+    motion = motion if isinstance(of_nodes, SymbolicZero) else motion - of_nodes
+    return weights, jnp.sum((weights * motion)[..., None] * _slopes_at_nodes(nodes), axis=-2)
+
+
+@jax.jit
+def _slopes_at_nodes(nodes: jax.Array) -> jax.Array:
+    """[..., k, j] is the slope at node k of the polynomial that is 1 at node j and 0 at the others."""
+    diagonal, span = np.eye(nodes.shape[-1], dtype=bool), nodes[..., -1:, None] - nodes[..., :1, None]
+    if len(diagonal) == 1:
+        return jnp.zeros_like(span)
+    gaps = jnp.where(diagonal, 1.0, (nodes[..., None] - nodes[..., None, :]) / span)
+    products = jnp.prod(gaps, axis=-1)
+    slopes = jnp.where(diagonal, 0.0, products[..., None] / (products[..., None, :] * gaps * span))
+    return slopes - diagonal * jnp.sum(slopes, axis=-1, keepdims=True)
 
 
 def cell_of(nodes: jax.Array, point: jax.Array) -> jax.Array:
@@ -70,29 +94,38 @@ def cell_of(nodes: jax.Array, point: jax.Array) -> jax.Array:
 
 
 def window(
-    nodes: jax.Array, point: jax.Array, first: jax.Array | int = 0, last: jax.Array | int | None = None, width: int = 6
+    nodes: jax.Array, point: jax.Array, first: jax.Array | int = 0, last: jax.Array | int | None = None
 ) -> tuple[jax.Array, jax.Array]:
     """Indices and weights of the nodes around `point`, kept between `first` and `last`.
 
     Six nodes, or degree 5, keep second derivatives smooth.
     """
-    width = min(width, nodes.size)
+    width = min(6, nodes.size)
     last = nodes.size - 1 if last is None else last
     start = jnp.clip(cell_of(nodes, point) - (width - 1) // 2, first, last - width + 1)
     index = start[..., None] + jnp.arange(width)
     return index, lagrange_weights(nodes[index], point)
 
 
+def bracket(nodes: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Indices and weights for linear interpolation."""
+    index = jnp.clip(cell_of(nodes, point)[..., None], 0, max(nodes.size - 2, 0)) + np.arange(min(nodes.size, 2))
+    if nodes.size == 1:
+        return index, jnp.ones(index.shape)
+    ends = nodes[index]
+    return index, (point[..., None] - ends[..., ::-1]) / (ends - ends[..., ::-1])
+
+
 def log_window(
     x: jax.Array, point: jax.Array, first: jax.Array | int = 0, last: jax.Array | int | None = None
 ) -> tuple[jax.Array, jax.Array]:
     """`window` on nodes x = log S, continued linearly in S beyond both ends."""
-    below, above = point < x[0], point > x[-1]
-    index, weights = window(x, jnp.where(below, x[0], jnp.where(above, x[-1], point)), first, last)
+    below = point < x[0]
+    inside = jnp.where(below, x[0], jnp.where(point > x[-1], x[-1], point))
+    index, weights = window(x, inside, first, last)
     unit = np.eye(index.shape[-1])
-    down = jnp.expm1(jnp.where(below, point - x[0], 0.0)) / jnp.expm1(x[1] - x[0])
-    up = jnp.expm1(jnp.where(above, point - x[-1], 0.0)) / jnp.expm1(x[-2] - x[-1])
-    return index, weights + down[..., None] * (unit[1] - unit[0]) + up[..., None] * (unit[-2] - unit[-1])
+    cells = jnp.expm1(point - inside) / jnp.expm1(jnp.where(below, x[1] - x[0], x[-2] - x[-1]))
+    return index, weights + cells[..., None] * jnp.where(below[..., None], unit[1] - unit[0], unit[-2] - unit[-1])
 
 
 def step_weights(distance: jax.Array) -> jax.Array:

@@ -38,14 +38,14 @@ class CrankNicolson(FiniteDifference):
         return baseline_sizes(Sizes(96, 23, 128), option, market)
 
     def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        at_drift = assemble(model, conditions.mesh, conditions.free)
+        operator_of = assemble(model, conditions)
 
-        def prepare(dt: jax.Array, drift: jax.Array, damped: jax.Array) -> Advance:
-            operator = at_drift(drift)
-            solve = _factor(operator, jnp.where(damped, 1.0, 0.5) * dt)
+        def prepare(first: Schedule) -> Advance:
+            operator, dt = operator_of(first), first.share
+            solve = _factor(operator, jnp.where(first.damped, 1.0, 0.5) * dt)
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                return state._replace(values=state.values + solve(dt * (operator(state.values) + source)))
+                return state._replace(values=state.values + solve(dt * operator(state.values) + source))
 
             return advance
 
@@ -56,7 +56,9 @@ def _blocks(operator: Operator) -> jax.Array:
     """A as a block tridiagonal matrix, (3, pairs, size, size), with two spot lines to a block."""
     identity = np.eye(len(operator.variance))
     lower, upper = (band[:, 0, :, None] * identity for band in operator.spot)
-    far_left, left, right, far_right = operator.mixed_spot.bands[:, :, 0, :, None] * operator.mixed_variance
+    far_left, left, right, far_right = operator.mixed_spot.bands[:, :, 0, :, None] * (
+        operator.correlation[:, None] * operator.variance_slope
+    )
     centre = operator.variance - (lower + upper + far_left + left + right + far_right)
     bands = jnp.stack([far_left, left + lower, centre, right + upper, far_right])
     bands = jnp.pad(bands, ((0, 0), (0, len(centre) % 2), (0, 0), (0, 0)))

@@ -64,9 +64,8 @@ class MonteCarlo(Method):
         steps = jax.tree.map(jnp.flip, build_schedule(option, market, Steps(self.steps + dates, uniform=True), 0))
         never = jnp.zeros(steps.start.size, bool)
         events = (steps.exercise, steps.monitor, steps.dividend) if dates else (never, never, 0.0 * never)
-        return Dates(
-            option.maturity - steps.end, option.maturity - steps.start, events[0] | is_american(option), *events[1:]
-        )
+        start, end = option.maturity * (1 - steps.end), option.maturity * (1 - steps.start)
+        return Dates(start, end, events[0] | is_american(option), *events[1:])
 
     def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
         return lambda spot, v0: self._estimate(option, unchecked(model, v0=v0), unchecked(market, spot=spot))[0]
