@@ -16,6 +16,7 @@ from jaxheston._descriptions.validation import is_traced
 CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False

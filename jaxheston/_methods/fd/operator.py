@@ -8,6 +8,7 @@ With x the log of the spot and values carried forward to maturity, so that there
 Values have the shape (spot, layer, variance). Layers are separate solutions of the same equation.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -53,45 +54,36 @@ def along_variance(matrix: jax.Array, u: jax.Array) -> jax.Array:
     return flat.reshape(u.shape)
 
 
-class MixedFactor(NamedTuple):
-    """S∂/∂S in the mixed term, as weights on the two nodes to either side.
-
-    Its error is matched to that of the three-point second derivative: to fourth order it is that
-    stencil's square root. The two then cancel along the ridge that forms as |ρ| nears 1.
-    """
-
-    bands: jax.Array
-
-    def __call__(self, u: jax.Array) -> jax.Array:
-        padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
-        terms = [band * (padded[k : k + len(u)] - u) for k, band in zip((0, 1, 3, 4), self.bands, strict=True)]
-        return terms[0] + terms[1] + terms[2] + terms[3]
-
-
 class Operator(NamedTuple):
     """Tridiagonal in the spot. The variance matrices are small, dense and the same on every line."""
 
     spot: Tridiagonal
     variance: jax.Array
-    mixed_spot: MixedFactor
+    # The mixed term is the product of these three.
+    correlation: jax.Array
+    spot_slope: jax.Array  # S∂/∂S, as weights on the two nodes to either side
     variance_slope: jax.Array  # ∂/∂v
-    correlation: jax.Array  # the mixed term's coefficient
 
-    def mixed(self, u: jax.Array) -> jax.Array:
-        return self.mixed_spot(self.correlation * along_variance(self.variance_slope, u))
+    def mixed_and_spot(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A₀u and A₁u."""
+        padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
+        rises = [padded[k : k + len(u)] - u for k in (0, 1, 3, 4)]
+        slope = functools.reduce(jnp.add, map(jnp.multiply, self.spot_slope, rises))
+        mixed = self.correlation * along_variance(self.variance_slope, slope)
+        return mixed, self.spot.lower * rises[1] + self.spot.upper * rises[2]
 
     def split(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(A₀ + A₁)u and A₂u."""
         # In single precision, rounding in the row sums would show, since it scales with u.
         relative = u if u.dtype == jnp.float64 else u - u[..., :1]
-        return self.mixed(relative) + self.spot(u), along_variance(self.variance, relative)
+        return jnp.add(*self.mixed_and_spot(u)), along_variance(self.variance, relative)
 
     def __call__(self, u: jax.Array) -> jax.Array:
         return jnp.add(*self.split(u))
 
     def scaled(self, factor: jax.Array) -> "Operator":
         spot = Tridiagonal(factor * self.spot.lower, factor * self.spot.upper)
-        return Operator(spot, factor * self.variance, self.mixed_spot, self.variance_slope, factor * self.correlation)
+        return self._replace(spot=spot, variance=factor * self.variance, correlation=factor * self.correlation)
 
     def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
         """The solves with I − step·A₁ and with I − step·A₂."""
@@ -101,11 +93,8 @@ class Operator(NamedTuple):
     def spectral_bound(self) -> jax.Array:
         """Gershgorin's bound on the size of the eigenvalues."""
         spot = 2 * (jnp.abs(self.spot.lower) + jnp.abs(self.spot.upper))
-        mixed = (
-            jnp.sum(jnp.abs(self.mixed_spot.bands), axis=0)
-            * jnp.sum(jnp.abs(self.variance_slope), axis=1)
-            * jnp.abs(self.correlation)
-        )
+        by_spot, by_variance = jnp.sum(jnp.abs(self.spot_slope), axis=0), jnp.sum(jnp.abs(self.variance_slope), axis=1)
+        mixed = jnp.abs(self.correlation) * by_spot * by_variance
         return lax.stop_gradient(jnp.max(spot + mixed + jnp.sum(jnp.abs(self.variance), axis=1)))
 
 
@@ -132,22 +121,25 @@ def spot_stencils(x: jax.Array, free: jax.Array) -> tuple[Tridiagonal, Tridiagon
     return first, second
 
 
-def _mixed_factor(first: Tridiagonal, free: jax.Array) -> MixedFactor:
+def _spot_slope(first: Tridiagonal, free: jax.Array) -> jax.Array:
+    """S∂/∂S for the mixed term, with its error matched to that of the three-point second derivative.
+
+    To fourth order it is that stencil's square root. The two then cancel along the ridge that forms as |ρ| nears 1.
+    """
     inside = np.pad(np.ones(len(free) - 2), 1)[:, None, None]
     interior = jnp.asarray(inside * free[:, :, None])
     # An eighth of the third difference, where it does not reach across an edge or a barrier.
     third = interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16
-    return MixedFactor(jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third]))
+    return jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third])
 
 
 def assemble(model: Heston, conditions: Conditions) -> Callable[[Schedule], Operator]:
     """The operator of each step, with the option's life as the unit of time. It is zero on prescribed nodes."""
     mesh, free = conditions.mesh, conditions.free
     terms = heston_coefficients(model, mesh.v)
-    variance, slope = variance_matrices(terms, mesh.v)
+    variance, variance_slope = variance_matrices(terms, mesh.v)
     first, second = spot_stencils(mesh.x, free)
-    mixed_spot = _mixed_factor(first, free)
-    correlation = terms.mixed
+    spot_slope = _spot_slope(first, free)
     # Lines of low variance are left quickly, so judge convection against a typical diffusion.
     diffusion = jnp.maximum(terms.spot_diffusion, mesh.typical_variance / 2)
     half_cell = (jnp.pad(mesh.x[2:] - mesh.x[:-2], 1) / 4)[:, None, None]
@@ -156,7 +148,7 @@ def assemble(model: Heston, conditions: Conditions) -> Callable[[Schedule], Oper
         upwind = lax.stop_gradient(jnp.maximum(jnp.abs(drift) * half_cell - diffusion, 0.0))
         total = terms.spot_diffusion + upwind
         spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
-        return Operator(spot, variance, mixed_spot, slope, correlation).scaled(conditions.option.maturity)
+        return Operator(spot, variance, terms.mixed, spot_slope, variance_slope).scaled(conditions.option.maturity)
 
     if conditions.steady_drift is None:
         return lambda step: at_drift(step.drift)

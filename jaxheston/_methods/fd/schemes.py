@@ -44,9 +44,9 @@ def predict(
     explicit, deferred = dt * (rest + along_variance) + source, damped * dt * along_variance
     halfway = solve_spot(explicit - deferred) + deferred
     predicted = solve_variance(halfway)
-    mixed = dt * operator.mixed(predicted)
+    mixed, spot = (dt * term for term in operator.mixed_and_spot(predicted))
     variance = (predicted - halfway) / weight  # ΔtA₂d, by the equation just solved
-    whole = mixed + dt * operator.spot(predicted) + variance
+    whole = mixed + spot + variance
     return Stage(lambda rhs: solve_variance(solve_spot(rhs)), explicit, predicted, mixed, whole, weight)
 
 

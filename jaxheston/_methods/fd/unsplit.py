@@ -56,7 +56,7 @@ def _blocks(operator: Operator) -> jax.Array:
     """A as a block tridiagonal matrix, (3, pairs, size, size), with two spot lines to a block."""
     identity = np.eye(len(operator.variance))
     lower, upper = (band[:, 0, :, None] * identity for band in operator.spot)
-    far_left, left, right, far_right = operator.mixed_spot.bands[:, :, 0, :, None] * (
+    far_left, left, right, far_right = operator.spot_slope[:, :, 0, :, None] * (
         operator.correlation[:, None] * operator.variance_slope
     )
     centre = operator.variance - (lower + upper + far_left + left + right + far_right)
