@@ -13,7 +13,7 @@ from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import Method, check_method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import Field, Inputs, batch_fields, batch_shape, gather_inputs, map_fields
 from jaxheston._pricing.prices import DEFAULT_METHOD
@@ -41,6 +41,7 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
     """
 
     def sharded(option: Option, model: Heston, market: Market, method: Method = DEFAULT_METHOD) -> Any:
+        check_method(method)
         inputs, dtype = gather_inputs(option, model, market)
         shared = (*method._shared(inputs.option, inputs.market), "kind")
         own = (np.shape(field.value) for field in batch_fields(inputs) if field.name not in shared)

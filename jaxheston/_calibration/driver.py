@@ -13,6 +13,7 @@ from jaxheston._batch.sharding import over_devices
 from jaxheston._calibration.bounds import Box
 from jaxheston._calibration.objective import Objective, Quadratic
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.dense import inverse, times
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import with_default_promotion
 
@@ -34,7 +35,7 @@ class Best(NamedTuple):
     value: jax.Array
     remaining: jax.Array  # the decrease that a Gauss-Newton step expects
     data: Quadratic
-    tables: list[tuple[jax.Array, jax.Array]]
+    prices: tuple[jax.Array, ...]  # of each block
 
 
 class Progress(NamedTuple):
@@ -61,8 +62,8 @@ def _in_coordinates(whole: Quadratic, box: Box, z: jax.Array) -> Quadratic:
 @functools.partial(compiled, static_argnums=(0, 1))
 def start(optimizer: optax.GradientTransformation, length: int, objective: Objective, z: jax.Array) -> Progress:
     infinite, zero = jnp.full((), jnp.inf, z.dtype), jnp.zeros((), int)
-    tables = [(jnp.zeros_like(block.rows[2].price),) * 2 for block in objective.blocks]
-    best = Best(z, infinite, infinite, Quadratic(infinite, z, jnp.eye(z.size)), tables)
+    prices = tuple(jnp.zeros_like(block.rows[2].price) for block in objective.blocks)
+    best = Best(z, infinite, infinite, Quadratic(infinite, z, jnp.eye(z.size)), prices)
     return Progress(
         z, optimizer.init(z), best, zero, zero, jnp.full(length, infinite), jnp.array(False), jnp.array(False)
     )
@@ -83,14 +84,14 @@ def advance(
 
     def step(progress: Progress) -> Progress:
         z, parameters = progress.z, box.parameters(progress.z)
-        whole, data, tables = objective.quadratics(parameters)
+        whole, data, prices = objective.quadratics(parameters)
         value, gradient, curvature = _in_coordinates(whole, box, z)
         ridge = max(1e-12, float(jnp.finfo(z.dtype).eps)) * jnp.trace(curvature) + 1e-30
-        remaining = jnp.abs(jnp.sum(gradient * jnp.linalg.solve(curvature + ridge * jnp.eye(z.size), gradient))) / 2
+        remaining = jnp.abs(jnp.sum(gradient * times(inverse(curvature + ridge * jnp.eye(z.size)), gradient))) / 2
         improved = (value < progress.best.value) & jnp.isfinite(remaining)
         best = jax.tree.map(
             lambda new, old: jnp.where(improved, new, old),
-            Best(parameters, value, remaining, data, tables),
+            Best(parameters, value, remaining, data, prices),
             progress.best,
         )
         idle = jnp.where(best.value < progress.best.value * (1 - rules.target), 0, progress.idle + 1)

@@ -69,21 +69,21 @@ class Loss:
         )
         penalties = jax.tree.map(functools.partial(np.asarray, dtype=jnp.result_type(float)), penalties)
         self._objective = Objective(tuple(block for block, _ in built), penalties)
-        self._layouts = tuple(layout for _, layout in built)
+        self._places = tuple(places for _, places in built)
 
     def __call__(self, model: Heston) -> jax.Array:
         return self._objective.value(as_vector(model))
 
     def residuals(self, model: Heston) -> jax.Array:
         """Model minus market for each quote, times the root of its weight. Without penalties."""
-        pairs = zip(self._objective.blocks, self._layouts, strict=True)
-        return jnp.concatenate([layout.gather(weighted_misses(block, as_vector(model))) for block, layout in pairs])
+        pairs = zip(self._objective.blocks, self._places, strict=True)
+        return jnp.concatenate([weighted_misses(block, as_vector(model)).ravel()[places] for block, places in pairs])
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self._objective, self._layouts), None
+        return (self._objective, self._places), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Any, Any]) -> "Loss":
         loss = object.__new__(cls)
-        loss._objective, loss._layouts = children
+        loss._objective, loss._places = children
         return loss

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._calibration.residuals import Block, linearise
+from jaxheston._calibration.residuals import Block, linearise, row_results
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.dense import times
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import with_default_promotion
 
@@ -34,7 +35,7 @@ class Quadratic(NamedTuple):
 
 def sum_of_squares(residuals: jax.Array, jacobian: jax.Array) -> Quadratic:
     both = jnp.concatenate([residuals.reshape(-1, 1), jacobian.reshape(residuals.size, -1)], axis=1)
-    gram = jnp.matmul(both.T, both, precision=lax.Precision.HIGHEST)
+    gram = times(both.T, both)
     return Quadratic(gram[0, 0], 2 * gram[0, 1:], 2 * gram[1:, 1:])
 
 
@@ -45,13 +46,9 @@ class Objective(NamedTuple):
     penalties: Penalties
 
     @with_default_promotion
-    def quadratics(self, parameters: jax.Array) -> tuple[Quadratic, Quadratic, list[tuple[jax.Array, jax.Array]]]:
-        """For the whole loss and for the quotes alone; and each block's prices and misses."""
-        parts, tables = [], []
-        for block in self.blocks:
-            (prices, misses, jacobian), weight = linearise(block, parameters), block.rows[2].weight
-            parts.append(sum_of_squares(weight * misses, weight[..., None] * jacobian))
-            tables.append((prices, misses))
+    def quadratics(self, parameters: jax.Array) -> tuple[Quadratic, Quadratic, tuple[jax.Array, ...]]:
+        """For the whole loss and for the quotes alone; and each block's prices."""
+        parts, tables = zip(*(_block_quadratic(block, parameters) for block in self.blocks), strict=True)
         data = jax.tree.map(lambda *terms: sum(terms), *parts)
         penalty = sum_of_squares(self.penalties.residuals(parameters), jax.jacfwd(self.penalties.residuals)(parameters))
         return jax.tree.map(jnp.add, data, penalty), data, tables
@@ -59,6 +56,18 @@ class Objective(NamedTuple):
     def value(self, parameters: jax.Array) -> jax.Array:
         terms = [weighted_misses(block, parameters) for block in self.blocks]
         return sum((jnp.sum(term**2) for term in terms), jnp.sum(self.penalties.residuals(parameters) ** 2))
+
+
+def _block_quadratic(block: Block, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
+    targets = block.rows[2]
+
+    def visit(index: jax.Array, found: tuple[Quadratic, jax.Array]) -> tuple[Quadratic, jax.Array]:
+        (prices, misses, jacobian), weight = row_results(block, index, parameters, True), targets.weight[index]
+        own = sum_of_squares(weight * misses, weight[:, None] * jacobian)
+        return jax.tree.map(jnp.add, found[0], own), found[1].at[index].set(prices)
+
+    nothing = Quadratic(*(jnp.zeros(parameters.shape * rank) for rank in range(3)))
+    return lax.fori_loop(0, block.in_use, visit, (nothing, jnp.zeros_like(targets.price)))
 
 
 # Reverse mode cannot pass a loop of traced length. With five parameters, tangents are as cheap.

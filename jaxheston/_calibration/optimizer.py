@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
+from jaxheston._methods.dense import inverse, times
+
 
 class LevenbergMarquardtState(NamedTuple):
     """The best point so far, with the loss, gradient and curvature there."""
@@ -56,7 +58,8 @@ def levenberg_marquardt(damping: float = 1e-3, max_step: float = 1.5) -> optax.G
             jnp.where(better, new, old) for new, old in zip((here, value, gradient, curvature), state[:4], strict=True)
         )
         shift = jnp.maximum(strength, jnp.finfo(here.dtype).eps) * jnp.trace(curvature) / here.size
-        step = -jnp.linalg.solve(curvature + (shift + jnp.finfo(here.dtype).tiny) * jnp.eye(here.size), gradient)
+        damped = curvature + (shift + jnp.finfo(here.dtype).tiny) * jnp.eye(here.size, dtype=here.dtype)
+        step = -times(inverse(damped), gradient)
         step = step / jnp.maximum(jnp.max(jnp.abs(step)) / max_step, 1.0)
         promised = -jnp.sum(gradient * step) - jnp.sum(step[:, None] * curvature * step[None, :]) / 2
         return unravel(point + step - here), LevenbergMarquardtState(

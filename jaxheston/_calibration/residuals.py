@@ -57,15 +57,6 @@ class Block(NamedTuple):
     method: Method
 
 
-class Layout(NamedTuple):
-    """Where each quote is in a block's rows."""
-
-    place: np.ndarray
-
-    def gather(self, table: Numbers) -> Numbers:
-        return table.reshape(-1)[self.place]
-
-
 def _targets(quotes: Quotes, weights: np.ndarray, kind: str) -> Targets:
     option, market, zero = quotes.option, quotes.market, np.zeros(len(quotes))
     if kind == "price":
@@ -88,11 +79,12 @@ def _targets(quotes: Quotes, weights: np.ndarray, kind: str) -> Targets:
     return Targets(quotes.price, np.sqrt(weights), np.where(known, ratio / unit, slope), known * level)
 
 
-def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) -> tuple[Block, Layout]:
+def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) -> tuple[Block, np.ndarray]:
     return lay_out(quotes.option, quotes.market, _targets(quotes, weights, kind), method)
 
 
-def lay_out(option: Option, market: Market, targets: Targets, method: Method) -> tuple[Block, Layout]:
+def lay_out(option: Option, market: Market, targets: Targets, method: Method) -> tuple[Block, np.ndarray]:
+    """The rows, and the place of each quote in them once flattened."""
     method._check(option, _ANY_MODEL, market)
     count = len(option.strike)
     shared = method._shared(option, market) + (("strike",) if _interpolates_strikes(option, market) else ())
@@ -109,7 +101,7 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     columns = Targets(*(np.asarray(column, jnp.result_type(float))[index] for column in targets))
     stacked = (*stack_rows(tree, index, shared), columns._replace(weight=columns.weight * used))
     padded = jax.tree.map(lambda leaf: _extended(leaf, capacity), stacked)
-    return jax.device_put(Block(padded, np.int32(rows), method)), Layout(place)
+    return Block(padded, np.int32(rows), method), place
 
 
 def _extended(leaf: np.ndarray, rows: int) -> np.ndarray:
@@ -154,26 +146,28 @@ def _row_misses(prices: jax.Array, row: tuple[Option, Market, Targets], method: 
 
 
 class Linearised(NamedTuple):
-    """Shaped (rows, width), and zero beyond the rows in use."""
-
     prices: jax.Array
     misses: jax.Array  # unweighted residuals
     jacobian: Numbers  # if asked for, of the misses, with the parameters along one more axis
 
 
+def row_results(block: Block, index: jax.Array, parameters: jax.Array, with_jacobian: bool) -> Linearised:
+    row = row_at(block.rows, index)
+
+    def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (_row_prices(row[0], as_model(parameters), row[1], block.method),) * 2
+
+    slopes, prices = jax.jacfwd(priced, has_aux=True)(parameters) if with_jacobian else (None, priced(parameters)[0])
+    misses, scale = jax.jvp(lambda p: _row_misses(p, row, block.method), (prices,), (jnp.ones_like(prices),))
+    return Linearised(prices, misses, None if slopes is None else scale[:, None] * slopes)
+
+
 @with_default_promotion
 def linearise(block: Block, parameters: jax.Array, with_jacobian: bool = True) -> Linearised:
+    """`row_results` for every row, and zero beyond the rows in use."""
+
     def visit(index: jax.Array, found: Linearised) -> Linearised:
-        row = row_at(block.rows, index)
-
-        def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return (_row_prices(row[0], as_model(parameters), row[1], block.method),) * 2
-
-        slopes, prices = (
-            jax.jacfwd(priced, has_aux=True)(parameters) if with_jacobian else (None, priced(parameters)[0])
-        )
-        misses, scale = jax.jvp(lambda p: _row_misses(p, row, block.method), (prices,), (jnp.ones_like(prices),))
-        own = Linearised(prices, misses, None if slopes is None else scale[:, None] * slopes)
+        own = row_results(block, index, parameters, with_jacobian)
         return jax.tree.map(lambda table, value: table.at[index].set(value), found, own)
 
     zeros = jnp.zeros_like(block.rows[2].price)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxheston._batch.tiles import take
@@ -9,7 +10,7 @@ from jaxheston._calibration import volatilities
 from jaxheston._calibration.loss import FOURIER
 from jaxheston._calibration.parity import settled_premium
 from jaxheston._calibration.quotes import Quotes, quoted_vols
-from jaxheston._calibration.residuals import Targets, lay_out, linearise
+from jaxheston._calibration.residuals import Block, Targets, lay_out, linearise
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
@@ -18,7 +19,10 @@ from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import map_fields
 
-_linearise = compiled(linearise, static_argnums=(2,))
+
+@compiled
+def _table_of_prices(block: Block, parameters: jax.Array) -> jax.Array:
+    return linearise(block, parameters, with_jacobian=False).prices
 
 
 def from_the_smiles(groups: tuple[Quotes, ...]) -> np.ndarray:
@@ -62,8 +66,8 @@ def european_proxy(quotes: Quotes) -> tuple[Quotes, np.ndarray] | None:
 
 def _model_prices(option: Option, market: Market, parameters: np.ndarray, method: Method) -> np.ndarray:
     zero = np.zeros(len(option.strike))
-    block, layout = lay_out(option, market, Targets(zero, zero, zero, zero), method)
-    return layout.gather(np.asarray(_linearise(block, parameters, False).prices))
+    block, places = lay_out(option, market, Targets(zero, zero, zero, zero), method)
+    return np.asarray(_table_of_prices(block, parameters)).ravel()[places]
 
 
 def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray]) -> Quotes:

@@ -23,8 +23,8 @@ def summarise(groups: tuple[Quotes, ...], loss: Loss, kind: str, box: Box, progr
     if not np.isfinite(best.value):
         raise ValueError("The loss is not finite at the starting point. Try another initial= or method=.")
     tables = [
-        _quote_table(quotes, layout.gather(prices))
-        for quotes, layout, (prices, _) in zip(groups, loss._layouts, best.tables, strict=True)
+        _quote_table(quotes, np.ravel(prices)[places])
+        for quotes, places, prices in zip(groups, loss._places, best.prices, strict=True)
     ]
     table = {name: np.concatenate([part[name] for part in tables]).astype(float) for name in tables[0]}
     parameters, free = np.asarray(best.parameters, float), box.half > 0

@@ -87,7 +87,7 @@ def price(
 def _results(
     option: "jh.Option", model: "jh.Heston", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
 ) -> dict[str, Any]:
-    from jaxheston._cli.programs import run_cached
+    from jaxheston._pricing.compilation import compiled
     from jaxheston._pricing.inputs import batch_shape, gather_inputs
     from jaxheston._pricing.results import result_names, results_of
 
@@ -102,11 +102,9 @@ def _results(
             solution = jh.solve(option, model, market, method, tolerance=tolerance)
         method, record = solution.method, {"tolerance_met": bool(solution.tolerance_met)}
     inputs, wanted = gather_inputs(option, model, market)[0], (greeks, True)
-    # A payoff function has no name to cache it under, and a method that can fail explains why only untraced.
-    if callable(option.payoff) or method._can_fail() or record:
-        values = results_of(inputs, method, wanted)
-    else:
-        values = run_cached(lambda inputs: results_of(inputs, method, wanted), inputs, f"{method!r} {wanted}")
+    # One program loads faster than two. But a method that can fail explains why only untraced.
+    separately = method._can_fail() or tolerance is not None
+    values = (results_of if separately else compiled(results_of, static_argnums=(2,)))(inputs, method, wanted)
     found = dict(zip(result_names(*wanted), values.tolist(), strict=True))
     if not all(map(math.isfinite, found.values())):
         raise ValueError(f"{type(method).__name__} gave no finite result for these inputs.")

@@ -11,6 +11,9 @@ def configure_jax(every_core: bool = False) -> None:
     """Double precision, the persistent compilation cache, and if asked a device for each core."""
     import jax
 
+    from jaxheston._cli.programs import ProgramStore
+    from jaxheston._pricing.compilation import use_store
+
     jax.config.update("jax_enable_x64", True)
     if (
         every_core
@@ -20,11 +23,15 @@ def configure_jax(every_core: bool = False) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # inside a program that has already used JAX
             jax.config.update("jax_num_cpu_devices", cores)
-    folder = _cache_folder()
-    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     # A damaged or full cache costs only time.
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+    if "://" in os.environ.get("JAX_COMPILATION_CACHE_DIR", ""):  # a bucket, which is JAX's own business
+        return
+    folder = _cache_folder()
+    jax.config.update("jax_compilation_cache_dir", folder)
+    if folder is not None and jax.config.values["jax_enable_compilation_cache"]:
+        use_store(ProgramStore(folder))
 
 
 def _cache_folder() -> str | None:

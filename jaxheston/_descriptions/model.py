@@ -59,10 +59,10 @@ class Heston:
 
 def mean_decay(x: jax.Array) -> jax.Array:
     """(1 − e^−x)/x for real or complex x. The series avoids 0/0 and its NaN gradient at x = 0."""
-    small = jnp.abs(x) < 0.01
+    small = jnp.abs(jnp.real(x)) + jnp.abs(jnp.imag(x)) < 0.01
     safe = jnp.where(small, 1.0, x)
     series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
-    return jnp.where(small, series, -jnp.expm1(-safe) / safe)
+    return jnp.where(small, series, -jnp.expm1(-safe)) / safe
 
 
 def mean_variance(model: Heston, maturity: Numbers) -> jax.Array:

@@ -1,17 +1,24 @@
 """European prices by Fourier inversion of the characteristic function."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._descriptions.contract import Digital, Option, sign
 from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.model import Heston, mean_decay, mean_variance
 from jaxheston._descriptions.validation import check_count
+from jaxheston._methods.dense import times
 from jaxheston._methods.method import Feature, Method, Reader
+
+Arrays = tuple[jax.Array, ...]
 
 _ANGLE = 0.35  # of the contour; beyond π/4 the Gaussian part of the integrand grows
 _MAX_NODES = 8192
@@ -52,22 +59,15 @@ class Fourier(Method):
         weight = du / (u * u + 0.25) / jnp.pi
         if option.payoff is not None:
             weight = weight * (0.5 - 1j * u)
-        constant = constant + jnp.log(weight)
+        tables = (constant + jnp.log(weight), slope, 1j * u + 0.5)
 
         def read(spot: jax.Array, v0: jax.Array) -> jax.Array:
             k = jnp.log(spot / option.strike) + carry(market, maturity)
             # The tail sets the side, except far from the money, where the Gaussian part ends first.
             upward = jnp.where(jnp.abs(k) > 6 * deviation, k > 0, k > frozen.rho * reach)
-            side = jnp.stack([upward, ~upward], axis=1).astype(u.dtype)
-
-            def on_side(pair: jax.Array) -> jax.Array:
-                # As a product, this keeps XLA from computing the shared part again for every price.
-                return jnp.matmul(side, pair, precision=lax.Precision.HIGHEST)
-
-            exponent = on_side(constant) + on_side(slope) * v0[:, None] + on_side(1j * u + 0.5) * k[:, None]
-            return discount(market, maturity) * _assemble(
-                option, k, _sum_until_negligible(exponent.real, exponent.imag)
-            )
+            side = jnp.stack([upward, ~upward], axis=1).astype(k.dtype)
+            factors = (side, side * v0[:, None], side * k[:, None])
+            return discount(market, maturity) * _assemble(option, k, _integral(factors, tables))
 
         return read
 
@@ -106,24 +106,63 @@ def characteristic_exponent(u: jax.Array, model: Heston, maturity: jax.Array) ->
     level = kappa - rho * sigma / 2
     beta = level - 1j * rho * sigma * u
     d = jnp.sqrt(level * (level - 2j * rho * sigma * u) + sigma**2 * ((1 - rho**2) * u * u + 0.25))
-    root = -q / (beta + d)
-    span = maturity * mean_decay(d * maturity)
+    root = -q * _reciprocal(beta + d)
+    span = maturity * _mean_decay(d * maturity)
     x = sigma**2 * root * span / 2
-    return kappa * model.theta * root * (maturity - span * _log1p_ratio(x)), -q * span / (2 * (1 + x))
+    return kappa * model.theta * root * (maturity - span * _log1p_ratio(x)), -q * span * _reciprocal(2 + 2 * x)
 
 
+def _pointwise(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """Find the slope once, so that each tangent costs a product rather than several complex divisions."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        value, slope = jax.jvp(function, primals, (jnp.ones_like(*primals),))
+        return value, slope * tangents[0]
+
+    return wrapped
+
+
+_reciprocal, _mean_decay = _pointwise(lambda x: 1 / x), _pointwise(mean_decay)
+
+
+@_pointwise
 def _log1p_ratio(x: jax.Array) -> jax.Array:
     """log(1 + x)/x. The series avoids 0/0 at σ = 0."""
-    small = jnp.abs(x) < 1e-3
+    small = x.real**2 + x.imag**2 < 1e-6
     safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), jnp.log1p(safe) / safe)
+    return jnp.where(small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * 0.2))), jnp.log1p(safe)) / safe
 
 
-def _sum_until_negligible(log_size: jax.Array, phase: jax.Array) -> jax.Array:
-    """The real part of the sum, up to the first negligible term. Further out, a bent path may grow again."""
-    index = jnp.arange(phase.shape[-1])
-    end = jnp.min(jnp.where(log_size < -42, index, index.size), axis=-1, keepdims=True)
-    return jnp.sum(jnp.exp(jnp.where(index < end, log_size, -jnp.inf)) * jnp.cos(phase), axis=-1)
+def _terms(factors: Arrays, tables: Arrays) -> tuple[jax.Array, jax.Array]:
+    """Sizes and phases, up to the first negligible term. Further out, a bent path may grow again."""
+    # As a product, this keeps XLA from computing the shared tables again for every price.
+    left, right = jnp.concatenate(factors, axis=1), jnp.concatenate(tables)
+    exponent, index = times(left, right), jnp.arange(right.shape[-1])
+    end = jnp.min(jnp.where(exponent.real < -42, index, index.size), axis=-1, keepdims=True)
+    return jnp.exp(jnp.where(index < end, exponent.real, -jnp.inf)), exponent.imag
+
+
+@jax.custom_jvp
+def _integral(factors: Arrays, tables: Arrays) -> jax.Array:
+    """For each price, the real part of exp(Σ factor @ table), summed over the nodes."""
+    size, phase = _terms(factors, tables)
+    return jnp.sum(size * jnp.cos(phase), axis=-1)
+
+
+@functools.partial(_integral.defjvp, symbolic_zeros=True)
+def _integral_tangent(primals: tuple[Arrays, Arrays], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+    """Sum over the nodes first, so that no tangent has an entry for every price and node."""
+    size, phase = _terms(*primals)
+    terms = lax.complex(size * jnp.cos(phase), size * jnp.sin(phase))
+    pairs = (*zip(primals[0], tangents[1], strict=True), *zip(tangents[0], primals[1], strict=True))
+    changes = (
+        factor.T * times(table, terms.T).real
+        for factor, table in pairs
+        if not isinstance(factor, SymbolicZero) and not isinstance(table, SymbolicZero)
+    )
+    return jnp.sum(terms.real, axis=-1), jnp.sum(functools.reduce(jnp.add, changes), axis=0)
 
 
 def _assemble(option: Option, k: jax.Array, integral: jax.Array) -> jax.Array:

@@ -1,9 +1,11 @@
-"""A hint to the CPU compiler about loops with small bodies."""
+"""Loops with small bodies: a hint to the CPU compiler, and the choice of another algorithm elsewhere."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 
@@ -18,3 +20,11 @@ def one_kernel(loops: Callable[..., Any]) -> Callable[..., Any]:
         return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
 
     return call
+
+
+# An index beyond either end gives the nearest entry.
+entry = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+
+def by_platform(sequential: Callable[..., Any], parallel: Callable[..., Any], *arguments: Any) -> Any:
+    return lax.platform_dependent(*arguments, cpu=sequential, default=parallel)

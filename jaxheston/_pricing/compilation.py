@@ -1,4 +1,4 @@
-"""`jax.jit`, with the CPU options that halve the wait for a first result."""
+"""`jax.jit`, with what shortens the wait for a first result."""
 
 import contextlib
 import functools
@@ -8,9 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
-
-from jaxheston._descriptions.validation import is_traced
+from jax.extend.core import get_opaque_trace_state
 
 # The programs here are many small kernels, which these options compile faster and run as fast.
 CPU_OPTIONS: dict[str, Any] = {
@@ -21,19 +19,39 @@ CPU_OPTIONS: dict[str, Any] = {
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
+# (jitted function, its static positions, arguments) -> its result
+Store = Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any]
+_store: Store | None = None
+
+
+def use_store(store: Store) -> None:
+    """Hand every outermost call to `store`, which may have the program without tracing it."""
+    global _store
+    _store = store
+
 
 def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
-    plain = jax.jit(function, static_argnums=static_argnums)
-    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=CPU_OPTIONS)
+    nested = jax.jit(function, static_argnums=static_argnums)
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        # Only an outermost call may carry options. Inside another, even a constant is traced.
-        nested = any(map(is_traced, jax.tree.leaves(arguments))) or is_traced(jax.device_put(np.float32(0)))
         with _collector_paused():
-            return (plain if nested or jax.default_backend() != "cpu" else quick)(*arguments)
+            if _is_under_transformation():  # only an outermost call may carry options
+                return nested(*arguments)
+            return outermost()(*arguments) if _store is None else _store(outermost(), static_argnums, arguments)
 
     return call
+
+
+def _is_under_transformation() -> bool:
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 @contextlib.contextmanager

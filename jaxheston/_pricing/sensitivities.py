@@ -92,7 +92,7 @@ def state_derivatives(read: Reader, spot: jax.Array, v0: jax.Array) -> tuple[jax
         (value, slope), (_, bend) = jax.jvp(with_slope, (spot, v0), tuple(directions[1]))
         return value, slope, bend
 
-    pairs = np.eye(2)[[[0, 0], [0, 1], [1, 1]]][..., None] * jnp.ones_like(spot)
+    pairs = jnp.ones_like(spot) * np.eye(2)[[[0, 0], [0, 1], [1, 1]]][..., None]
     value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(pairs)
     return value, slopes[0], bends[0], slopes[2], bends[1], bends[2]
 

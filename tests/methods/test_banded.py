@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxheston._methods import dense
 from jaxheston._methods.fd import banded
 
 
@@ -41,4 +42,4 @@ def test_the_sweep_and_its_adjoint_match_a_dense_solve():
 
 def test_inverse():
     matrix = 3 * np.eye(9) + np.random.default_rng(0).normal(size=(9, 9)) / 3
-    np.testing.assert_allclose(banded.inverse(matrix), np.linalg.inv(matrix), atol=1e-13)
+    np.testing.assert_allclose(dense.inverse(matrix), np.linalg.inv(matrix), atol=1e-13)

@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import jaxheston as jh
+from jaxheston._methods import dense
 from jaxheston._methods.fd import banded
 from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, option, per_hundred
 
@@ -44,7 +45,8 @@ def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
         return jax.tree.leaves(jax.value_and_grad(jh.price, 1)(option(exercise="american"), MODEL, MARKET, FAST))
 
     on_cpu = run()
-    monkeypatch.setattr(banded, "_by_platform", lambda sequential, parallel, *arguments: parallel(*arguments))
+    for module in (banded, dense):
+        monkeypatch.setattr(module, "by_platform", lambda sequential, parallel, *arguments: parallel(*arguments))
     np.testing.assert_allclose(run(), on_cpu, rtol=1e-7)
     jax.clear_caches()
 

@@ -6,17 +6,13 @@ sequence, so it takes parallel cyclic reduction, whose depth is logarithmic.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
 
-from jaxheston._methods.kernels import one_kernel
-
-WORTH_KEEPING = "inverse"  # for reverse mode, since it is small and slow to find again
+from jaxheston._methods.kernels import by_platform, entry, one_kernel
 
 
 class Tridiagonal(NamedTuple):
@@ -39,32 +35,28 @@ def shift(u: jax.Array, by: int, axis: int = 0) -> jax.Array:
     return lax.pad(u, jnp.zeros((), u.dtype), padding)
 
 
-# An index beyond either end gives the nearest entry.
-_entry = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-
-
 @one_kernel
 def _pivots(step: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
     def eliminate(previous: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
-        below = step * _entry(lower, i)
-        pivot = 1 / (1 + below + step * _entry(upper, i) - below * step * _entry(upper, i - 1) * previous)
+        below = step * entry(lower, i)
+        pivot = 1 / (1 + below + step * entry(upper, i) - below * step * entry(upper, i - 1) * previous)
         return pivot, pivot
 
-    return lax.scan(eliminate, jnp.zeros_like(lower[0]), np.arange(len(lower)))[1]
+    return lax.scan(eliminate, jnp.zeros_like(lower[0]), jnp.arange(len(lower)))[1]
 
 
 def _thomas(transposed: bool, step: jax.Array, matrix: Tridiagonal, pivots: jax.Array, rhs: jax.Array) -> jax.Array:
     (below, above), offset = (matrix[::-1], 1) if transposed else (matrix, 0)
 
     def down(previous: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value = (_entry(rhs, i) + step * _entry(below, i - offset) * previous) * _entry(pivots, i)
+        value = (entry(rhs, i) + step * entry(below, i - offset) * previous) * entry(pivots, i)
         return value, value
 
     def up(following: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value = _entry(eliminated, i) + step * _entry(above, i + offset) * _entry(pivots, i) * following
+        value = entry(eliminated, i) + step * entry(above, i + offset) * entry(pivots, i) * following
         return value, value
 
-    zero, rows = jnp.zeros_like(rhs[0]), np.arange(len(rhs))
+    zero, rows = jnp.zeros_like(rhs[0]), jnp.arange(len(rhs))
     eliminated = lax.scan(down, zero, rows)[1]
     return lax.scan(up, zero, rows, reverse=True)[1]
 
@@ -84,17 +76,13 @@ def cyclic_reduction(below: jax.Array, above: jax.Array, diagonal: jax.Array, rh
     return lax.fori_loop(0, rounds, halve, jnp.stack([below, above, rhs]) / diagonal[None])[2]
 
 
-def _by_platform(sequential: Callable[..., Any], parallel: Callable[..., Any], *arguments: Any) -> Any:
-    return lax.platform_dependent(*arguments, cpu=sequential, default=parallel)
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(transposed: bool, step: jax.Array, matrix: Tridiagonal, pivots: jax.Array, rhs: jax.Array) -> jax.Array:
     def in_parallel(step: jax.Array, matrix: Tridiagonal, diagonal: jax.Array, rhs: jax.Array) -> jax.Array:
         below, above = (shift(matrix.upper, 1), shift(matrix.lower, -1)) if transposed else matrix
         return cyclic_reduction(step * below, step * above, diagonal, rhs)
 
-    return _by_platform(one_kernel(functools.partial(_thomas, transposed)), in_parallel, step, matrix, pivots, rhs)
+    return by_platform(one_kernel(functools.partial(_thomas, transposed)), in_parallel, step, matrix, pivots, rhs)
 
 
 def factor(matrix: Tridiagonal, step: jax.Array) -> Callable[[jax.Array], jax.Array]:
@@ -104,7 +92,7 @@ def factor(matrix: Tridiagonal, step: jax.Array) -> Callable[[jax.Array], jax.Ar
     """
     size, bands = lax.stop_gradient((step, matrix))
     # A matrix and its transpose have the same pivots. Cyclic reduction needs only the diagonal.
-    pivots = _by_platform(_pivots, lambda size, lower, upper: 1 + size * (lower + upper), size, *bands)
+    pivots = by_platform(_pivots, lambda size, lower, upper: 1 + size * (lower + upper), size, *bands)
 
     def solve(rhs: jax.Array) -> jax.Array:
         return lax.custom_linear_solve(
@@ -115,29 +103,3 @@ def factor(matrix: Tridiagonal, step: jax.Array) -> Callable[[jax.Array], jax.Ar
         )
 
     return solve
-
-
-@one_kernel
-def _gauss_jordan(matrix: jax.Array) -> jax.Array:
-    """An inverse without pivoting, which the matrix of an implicit step does not need."""
-    index = jnp.arange(len(matrix))
-
-    def eliminate(k: jax.Array, table: jax.Array) -> jax.Array:
-        at, row = index == k, _entry(table, k)
-        row, column = jnp.where(at, 1, row) / _entry(row, k), jnp.where(at, -1, _entry(table, k, 1))
-        row, column = lax.optimization_barrier((row, column))
-        return jnp.where(at[:, None] | at[None, :], 0, table) - column[:, None] * row[None, :]
-
-    return lax.fori_loop(0, len(matrix), eliminate, matrix)
-
-
-@jax.custom_jvp
-def inverse(matrix: jax.Array) -> jax.Array:
-    """The inverse of a small matrix. At this size, a call to LAPACK costs more than the arithmetic."""
-    return _by_platform(_gauss_jordan, jnp.linalg.inv, matrix)
-
-
-@inverse.defjvp
-def _inverse_tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    result = checkpoint_name(inverse(*primals), WORTH_KEEPING)
-    return result, -jnp.linalg.multi_dot([result, tangents[0], result], precision=lax.Precision.HIGHEST)

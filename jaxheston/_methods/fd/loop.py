@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxheston._descriptions.contract import is_american
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.banded import WORTH_KEEPING
+from jaxheston._methods.dense import WORTH_KEEPING
 from jaxheston._methods.fd.conditions import Conditions, Moment
 from jaxheston._methods.schedule import Schedule
 

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.model import Heston
+from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd import banded
 from jaxheston._methods.fd.banded import Tridiagonal
 from jaxheston._methods.fd.conditions import Conditions
@@ -49,9 +50,7 @@ def heston_coefficients(model: Heston, v: jax.Array) -> Coefficients:
 
 
 def along_variance(matrix: jax.Array, u: jax.Array) -> jax.Array:
-    # Accelerators multiply in reduced precision unless told otherwise.
-    flat = jnp.matmul(u.reshape(-1, u.shape[-1]), matrix.T, precision=lax.Precision.HIGHEST)
-    return flat.reshape(u.shape)
+    return times(u.reshape(-1, u.shape[-1]), matrix.T).reshape(u.shape)
 
 
 class Operator(NamedTuple):
@@ -87,8 +86,8 @@ class Operator(NamedTuple):
 
     def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
         """The solves with I − step·A₁ and with I − step·A₂."""
-        inverse = banded.inverse(np.eye(len(self.variance)) - step * self.variance)
-        return banded.factor(self.spot, step), lambda rhs: along_variance(inverse, rhs)
+        inverted = inverse(np.eye(len(self.variance)) - step * self.variance)
+        return banded.factor(self.spot, step), lambda rhs: along_variance(inverted, rhs)
 
     def spectral_bound(self) -> jax.Array:
         """Gershgorin's bound on the size of the eigenvalues."""

@@ -11,6 +11,7 @@ from jax import lax
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
+from jaxheston._methods.dense import times
 from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.fd.conditions import Conditions
 from jaxheston._methods.fd.grid import Level
@@ -71,9 +72,6 @@ def _factor(operator: Operator, step: jax.Array) -> Solve:
     """Block elimination of I − step·A."""
     below, middle, above = step * _blocks(operator)
     size = middle.shape[-1]
-
-    def times(left: jax.Array, right: jax.Array) -> jax.Array:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
     def eliminate(coupling: jax.Array, row: tuple[jax.Array, ...]) -> Any:
         pivot = jnp.linalg.inv(np.eye(size) - row[1] - times(row[0], coupling))

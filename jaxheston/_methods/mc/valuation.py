@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxheston._descriptions.contract import Option, breached, intrinsic, is_american, is_european, knocks_in
 from jaxheston._descriptions.market import Market, carry, discount
+from jaxheston._methods.dense import times
 from jaxheston._methods.mc.paths import Paths
 
 _POWERS = [(i, j) for i in range(6) for j in range(4) if i + j <= 5]  # of the spot and the volatility
@@ -42,7 +43,7 @@ def _regress(state: jax.Array, target: jax.Array, chosen: jax.Array) -> Rule:
     centre = jnp.sum(weight * state, axis=1)
     scale = jnp.sqrt(jnp.sum(weight * (state - centre[:, None]) ** 2, axis=1)) + 1e-4 * centre + 1e-12
     basis = _basis(state, centre, scale)
-    gram = jnp.matmul(basis * weight, basis.T, precision=lax.Precision.HIGHEST)
+    gram = times(basis * weight, basis.T)
     ridge = max(1e-10, 10 * float(jnp.finfo(gram.dtype).eps)) * jnp.eye(len(_POWERS))
     return Rule(centre, scale, jnp.linalg.solve(gram + ridge, jnp.sum(basis * weight * target, axis=1)))
 
