@@ -12,9 +12,9 @@ from jaxheston._calibration.objective import Objective, Penalties, weighted_miss
 from jaxheston._calibration.quotes import Quotes, as_groups
 from jaxheston._calibration.residuals import as_vector, build_block
 from jaxheston._calibration.weights import resolve_weights
-from jaxheston._descriptions.model import Heston
+from jaxheston._descriptions.model import Heston, check_one_model
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, check_type, require
+from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, require
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method, check_method
@@ -24,7 +24,7 @@ FOURIER = Fourier(nodes=64)  # good to about 1e-9 of the strike, far below any s
 DEFAULT_PRIOR_WEIGHT = 1e-5
 
 
-def suits_fourier(quotes: Quotes) -> bool:
+def _suits_fourier(quotes: Quotes) -> bool:
     option = quotes.option
     return has_closed_form(option, quotes.market) and option.barrier is None and not callable(option.payoff)
 
@@ -58,10 +58,10 @@ class Loss:
             check_method(method)
         groups, built = as_groups(quotes), []
         for group, shares in zip(groups, resolve_weights(groups, weights, loss), strict=True):
-            chosen = method or (FOURIER if suits_fourier(group) else ADI())
+            chosen = method or (FOURIER if _suits_fourier(group) else ADI())
             built.append(build_block(group, shares, loss, chosen))
         if prior is not None:
-            check_type("prior", prior, Heston)
+            check_one_model("prior", prior)
         penalties = Penalties(
             require("feller_penalty", feller_penalty, NON_NEGATIVE),
             np.ones(5) if prior is None else np.asarray(as_vector(prior)),
@@ -72,10 +72,12 @@ class Loss:
         self._places = tuple(places for _, places in built)
 
     def __call__(self, model: Heston) -> jax.Array:
+        check_one_model("model", model)
         return self._objective.value(as_vector(model))
 
     def residuals(self, model: Heston) -> jax.Array:
         """Model minus market for each quote, times the root of its weight. Without penalties."""
+        check_one_model("model", model)
         pairs = zip(self._objective.blocks, self._places, strict=True)
         return jnp.concatenate([weighted_misses(block, as_vector(model)).ravel()[places] for block, places in pairs])
 

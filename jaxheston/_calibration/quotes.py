@@ -12,7 +12,7 @@ from jaxheston._calibration.volatilities import flat_prices, implied_vols
 from jaxheston._descriptions.contract import Option, intrinsic, is_european, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, require
+from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, common_shape, require
 from jaxheston._pricing.inputs import Field, batch_shape, map_fields, with_signs
 
 _VOLATILITY = Range(0, 8, 0.2, open_low=True, hint="It is a decimal: 20% is 0.2.")
@@ -54,10 +54,7 @@ class Quotes:
         }
         option = with_signs(self.option)
         shapes = {"the options": batch_shape((option, self.market))} | {n: np.shape(v) for n, v in given.items()}
-        try:
-            shape = np.broadcast_shapes(*shapes.values())
-        except ValueError:
-            raise ValueError(f"Quotes has shapes that do not broadcast: {shapes}.") from None
+        shape = common_shape(shapes)
         if 0 in shape:
             raise ValueError("Quotes is empty: there is nothing to calibrate to.")
 

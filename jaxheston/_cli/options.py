@@ -106,7 +106,8 @@ def model_and_market(
 
 
 def choose_method(name: str | None, **adi_options: str | None) -> "Method":
-    name, given = ((name or "adi").lower(), {key: value for key, value in adi_options.items() if value is not None})
+    name = (name or "adi").lower()
+    given = {key: value for key, value in adi_options.items() if value is not None}
     if name not in _METHODS:
         raise ValueError(f"--method must be one of {', '.join(_METHODS)}, got {name!r}.")
     if given and name != "adi":

@@ -16,7 +16,9 @@ from jaxheston._descriptions.validation import (
     check_choice,
     check_dated,
     check_fields,
+    check_not_a_count,
     check_type,
+    common_shape,
     is_traced,
 )
 
@@ -32,6 +34,7 @@ class Bermudan:
     _dated: ClassVar = ("times",)
 
     def __post_init__(self) -> None:
+        check_not_a_count("Bermudan.times", self.times)
         check_fields(self)
         check_dated(self, "times")
 
@@ -67,17 +70,14 @@ class Barrier:
     _dated: ClassVar = ("monitoring",)
 
     def __post_init__(self) -> None:
-        if isinstance(self.monitoring, int):
-            raise ValueError(
-                f"Barrier.monitoring takes times in years, not a count, got {self.monitoring}. "
-                "For n equally spaced dates use maturity * numpy.arange(1, n + 1) / n."
-            )
+        check_not_a_count("Barrier.monitoring", self.monitoring)
         check_fields(self)
         check_choice("Barrier.knock", self.knock, ("out", "in"))
         if self.monitoring is not None:
             check_dated(self, "monitoring")
         if self.lower is None and self.upper is None:
             raise ValueError("Barrier needs a lower level, an upper level or both.")
+        common_shape({name: getattr(vars(self)[name], "shape", ()) for name in ("lower", "upper")})
         if not (is_traced(self.lower) or is_traced(self.upper) or np.all(self._consistent(np.less))):
             raise ValueError(f"Barrier.lower must be below Barrier.upper, got {self.lower} and {self.upper}.")
 
@@ -109,6 +109,8 @@ class Option:
 
     def __post_init__(self) -> None:
         check_fields(self)
+        if np.ndim(vars(self)["exercise"]):
+            raise ValueError("Option.exercise is one style for the whole batch. To mix styles, use price_book.")
         if not isinstance(self.exercise, Bermudan) and self.exercise not in ("european", "american"):
             raise ValueError(
                 f"Option.exercise must be 'european', 'american' or Bermudan(times=...), got {self.exercise!r}."

@@ -78,7 +78,7 @@ class Market:
     _ranges: ClassVar = {"spot": POSITIVE, "rate": RATE, "dividend_yield": RATE}
 
     def __post_init__(self) -> None:
-        check_fields(self)
+        check_fields(self, skip=[name for name in ("rate", "dividend_yield") if isinstance(vars(self)[name], Curve)])
         if self.dividends is not None:
             check_type("Market.dividends", self.dividends, Dividends)
             if self.dividends.times.size == 0:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._descriptions.pytree import Numbers, pytree
-from jaxheston._descriptions.validation import Range, as_numbers, check_fields
+from jaxheston._descriptions.validation import Range, as_numbers, check_fields, check_type
 
 _VARIANCE = Range(0, 9, 0.04, hint="It is a variance, as a decimal: a volatility of 20% is 0.04.")
 PARAMETERS = ("v0", "kappa", "theta", "sigma", "rho")
@@ -55,6 +55,13 @@ class Heston:
         pull = self.kappa * self.theta
         theta = jnp.where((kappa == 0) & (pull == 0), self.theta, jnp.divide(pull, kappa))
         return dataclasses.replace(self, kappa=kappa, theta=theta)
+
+
+def check_one_model(label: str, model: Heston) -> None:
+    check_type(label, model, Heston)
+    for name in PARAMETERS:
+        if shape := getattr(getattr(model, name), "shape", ()):
+            raise ValueError(f"{label} must be one model, but its {name} has the shape {shape}.")
 
 
 def mean_decay(x: jax.Array) -> jax.Array:

@@ -1,7 +1,8 @@
 """Valid ranges, written once for two uses: errors on concrete values, masks on traced ones."""
 
 import dataclasses
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -43,6 +44,10 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def _brief(value: Any) -> str:
+    return textwrap.shorten(repr(value), 80, placeholder=" ...")
+
+
 def as_numbers(label: str, value: Any) -> Numbers:
     """A float, a NumPy array of floats or a JAX array of floats, whatever came in."""
     if isinstance(value, list | tuple) and any(is_traced(leaf) for leaf in jax.tree.leaves(value)):
@@ -50,12 +55,12 @@ def as_numbers(label: str, value: Any) -> Numbers:
     if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
     try:
-        array = np.array(value)
+        array = np.array(np.ma.filled(value * 1.0, np.nan) if isinstance(value, np.ma.MaskedArray) else value)
         if value is None or array.dtype.kind not in "fiuO":
             raise TypeError
         array = array if array.dtype.kind == "f" else array.astype(float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{label} must be a number or an array of numbers, got {value!r}.") from None
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{label} must be a number or an array of numbers, got {_brief(value)}.") from None
     return float(array) if array.ndim == 0 and array.dtype == np.float64 else array
 
 
@@ -74,13 +79,21 @@ def require(label: str, value: Any, valid: Range) -> Numbers:
     return numbers
 
 
-def check_fields(instance: Any) -> None:
+def check_fields(instance: Any, skip: Sequence[str] = ()) -> None:
     """Convert and check the fields that the instance's class lists in `_ranges`."""
     optional = {field.name for field in dataclasses.fields(instance) if field.default is None}
     for name, valid in instance._ranges.items():
         value = getattr(instance, name)
-        if not (dataclasses.is_dataclass(value) or (value is None and name in optional)):
+        if not (name in skip or (value is None and name in optional)):
             vars(instance)[name] = require(f"{type(instance).__name__}.{name}", value, valid)
+
+
+def check_not_a_count(label: str, times: Any) -> None:
+    if isinstance(times, int | np.integer):
+        raise ValueError(
+            f"{label} takes times in years, not a count, got {times}. "
+            "For n equally spaced dates use maturity * numpy.arange(1, n + 1) / n."
+        )
 
 
 def check_dated(instance: Any, times: str, *aligned: str, allow_empty: bool = False) -> None:
@@ -101,14 +114,25 @@ def check_dated(instance: Any, times: str, *aligned: str, allow_empty: bool = Fa
 
 def check_choice(label: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{label} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+        raise ValueError(f"{label} must be one of {', '.join(map(repr, choices))}, got {_brief(value)}.")
 
 
 def check_count(label: str, value: Any, low: int, high: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= high:
-        raise ValueError(f"{label} must be a whole number in [{low}, {high}], got {value!r}.")
+        raise ValueError(f"{label} must be a whole number in [{low}, {high}], got {_brief(value)}.")
 
 
 def check_type(label: str, value: Any, expected: type) -> None:
     if not isinstance(value, expected):
         raise TypeError(f"{label} must be a jaxheston.{expected.__name__}, got {type(value).__name__}.")
+
+
+def common_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*set(shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"These shapes do not broadcast: {listed}. For every combination, give each its own axis, "
+            "as in strike[None, :] with maturity[:, None]."
+        ) from None

@@ -31,9 +31,8 @@ def write_book(source: Source, out: str | os.PathLike[str], request: Request) ->
         for chunk in book:
             mark = book.decimal if separator != "," else "."
             for cells, results, status in zip(chunk.cells, chunk.results.tolist(), chunk.status, strict=True):
-                own = [_as_text(cell if isinstance(cell, str) else text(cell)) for cell in cells] + [""] * (
-                    width - len(cells)
-                )
+                own = [_as_text(cell if isinstance(cell, str) else text(cell)) for cell in cells]
+                own += [""] * (width - len(cells))
                 ours = [repr(value).replace(".", mark) if status == OK else "" for value in results]
                 writer.writerow([*own[:width], *ours, status, *filter(None, own[width:])])
             bad = np.flatnonzero(chunk.status != OK)

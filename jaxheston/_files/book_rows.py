@@ -1,13 +1,13 @@
-"""Rows of a book as contracts, with a reason for each row that is not one."""
+"""A book's cells as the terms of contracts, with a reason for each row that is not one."""
 
 import dataclasses
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxheston._descriptions.contract import Barrier, Bermudan, Digital, Option
+from jaxheston._descriptions.contract import Barrier, Digital, Option
 from jaxheston._descriptions.market import Curve, Market
 from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.validation import MAX_DATES, YEARS, Range
@@ -16,7 +16,6 @@ from jaxheston._files.headers import CONTRACT_NAMES, MARKET_NAMES
 from jaxheston._files.numbers import NumberReader
 from jaxheston._files.symbols import read_kind
 from jaxheston._files.tables import text
-from jaxheston._pricing.inputs import Inputs, with_signs
 
 BOOK_NAMES = {
     **CONTRACT_NAMES,
@@ -68,14 +67,15 @@ class Rows:
     def __init__(self, columns: Mapping[str, list[Any]], headers: Mapping[str, str], defaults: Defaults) -> None:
         self._columns, self._headers, self._defaults = columns, headers, defaults
         self.status = np.full(len(columns["strike"]), OK, object)
+        self.market = defaults.market
         self._blank = [None] * len(self.status)
         defaults.numbers.learn(cell for role in (*_RANGES, "years", "expiry") for cell in columns.get(role, ()))
         defaults.dates.learn(cell for role in ("expiry", "date") for cell in columns.get(role, ()))
-        self._kind = self._choice("kind", read_kind, "call or put")
-        self._values = {role: self._number(role, valid) for role, valid in _RANGES.items()}
-        self._maturity = self._read_maturity()
-        self._dates = {"exercise": self._date_lists("exercise_times"), "monitoring": self._date_lists("monitoring")}
-        self._exercise, self._knocks_in = self._read_exercise(), self._read_barriers()
+        self.kind = self._choice("kind", read_kind, "call or put")
+        self.values = {role: self._number(role, valid) for role, valid in _RANGES.items()}
+        self.maturity = self._read_maturity()
+        self.dates = {"exercise": self._date_lists("exercise_times"), "monitoring": self._date_lists("monitoring")}
+        self.exercise, self.knocks_in = self._read_exercise(), self._read_barriers()
         self._fill_in()
 
     def reject(self, which: np.ndarray, role: str | None, problem: str) -> None:
@@ -149,13 +149,13 @@ class Rows:
         )
         return [0 if item is None else item for item in lists]
 
-    def _date_counts(self, name: str) -> np.ndarray:
-        return np.array([item if isinstance(item, int) else len(item) for item in self._dates[name]])
+    def date_counts(self, name: str) -> np.ndarray:
+        return np.array([item if isinstance(item, int) else len(item) for item in self.dates[name]])
 
     def _read_exercise(self) -> np.ndarray:
         style = self._choice("exercise", lambda word: _EXERCISE.get(word, np.nan), "european, american or bermudan")
         flagged = self._choice("american", lambda word: _FLAGS.get(word, np.nan), "0 or 1") > 0
-        dated = self._date_counts("exercise") > 0
+        dated = self.date_counts("exercise") > 0
         stated = np.array([bool(text(cell)) for cell in self._columns.get("exercise", self._blank)])
         implied = np.where(flagged, 1, np.where(dated, 2, 0))
         self.reject((style == 2) & ~dated, None, "a Bermudan option needs exercise_times")
@@ -174,7 +174,7 @@ class Rows:
 
         knocks_in = self._choice("knock", part(2, {"in": 1, "out": -1}), "out or in, or like up-and-out")
         direction = self._choice("knock", part(1, {"up": 1, "down": -1}), "")
-        values = self._values
+        values = self.values
         single = ~np.isnan(values["barrier"])
         self.reject(
             single & (direction == 0), None, "a barrier needs its side: use lower or upper, or a knock like up-and-out"
@@ -189,81 +189,15 @@ class Rows:
         return (knocks_in > 0) & ~unbarred
 
     def _fill_in(self) -> None:
-        model, market = self._defaults.model, self._defaults.market
+        model, market = self._defaults.model, self.market
         given = {"rebate": 0.0} | (vars(model) if model else {}) | dict(market)
-        for name, values in self._values.items():
+        for name, values in self.values.items():
             # A blank rate is zero only if the book has no such column at all.
             default = given.get(name, 0.0 if name in ("rate", "dividend_yield") and name not in self._columns else None)
             if default is not None and not isinstance(default, Curve):
-                self._values[name] = np.where(np.isnan(values), default, values)
+                self.values[name] = np.where(np.isnan(values), default, values)
             elif default is None and name in ("strike", *Market._ranges, *PARAMETERS):
                 if name not in self._columns:
                     option = "a market (--model FIT or --spot)" if name == "spot" else "a model (--model FIT)"
                     raise ValueError(f"The book has no {name} column, so it needs {option}.")
                 self.reject(np.isnan(values), None, f"{name} is missing")
-
-    def groups(self) -> Iterator[tuple[np.ndarray, Inputs, dict[str, np.ndarray]]]:
-        """The good rows by structure: their indices, their contracts and their own dates."""
-        values = self._values
-        present = {name: ~np.isnan(values[name]) for name in ("lower", "upper", "cash", "rate", "dividend_yield")}
-        counts = {
-            "exercise": self._date_counts("exercise"),
-            "monitoring": self._date_counts("monitoring") * (present["lower"] | present["upper"]),
-        }
-        # Lists of dates are padded to a few lengths.
-        sizes = {
-            name: np.where(count > 0, 4 ** np.ceil(np.log2(np.maximum(count, 4)) / 2), 0)
-            for name, count in counts.items()
-        }
-        keys = np.stack([self._exercise, self._knocks_in, *present.values(), *sizes.values()], axis=1)
-        good = np.flatnonzero(self.status == OK)
-        _, labels = np.unique(keys[good], axis=0, return_inverse=True)
-        for label in np.unique(labels):
-            index = good[labels.ravel() == label]
-            first = index[0]
-            own = {name: values[name][index] if has[first] else None for name, has in present.items()}
-            dates = {
-                name: self._padded_dates(name, index, min(int(size[first]), MAX_DATES))
-                for name, size in sizes.items()
-                if size[first]
-            }
-            yield index, self._inputs(index, own, dates), dates
-
-    def _padded_dates(self, name: str, index: np.ndarray, size: int) -> np.ndarray:
-        """Repeating the last date adds no event."""
-        table, positions = np.empty((len(index), size)), np.arange(1, size + 1)
-        for row, at in enumerate(index):
-            item = self._dates[name][at]
-            spaced = isinstance(item, int)
-            table[row] = (
-                self._maturity[at] * np.minimum(positions / item, 1)
-                if spaced
-                else item[np.minimum(positions, len(item)) - 1]
-            )
-        return table
-
-    def _inputs(self, index: np.ndarray, own: dict[str, Any], dates: dict[str, np.ndarray]) -> Inputs:
-        values, first, market = self._values, index[0], self._defaults.market
-        barrier = None
-        if own["lower"] is not None or own["upper"] is not None:
-            barrier = Barrier(
-                lower=own["lower"],
-                upper=own["upper"],
-                knock="in" if self._knocks_in[first] else "out",
-                rebate=values["rebate"][index],
-                monitoring=dates["monitoring"][0] if "monitoring" in dates else None,
-            )
-        option = Option(
-            kind=self._kind[index],
-            strike=values["strike"][index],
-            maturity=self._maturity[index],
-            exercise=Bermudan(times=dates["exercise"][0])
-            if "exercise" in dates
-            else ("european", "american")[int(self._exercise[first])],
-            barrier=barrier,
-            payoff=None if own["cash"] is None else Digital(cash=own["cash"]),
-        )
-        rates = {name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")}
-        dividends = market.get("dividends")
-        model = Heston(**{name: values[name][index] for name in PARAMETERS})
-        return Inputs(with_signs(option), model, Market(spot=values["spot"][index], dividends=dividends, **rates))

@@ -13,6 +13,7 @@ from jaxheston._batch.book import price_list
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.validation import check_type
+from jaxheston._files.book_groups import by_structure
 from jaxheston._files.book_rows import BOOK_NAMES, OK, Defaults, Rows
 from jaxheston._files.dates import DateReader, date_option
 from jaxheston._files.headers import Vocabulary
@@ -85,6 +86,7 @@ class Book:
 
     def __iter__(self) -> Iterator[Chunk]:
         request, width = self._request, len(self.header)
+        report = request.progress or (lambda _: None)
         headers = {role: text(self.header[index]) for role, index in self._roles.items()}
         while cells := [cells for _, cells in itertools.islice(self._table.rows, _CHUNK_ROWS)]:
             rows = Rows(
@@ -92,9 +94,9 @@ class Book:
             )
             ragged = np.array([any(map(text, row[width:])) for row in cells])
             rows.status[ragged] = "the row has more cells than the header"
-            results, report = (np.full((len(cells), len(self.added) - 1), np.nan), request.progress or (lambda _: None))
+            results = np.full((len(cells), len(self.added) - 1), np.nan)
             report(int(np.sum(rows.status != OK)))
-            for index, inputs, dates in rows.groups():
+            for index, inputs, dates in by_structure(rows):
                 try:
                     request.method._check(*inputs)
                 except ValueError as refusal:

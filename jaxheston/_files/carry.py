@@ -29,14 +29,10 @@ def find_carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
     def per_expiry(name: str, own: float | Curve | None) -> np.ndarray | None:
         if isinstance(own, Curve):
             return np.interp(times, own.times, own.zero_rates)
+        if own is not None:
+            return np.full_like(times, own)
         known = by_expiry[name].dropna()
-        return (
-            np.full_like(times, own)
-            if own is not None
-            else np.interp(times, known.index, known)
-            if len(known)
-            else None
-        )
+        return np.interp(times, known.index, known) if len(known) else None
 
     priced = live.assign(spread=(live.ask - live.bid).fillna(0.0)).iloc[: 0 if in_vols else None]
     both = priced[priced.kind > 0].merge(priced[priced.kind < 0], on=["maturity", "strike"])

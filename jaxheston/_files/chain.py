@@ -71,10 +71,8 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         for cell in column
     )
     frame = pd.DataFrame({"line": cells.lines, "status": USED})
-    chain, unreadable = (
-        Chain(name, cells, frame, [f"Layout: {cells.layout}."]),
-        np.array(cells.ragged or [False] * count),
-    )
+    chain = Chain(name, cells, frame, [f"Layout: {cells.layout}."])
+    unreadable = np.array(cells.ragged or [False] * count)
     for role in _NUMERIC_ROLES:
         values, bad, percent = numbers.read(columns.get(role, blank))
         frame[role] = _as_decimals(chain, role, np.where(np.isfinite(values), values, np.nan), percent)
@@ -148,10 +146,8 @@ def _read_contracts(chain: Chain, numbers: NumberReader, dates: DateReader) -> N
 
 def _strikes_in_thousandths(chain: Chain) -> bool:
     frame = chain.frame
-    if simplified(chain.cells.headers.get("strike")) != "strikeprice" or not chain.cells.all_headers & {
-        "cpflag",
-        "exdate",
-    }:
+    named_so = simplified(chain.cells.headers.get("strike")) == "strikeprice"
+    if not (named_so and chain.cells.all_headers & {"cpflag", "exdate"}):
         return False
     if frame.spot.notna().any():
         return bool(frame.strike.median() > 50 * frame.spot.median())

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxheston._files.chain import Chain
+from jaxheston._files.chain import USED, Chain
 from jaxheston._files.numbers import NumberReader, is_number
 from jaxheston._files.symbols import underlying_of
 from jaxheston._files.tables import text
@@ -82,7 +82,7 @@ def choose_values(chain: Chain, spot: float | None, kind: float | None) -> bool:
         frame["kind"] = frame.kind.fillna(kind)
     if chain.deribit:
         _from_coin(chain, spot)
-    two_sided = ((frame.bid > 0) & (frame.ask > 0))[frame.status == "used"].mean() > 0.05
+    two_sided = ((frame.bid > 0) & (frame.ask > 0))[frame.status == USED].mean() > 0.05
     priced = chain.has("kind")
     if two_sided and not priced and _bids_are_volatilities(chain, spot):
         scale = 100 if frame.ask.median() > 3 else 1

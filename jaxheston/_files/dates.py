@@ -166,14 +166,8 @@ def times_to_expiry(
     values = numbers.read(cells).values
     bare = values[np.isfinite(values)]
     if len(bare) and unit is None:
-        unit = (
-            "years"
-            if bare.max() <= 10 or (bare.max() <= 50 and (bare % 1).any())
-            else "days"
-            if bare.max() > 360
-            else None
-        )
-        if unit is None:
+        unit = "years" if bare.max() <= 10 or (bare.max() <= 50 and (bare % 1).any()) else "days"
+        if unit == "days" and bare.max() <= 360:
             raise ValueError(
                 f"The numbers in {header!r}, up to {bare.max():g}, could be days, months or years. Say which with "
                 f"columns={{'days': {header!r}}} or {{'years': ...}} (--column days={header}), or write "

@@ -58,10 +58,8 @@ def _valuation_date(chain: Chain, given: np.datetime64 | None, dates: DateReader
     candidates = [
         title for cells in titles for title in (*cells, ", ".join(cells)) if "expir" not in " ".join(cells).lower()
     ]
-    found, source = (
-        next((dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)), NO_DATE),
-        "the title",
-    )
+    found = next((dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)), NO_DATE)
+    source = "the title"
     if np.isnat(found) and chain.has("last_trade"):
         found, source = chain.frame.last_trade.max().to_datetime64(), "the latest trade"
     if np.isnat(found):

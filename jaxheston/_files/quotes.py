@@ -4,8 +4,7 @@ import datetime
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from jaxheston._calibration.quotes import Quotes
 from jaxheston._calibration.screening import Filters
@@ -24,6 +23,7 @@ from jaxheston._files.numbers import NumberReader
 from jaxheston._files.surface import build_quotes
 from jaxheston._files.symbols import read_kind
 from jaxheston._files.tables import Source, Table, filled, open_table, text
+from jaxheston._pricing.inputs import batch_shape
 
 _MAX_BYTES = 300_000_000
 _MAX_ROWS = 1_000_000
@@ -58,7 +58,8 @@ def read_quotes(
 
     The result's `notes` list everything that was inferred, and its `table` what became of each row.
     """
-    _check_options(spot, rate, dividend_yield, dividends, exercise, kind, filters)
+    _check_options(exercise, kind, filters)
+    given = _checked_market(spot, rate, dividend_yield, dividends)
     table = open_table(source, sheet=sheet, max_bytes=_MAX_BYTES)
     numbers, dates = NumberReader(decimal, table.separator), DateReader(dayfirst)
     chain = typed_chain(table.name, _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers), numbers, dates)
@@ -67,30 +68,23 @@ def read_quotes(
     # The order of day and month in the file says nothing about how the user writes them.
     own = DateReader(dayfirst)
     settle_maturities(chain, date_option("date", date, own), date_option("expiry", expiry, own), dates)
-    spot = conventions.find_spot(chain, spot, numbers)
+    spot = conventions.find_spot(chain, given.spot, numbers)
     in_vols = conventions.choose_values(chain, spot, None if kind is None else read_kind(kind))
     exercise = conventions.find_exercise(chain, exercise, spot, in_vols)
-    if dividends is not None and not dividends.times.size:
-        dividends = None
-    return build_quotes(chain, Given(spot, rate, dividend_yield, dividends), exercise, in_vols, filters)
+    return build_quotes(chain, given._replace(spot=spot), exercise, in_vols, filters)
 
 
-def _check_options(
-    spot: float | None,
-    rate: float | Curve | None,
-    dividend_yield: float | Curve | None,
-    dividends: Dividends | None,
-    exercise: str | None,
-    kind: str | None,
-    filters: Filters,
-) -> None:
-    if any(
-        np.ndim(value) for value in (spot, rate, dividend_yield) if value is not None and not isinstance(value, Curve)
-    ):
+def _checked_market(
+    spot: float | None, rate: float | Curve | None, dividend_yield: float | Curve | None, dividends: Dividends | None
+) -> Given:
+    given: dict[str, Any] = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": dividends}
+    market = Market(**{"spot": 1.0} | {name: value for name, value in given.items() if value is not None})
+    if batch_shape(market):
         raise ValueError("spot must be one number, and rate and dividend_yield each a number or a Curve.")
-    Market(
-        spot=1.0 if spot is None else spot, rate=rate or 0.0, dividend_yield=dividend_yield or 0.0, dividends=dividends
-    )
+    return Given(*(None if value is None else getattr(market, name) for name, value in given.items()))
+
+
+def _check_options(exercise: str | None, kind: str | None, filters: Filters) -> None:
     if exercise is not None:
         check_choice("exercise", exercise, ("european", "american"))
     if kind is not None:

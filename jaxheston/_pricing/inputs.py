@@ -12,7 +12,7 @@ from jaxheston._descriptions.contract import Option, sign
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._descriptions.validation import check_type, is_traced
+from jaxheston._descriptions.validation import check_type, common_shape, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -63,15 +63,7 @@ def batch_fields(tree: Any) -> Iterator[Field]:
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
-    shapes = {field.name: getattr(field.value, "shape", ()) for field in batch_fields(tree)}
-    try:
-        return np.broadcast_shapes(*set(shapes.values()))
-    except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(
-            f"These shapes do not broadcast: {listed}. For every combination, give each its own axis, "
-            "as in strike[None, :] with maturity[:, None]."
-        ) from None
+    return common_shape({field.name: getattr(field.value, "shape", ()) for field in batch_fields(tree)})
 
 
 def result_dtype(tree: Any) -> np.dtype:

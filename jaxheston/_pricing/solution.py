@@ -8,18 +8,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.contract import Option, exercise_times, is_european, sign
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, pytree
-from jaxheston._descriptions.validation import POSITIVE, is_traced, require
+from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
 from jaxheston._methods.fd.base import FiniteDifference, strike_scale
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
 from jaxheston._pricing.evaluate import evaluate, unexpired
-from jaxheston._pricing.inputs import Inputs
+from jaxheston._pricing.inputs import Inputs, with_default_promotion
 from jaxheston._pricing.prices import DEFAULT_METHOD
 from jaxheston._pricing.sensitivities import state_derivatives
 
@@ -93,6 +94,7 @@ class Solution:
         return None if is_european(self._inputs.option) else self._on_grid(_exercise_boundary)
 
 
+@with_default_promotion
 def solve(
     option: Option, model: Heston, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
 ) -> Solution:
@@ -107,9 +109,10 @@ def solve(
     True
     """
     inputs, met = Inputs(option, model, market), None
+    tolerance = None if tolerance is None else require("tolerance", tolerance, POSITIVE)
     price, error = evaluate(_estimate, *inputs, method)
     if tolerance is not None:
-        tolerance = require("tolerance", tolerance, POSITIVE)
+        common_shape({"the prices": price.shape, "tolerance": np.shape(tolerance)})
         if is_traced(error):
             raise ValueError("A tolerance changes the grid's size, so it cannot be used under jit, vmap or grad.")
         while jnp.any(error > tolerance) and (finer := method._refined(option, market)) is not None:
@@ -161,7 +164,7 @@ def _exercise_boundary(inputs: Inputs, method: FiniteDifference) -> ExerciseBoun
         final = jnp.stack([surface.conditions.option.strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]).sort()
         before = dates < (times[-1] + option.maturity) / 2
         region = jnp.where(before[:, None, None], region, final[:, None])
-        times, region = (dates, jnp.where((dates <= option.maturity * (1 + 1e-6))[:, None, None], region, jnp.nan))
+        times, region = dates, jnp.where((dates <= option.maturity * (1 + 1e-6))[:, None, None], region, jnp.nan)
     each = jnp.ones_like(market.spot)[:, None]
     lowest, highest = (region[:, k] * (each[:, 0] * strike_scale(option, market))[:, None, None] for k in (0, 1))
     call = sign(option) > 0

@@ -1,6 +1,7 @@
 """The commands, run as users run them."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -45,11 +46,30 @@ def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
     assert price(PUT) == put
     assert price(f"{PUT} --kind call --strike 90") == call
     stored = list((tmp_path / "cache/jaxheston").iterdir())
-    assert len(stored) >= 2
+    assert len(stored) == 1
     for path in stored:
         path.write_bytes(b"damaged")
     assert price(PUT) == put
     assert price(PUT, cache=stored[0] / "not-a-folder") == put
+
+
+def test_a_program_that_only_jax_has_cached_is_stored_whole(run, tmp_path):
+    """As when a script shares the cache folder: the command must not keep a copy without its code."""
+    program = (
+        f"import jax; jax.config.update('jax_compilation_cache_dir', r'{tmp_path / 'cache/jaxheston'}');"
+        "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0); jax.config.update('jax_enable_x64', True);"
+        "import jaxheston; jaxheston.sample_quotes()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+    for _ in range(2):
+        assert json.loads(run("calibrate --sample --json").stdout)["rmse_vol"] == pytest.approx(0.013054, abs=1e-6)
+
+
+def test_payoffs_do_not_share_a_cached_program(run):
+    command = f"price --strike 100 --maturity 1 --accuracy fast --json {HESTON} --payoff"
+    for cash in (1, 2):
+        found = json.loads(run(f"{command} 1:{cash},2:{cash}").stdout)
+        assert found["price"] == pytest.approx(cash * math.exp(-0.04))
 
 
 def test_an_exotic_contract(run):
@@ -77,9 +97,10 @@ def test_calibrate_save_plot_and_price(run, tmp_path):
 
 def test_a_book_with_a_bad_row(run, tmp_path):
     (tmp_path / "book.csv").write_text("id,kind,strike,maturity\na,put,100,1\nb,put,-1,1\n")
-    done = run(f"book book.csv --out out.csv --method fourier --json {HESTON}", status=1)
-    assert json.loads(done.stdout)["failed"] == 1 and "row 2: strike must be" in done.stderr
-    assert pd.read_csv(tmp_path / "out.csv").price[0] == pytest.approx(peer.analytic(option(), MODEL, MARKET))
+    for _ in ("compiled", "cached"):
+        done = run(f"book book.csv --out out.csv --method fourier --json {HESTON}", status=1)
+        assert json.loads(done.stdout)["failed"] == 1 and "row 2: strike must be" in done.stderr
+        assert pd.read_csv(tmp_path / "out.csv").price[0] == pytest.approx(peer.analytic(option(), MODEL, MARKET))
 
 
 @pytest.mark.parametrize(

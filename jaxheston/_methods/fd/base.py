@@ -42,6 +42,8 @@ class FiniteDifference(Method):
         if self.grid is None:
             vars(self)["grid"] = Grid()
         check_type(f"{name}.grid", self.grid, Grid)
+        if self.extrapolate not in (True, False):
+            raise ValueError(f"{name}.extrapolate must be True or False, got {self.extrapolate!r}.")
         if isinstance(self.damping, bool):
             vars(self)["damping"] = int(self.damping)
         check_count(f"{name}.damping", self.damping, 0, 100)
@@ -55,9 +57,12 @@ class FiniteDifference(Method):
     def _time_order(self, option: Option) -> int:
         return 2
 
+    def _sizes(self, option: Option, market: Market) -> Sizes:
+        return self.grid._sizes(self._default_sizes(option, market))
+
     def _levels(self, option: Option, market: Market, count: int) -> list[Level]:
         """The `count` finest grids, finest first."""
-        sizes = self.grid._sizes(self._default_sizes(option, market))
+        sizes = self._sizes(option, market)
         orders = self._variance_order, self._time_order(option)
         levels = nested_levels(sizes, count_dates(option, market), orders, self.extrapolate)[:count]
         equal_steps = self.grid.uniform_time or self._equal_steps
@@ -66,7 +71,7 @@ class FiniteDifference(Method):
         ]
 
     def _refined(self, option: Option, market: Market) -> "FiniteDifference | None":
-        sizes = self.grid._sizes(self._default_sizes(option, market))
+        sizes = self._sizes(option, market)
         grid = refined_grid(self.grid, sizes, (self._variance_order, self._time_order(option)))
         return None if grid is None else dataclasses.replace(self, grid=grid)
 

@@ -14,7 +14,8 @@ ACCURACIES = ("fast", "standard", "high")
 
 _LIMITS = {"spot": (12, 20_000), "variance": (6, 1_000), "time": (1, 1_000_000)}
 _MAX_NODES = 4_000_000
-_MAX_REFINED_WORK = 1e9  # nodes times steps, or about half a minute
+_MAX_WORK = 1e11  # nodes times steps, or about half an hour
+_MAX_REFINED_WORK = 1e9
 
 
 class Sizes(NamedTuple):
@@ -41,11 +42,15 @@ class Grid:
         for name, limits in _LIMITS.items():
             if getattr(self, name) is not None:
                 check_count(f"Grid.{name}", getattr(self, name), *limits)
-        if (self.spot or 1) * (self.variance or 1) > _MAX_NODES:
-            raise ValueError(f"Grid may have at most {_MAX_NODES} nodes, got {self.spot} x {self.variance}.")
+        self._sizes(Sizes(1, 1, 1))
 
     def _sizes(self, default: Sizes) -> Sizes:
-        return Sizes(self.spot or default.spot, self.variance or default.variance, self.time or default.time)
+        spot, variance, time = self.spot or default.spot, self.variance or default.variance, self.time or default.time
+        if spot * variance > _MAX_NODES:
+            raise ValueError(f"Grid may have at most {_MAX_NODES} nodes, got {spot} x {variance}.")
+        if spot * variance * time > _MAX_WORK:
+            raise ValueError(f"Grid may have at most {_MAX_WORK:.0e} nodes x steps, got {spot} x {variance} x {time}.")
+        return Sizes(spot, variance, time)
 
 
 # By accuracy. Variance counts are one short of a multiple of 8, so that a line fills whole vectors.

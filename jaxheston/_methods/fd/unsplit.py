@@ -21,6 +21,8 @@ from jaxheston._methods.fd.operator import Operator, Solve, assemble
 from jaxheston._methods.method import Feature
 from jaxheston._methods.schedule import Schedule
 
+_MAX_BLOCK_ENTRIES = 5e7  # the factors then take several GB
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,6 +39,15 @@ class CrankNicolson(FiniteDifference):
 
     def _default_sizes(self, option: Option, market: Market) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), option, market)
+
+    def _check(self, option: Option, model: Heston, market: Market) -> None:
+        super()._check(option, model, market)
+        spot, variance, _ = self._sizes(option, market)
+        if spot * variance**2 > _MAX_BLOCK_ENTRIES:
+            raise ValueError(
+                f"CrankNicolson needs spot x variance² to be at most {_MAX_BLOCK_ENTRIES:.0e}, "
+                f"got {spot} x {variance}². Use method=ADI()."
+            )
 
     def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
         operator_of = assemble(model, conditions)

@@ -21,6 +21,7 @@ from jaxheston._methods.today import settle
 _BATCH = 8192  # paths held in memory at once
 _TRAINING_PATHS = 32_768
 _MAX_PATHS = 2**27
+_MAX_STEPS = 10_000
 
 
 @jax.tree_util.register_pytree_node_class
@@ -42,7 +43,7 @@ class MonteCarlo(Method):
 
     def __post_init__(self) -> None:
         check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
-        check_count("MonteCarlo.steps", self.steps, 1, 10_000)
+        check_count("MonteCarlo.steps", self.steps, 1, _MAX_STEPS)
         if self.key is not None and not isinstance(self.key, jax.Array):
             raise ValueError(f"MonteCarlo.key must be a JAX key such as jax.random.key(0), got {self.key!r}.")
 
@@ -52,6 +53,10 @@ class MonteCarlo(Method):
     @classmethod
     def tree_unflatten(cls, sizes: tuple[int, int], children: tuple[jax.Array | None]) -> "MonteCarlo":
         return unchecked(cls(paths=sizes[0], steps=sizes[1]), key=children[0])
+
+    def _check(self, option: Option, model: Heston, market: Market) -> None:
+        if (steps := self.steps + count_dates(option, market)) > _MAX_STEPS:
+            raise ValueError(f"MonteCarlo takes at most {_MAX_STEPS} steps and dates, got {steps}. Use method=ADI().")
 
     def _shared(self, option: Option, market: Market) -> tuple[str, ...]:
         return ("spot", "strike", "kind")
