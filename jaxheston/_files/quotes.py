@@ -78,7 +78,8 @@ def _checked_market(
     spot: float | None, rate: float | Curve | None, dividend_yield: float | Curve | None, dividends: Dividends | None
 ) -> Given:
     given: dict[str, Any] = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": dividends}
-    market = Market(**{"spot": 1.0} | {name: value for name, value in given.items() if value is not None})
+    stated = {name: value for name, value in given.items() if value is not None}
+    market = Market(spot=stated.pop("spot", 1.0), **stated)
     if batch_shape(market):
         raise ValueError("spot must be one number, and rate and dividend_yield each a number or a Curve.")
     return Given(*(None if value is None else getattr(market, name) for name, value in given.items()))

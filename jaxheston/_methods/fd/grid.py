@@ -41,12 +41,22 @@ class Mesh(NamedTuple):
     v: jax.Array
     typical_variance: jax.Array
     alive: Numbers  # nodes strictly between the barriers
+    far: tuple[bool, bool] = (False, False)  # the ends that are not barriers, with a node beyond the domain
 
 
 def build_mesh(option: Option, model: Heston, market: Market, level: Level) -> Mesh:
     scales = measure(option, model)
     x, alive = _spot_nodes(option, market, scales, level)
-    return Mesh(x, _variance_nodes(option, model, scales, level), scales.typical_variance, alive)
+    lower, upper = (None, None) if _has_nodes_beyond_barriers(option) else barrier_levels(option)
+    far = lower is None, upper is None
+    beyond = (int(far[0]), int(far[1]))
+    x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])[1 - beyond[0] : x.size + 1 + beyond[1]]
+    alive = (np if isinstance(alive, np.ndarray) else jnp).pad(alive, beyond, mode="edge")
+    return Mesh(x, _variance_nodes(option, model, scales, level), scales.typical_variance, alive, far)
+
+
+def _has_nodes_beyond_barriers(option: Option) -> bool:
+    return monitoring_times(option) is not None or knocks_in(option)
 
 
 def _variance_nodes(option: Option, model: Heston, scales: Scales, level: Level) -> Numbers:
@@ -98,7 +108,7 @@ def _spot_nodes(option: Option, market: Market, scales: Scales, level: Level) ->
     # A discrete barrier sits midway between two nodes on every level, and a continuous one on a node.
     discrete = monitoring_times(option) is not None
     position = (np.arange(cells) + 0.5 if discrete else np.arange(cells + 1.0)) / level.spot_split
-    inside = discrete or knocks_in(option)
+    inside = _has_nodes_beyond_barriers(option)
     if inside:
         knots = jnp.stack([left, *levels, right])
     else:

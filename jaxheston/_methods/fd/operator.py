@@ -114,18 +114,12 @@ def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax
     return matrix, first
 
 
-def spot_stencils(x: jax.Array, free: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
-    """`log_stencils`, shaped (spot, layer, 1) and zero where `free` is false."""
-    first, second = jax.tree.map(lambda band: (band[:, None] * free)[:, :, None], log_stencils(x))
-    return first, second
-
-
-def _spot_slope(first: Tridiagonal, free: jax.Array) -> jax.Array:
+def _spot_slope(first: Tridiagonal, free: jax.Array, far: tuple[bool, bool]) -> jax.Array:
     """S∂/∂S for the mixed term, with its error matched to that of the three-point second derivative.
 
     To fourth order it is that stencil's square root. The two then cancel along the ridge that forms as |ρ| nears 1.
     """
-    inside = np.pad(np.ones(len(free) - 2), 1)[:, None, None]
+    inside = np.pad(np.ones(len(free) - 2 - sum(far)), (1 + far[0], 1 + far[1]))[:, None, None]
     interior = jnp.asarray(inside * free[:, :, None])
     # An eighth of the third difference, where it does not reach across an edge or a barrier.
     third = interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16
@@ -137,15 +131,23 @@ def assemble(model: Heston, conditions: Conditions) -> Callable[[Schedule], Oper
     mesh, free = conditions.mesh, conditions.free
     terms = heston_coefficients(model, mesh.v)
     variance, variance_slope = variance_matrices(terms, mesh.v)
-    first, second = spot_stencils(mesh.x, free)
-    spot_slope = _spot_slope(first, free)
-    # Lines of low variance are left quickly, so judge convection against a typical diffusion.
-    diffusion = jnp.maximum(terms.spot_diffusion, mesh.typical_variance / 2)
-    half_cell = (jnp.pad(mesh.x[2:] - mesh.x[:-2], 1) / 4)[:, None, None]
+    first, second = jax.tree.map(lambda band: (band[:, None] * free)[:, :, None], log_stencils(mesh.x, mesh.far))
+    spot_slope = _spot_slope(first, free, mesh.far)
+    cells = lax.stop_gradient(jnp.diff(mesh.x))[:, None, None]
+    half_cell, widening = (
+        jnp.pad(part, ((1, 1), (0, 0), (0, 0))) for part in ((cells[1:] + cells[:-1]) / 4, cells[1:] - cells[:-1])
+    )
 
     def at_drift(drift: jax.Array) -> Operator:
-        upwind = lax.stop_gradient(jnp.maximum(jnp.abs(drift) * half_cell - diffusion, 0.0))
-        total = terms.spot_diffusion + upwind
+        # Lines of low variance are left quickly, so judge convection against a typical diffusion.
+        typical = mesh.typical_variance / 2
+        if conditions.has_prescribed_values:
+            # But not where the drift leads away from a barrier. The jump there would set the line oscillating.
+            behind = jnp.where(drift > 0, banded.shift(free, 1), banded.shift(free, -1))
+            typical = typical * behind[:, :, None]
+        upwind = jnp.maximum(jnp.abs(drift) * half_cell - jnp.maximum(terms.spot_diffusion, typical), 0.0)
+        # Where cells widen along the drift, central differences take away diffusion, which v = 0 does not have.
+        total = jnp.maximum(terms.spot_diffusion + upwind, drift * widening)
         spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
         return Operator(spot, variance, terms.mixed, spot_slope, variance_slope).scaled(conditions.option.maturity)
 

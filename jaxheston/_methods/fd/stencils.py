@@ -18,19 +18,21 @@ def _excess(h: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(h) < 0.05, series, jnp.expm1(h) / h - 1)
 
 
-def log_stencils(x: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
+def log_stencils(x: jax.Array, far: tuple[bool, bool] = (False, False)) -> tuple[Tridiagonal, Tridiagonal]:
     """Three-point S∂/∂S and S²∂²/∂S² on nodes x = log S, exact on 1, log S and S.
 
     Exactness on S keeps forwards, and so put-call parity, free of discretisation error.
-    At both ends the function is taken as linear in S.
+    At both ends the function is taken as linear in S. At a `far` end the last two nodes see only each
+    other. They then hold the asymptote exactly, and stay stable whichever way the drift points.
     """
-    gaps = jnp.stack([shift(x, 1), shift(x, -1)]) - x
-    end = np.array([np.arange(x.size) == 0, np.arange(x.size) == x.size - 1])
+    gaps, index = jnp.stack([shift(x, 1), shift(x, -1)]) - x, np.arange(x.size)
+    end = np.array([index == 0, index == x.size - 1])
     gaps = jnp.where(end, -gaps[::-1], gaps)
     excess = _excess(gaps)
     weight = 1 / ((excess - excess[::-1]) * gaps)
-    inside = ~end.any(axis=0)
-    first = jnp.where(inside, -excess[::-1] * weight, end[::-1] / (gaps * (1 + excess)))
+    one_sided = end[::-1] | np.array([far[0] & (index == 1), far[1] & (index == x.size - 2)])
+    inside = ~one_sided.any(axis=0)
+    first = jnp.where(inside, -excess[::-1] * weight, one_sided / (gaps * (1 + excess)))
     return Tridiagonal(*first), Tridiagonal(*(inside * (1 + excess[::-1]) * weight))
 
 
