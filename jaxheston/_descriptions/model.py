@@ -74,4 +74,5 @@ def mean_decay(x: jax.Array) -> jax.Array:
 
 def mean_variance(model: Heston, maturity: Numbers) -> jax.Array:
     """The expected variance, averaged from now to `maturity`."""
-    return model.theta + (model.v0 - model.theta) * mean_decay(model.kappa * maturity)
+    kept = mean_decay(model.kappa * maturity)
+    return model.v0 * kept + model.theta * (1 - kept)  # in this form rounding cannot make it negative

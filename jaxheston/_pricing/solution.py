@@ -16,7 +16,8 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
-from jaxheston._methods.fd.base import FiniteDifference, strike_scale
+from jaxheston._methods.fd.base import FiniteDifference
+from jaxheston._methods.fd.scaling import strike_scale
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
 from jaxheston._pricing.evaluate import evaluate, unexpired

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import Option, is_american, knocks_in, sign
-from jaxheston._descriptions.market import Market, discount, forward
+from jaxheston._descriptions.contract import Option, is_american, knocks_in
+from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
-from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count, check_type
 from jaxheston._methods.fd.boundary import exercise_region
 from jaxheston._methods.fd.conditions import Conditions, value_unit
@@ -21,9 +20,9 @@ from jaxheston._methods.fd.levels import Grid, Sizes, nested_levels, refined_gri
 from jaxheston._methods.fd.loop import State, Stepper, march
 from jaxheston._methods.fd.readout import Surface, interpolate, without_ringing
 from jaxheston._methods.fd.scales import measure
-from jaxheston._methods.method import Method, Reader, obeys_parity, scales_with_strike
+from jaxheston._methods.fd.scaling import representative, strike_scale, to_price
+from jaxheston._methods.method import Method, Reader
 from jaxheston._methods.schedule import Schedule, build_schedule, count_dates
-from jaxheston._methods.today import settle
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,7 +113,7 @@ class FiniteDifference(Method):
             holding = holding + (holding - self._interpolate(surfaces[1], scaled, v0)) / 3
         if is_american(option) and option.payoff is None and not knocks_in(option):
             holding = without_ringing(surfaces[0], scaled, v0, holding)
-        return _to_price(option, market, spot, holding)
+        return to_price(option, market, spot, holding)
 
     def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
         surfaces = self._surfaces(option, model, market, 1 + self.extrapolate)
@@ -138,30 +137,3 @@ class FiniteDifference(Method):
     def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
         """The lowest and highest spot at which to exercise after this step, for each variance."""
         return exercise_region(conditions, state.values[:, 0], step.closing)
-
-
-def representative(option: Option, market: Market) -> Option:
-    """The one contract whose solve serves all that share it."""
-    if obeys_parity(option, market):
-        return unchecked(option, strike=jnp.ones(()), kind=-1.0)
-    return unchecked(option, strike=jnp.ones(())) if scales_with_strike(option, market) else option
-
-
-def strike_scale(option: Option, market: Market) -> jax.Array | float:
-    return option.strike if scales_with_strike(option, market) else 1.0
-
-
-def _to_price(option: Option, market: Market, spot: jax.Array, holding: jax.Array) -> jax.Array:
-    """From the representative contract's holding value to each contract's price."""
-    if option.payoff is None:
-        holding = holding * strike_scale(option, market)
-    if not obeys_parity(option, market):
-        return settle(option, spot, holding)
-    factor, call = discount(market, option.maturity), sign(option) > 0
-    if option.payoff is not None:
-        cash = factor * value_unit(option)
-        put = jnp.clip(holding, 0.0, cash)
-        return jnp.where(call, cash - put, put)
-    parity = factor * (forward(unchecked(market, spot=spot), option.maturity) - option.strike)
-    put = jnp.clip(holding, jnp.maximum(-parity, 0.0), factor * option.strike)
-    return jnp.where(call, put + parity, put)

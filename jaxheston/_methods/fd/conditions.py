@@ -209,6 +209,10 @@ class Conditions:
         lower_barrier = ~self.free[0] if self.has_prescribed_values else jnp.zeros(1, bool)
         index, weights = log_window(x, target)
         dropped = jnp.sum(weights[:, :, None, None] * u[index], axis=1)
+        for far, pair in zip(self.mesh.far, (slice(2), slice(-2, None)), strict=True):
+            if far:  # these two stay on their own line
+                slope = jnp.diff(u[pair], axis=0) / jnp.diff(spots[pair])
+                dropped = dropped.at[pair].set(u[pair] - slope * jnp.minimum(step.dividend, spots[pair])[:, None, None])
         # A drop through a continuous barrier is a hit.
         lowest = jnp.max(jnp.where(jnp.cumsum(self.mesh.alive) == 0, x, -jnp.inf))
         through = ((target < lowest)[:, None] & lower_barrier)[:, :, None]

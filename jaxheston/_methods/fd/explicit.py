@@ -12,12 +12,13 @@ from jax import lax
 from jaxheston._descriptions.contract import Option, is_american
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
-from jaxheston._methods.fd.base import FiniteDifference, representative
+from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.fd.conditions import Conditions
 from jaxheston._methods.fd.grid import Level
 from jaxheston._methods.fd.levels import Sizes, baseline_sizes
 from jaxheston._methods.fd.loop import Advance, State, Stepper
 from jaxheston._methods.fd.operator import assemble
+from jaxheston._methods.fd.scaling import representative
 from jaxheston._methods.method import Feature
 from jaxheston._methods.schedule import Schedule, build_schedule
 

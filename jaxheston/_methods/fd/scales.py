@@ -12,7 +12,8 @@ from jax import lax
 
 from jaxheston._descriptions.contract import Option, is_european
 from jaxheston._descriptions.market import Market, accrued, carry
-from jaxheston._descriptions.model import Heston, mean_decay
+from jaxheston._descriptions.model import Heston, mean_decay, mean_variance
+from jaxheston._descriptions.pytree import unchecked
 
 
 class Scales(NamedTuple):
@@ -29,10 +30,9 @@ def measure(option: Option, model: Heston) -> Scales:
     """The numerical factors here and below minimise the error over random contracts."""
     model, maturity = lax.stop_gradient((model, option.maturity))
     v0 = jnp.stack([jnp.min(model.v0), jnp.max(model.v0)])
-    averaging = mean_decay(model.kappa * maturity)
-    low, high = model.theta + (v0 - model.theta) * averaging + 1e-10
-    final = model.theta + (v0[1] - model.theta) * jnp.exp(-model.kappa * maturity)
-    memory = maturity * averaging
+    low, high = mean_variance(unchecked(model, v0=v0), maturity) + 1e-10
+    memory = maturity * mean_decay(model.kappa * maturity)
+    final = v0[1] + (model.theta - v0[1]) * model.kappa * memory
     # √v is roughly Gaussian, with a deviation of σ√memory/2.
     top = (1.5 * jnp.sqrt(jnp.maximum(v0[1], final) + 1e-10) + 2 * model.sigma * jnp.sqrt(memory)) ** 2
     # A large σ holds the variance near zero on most paths, and sharpens the peak by this factor.
@@ -64,12 +64,13 @@ def domain(option: Option, market: Market, scales: Scales) -> tuple[jax.Array, j
     """Both edges before barriers, and the distance over which the payoff's kink travels."""
     option, market = lax.stop_gradient((option, market))
     maturity = option.maturity
-    travel = below = above = jnp.zeros(())
+    travel = dropped = below = above = jnp.zeros(())
     if option.barrier is not None or not is_european(option):
         travel = jnp.abs(carry(market, maturity))
     if market.dividends is not None:
         paid = jnp.sum(jnp.where(market.dividends.times <= maturity, market.dividends.amounts, 0.0))
-        travel = travel + jnp.log1p(paid / option.strike)
+        dropped = jnp.log1p(paid / option.strike)
+        travel = travel + dropped
     if not is_european(option):
         # Near expiry the exercise boundary starts from rK/q, which may lie far from the strike.
         rate, dividend = accrued(market.rate, maturity), accrued(market.dividend_yield, maturity)
@@ -79,5 +80,5 @@ def domain(option: Option, market: Market, scales: Scales) -> tuple[jax.Array, j
     for barrier in barrier_levels(option):
         if barrier is not None:
             below, above = jnp.minimum(below, barrier), jnp.maximum(above, barrier)
-    margin = scales.extent + travel + (2.0 if callable(option.payoff) else 0.0)
+    margin = scales.extent + travel + dropped / 2 + (2.0 if callable(option.payoff) else 0.0)
     return below - margin, above + margin, travel
