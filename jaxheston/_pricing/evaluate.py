@@ -71,3 +71,7 @@ def solve_once(inputs: Inputs, method: Method) -> Reader:
     option, model, market = inputs
     read = method._solve(unexpired(option), model, market)
     return lambda spot, v0: jnp.where(option.maturity > 0, read(spot, v0), expiry_value(option, spot))
+
+
+def bare_price(inputs: Inputs, method: Method) -> jax.Array:
+    return solve_once(inputs, method)(inputs.market.spot, inputs.model.v0)

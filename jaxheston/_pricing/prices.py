@@ -7,7 +7,8 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.method import Method
-from jaxheston._pricing.evaluate import evaluate, solve_once
+from jaxheston._pricing.boundary_motion import boundary_motion
+from jaxheston._pricing.evaluate import bare_price, evaluate
 from jaxheston._pricing.inputs import Inputs
 
 DEFAULT_METHOD = ADI()
@@ -28,4 +29,4 @@ def price(option: Option, model: Heston, market: Market, method: Method = DEFAUL
 
 
 def _price(inputs: Inputs, method: Method) -> jax.Array:
-    return solve_once(inputs, method)(inputs.market.spot, inputs.model.v0)
+    return bare_price(inputs, method) + boundary_motion(inputs, method)

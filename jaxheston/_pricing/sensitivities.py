@@ -11,6 +11,7 @@ from jaxheston._descriptions.market import Curve, Market, shifted
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._methods.method import Method, Reader, check_method
+from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.evaluate import evaluate, solve_once
 from jaxheston._pricing.inputs import Field, Inputs, map_fields
 from jaxheston._pricing.prices import DEFAULT_METHOD
@@ -54,9 +55,11 @@ def _greeks(inputs: Inputs, method: Method) -> Greeks:
     spot, v0 = inputs.market.spot, inputs.model.v0
 
     def priced(*shifts: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        read, solution = jax.closure_convert(solve_once(_moved(inputs, shifts), method), spot, v0)
+        moved = _moved(inputs, shifts)
+        read, solution = jax.closure_convert(solve_once(moved, method), spot, v0)
         frozen = jax.lax.stop_gradient(solution)
-        return read(spot, v0, *solution), state_derivatives(lambda *state: read(*state, *frozen), spot, v0)
+        price = read(spot, v0, *solution) + boundary_motion(moved, method)
+        return price, state_derivatives(lambda *state: read(*state, *frozen), spot, v0)
 
     # One adjoint solve serves one price. Tangents serve every price that shares the solve.
     unmoved = (jnp.zeros(()),) * 7

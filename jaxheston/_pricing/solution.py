@@ -20,6 +20,7 @@ from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.fd.scaling import strike_scale
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
+from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.evaluate import evaluate, unexpired
 from jaxheston._pricing.inputs import Inputs, with_default_promotion
 from jaxheston._pricing.prices import DEFAULT_METHOD
@@ -131,7 +132,7 @@ def solve(
 def _estimate(inputs: Inputs, method: Method) -> tuple[jax.Array, jax.Array]:
     option, model, market = inputs
     price, error = method._estimate(unexpired(option), model, market)
-    live = option.maturity > 0
+    live, price = option.maturity > 0, price + boundary_motion(inputs, method)
     return jnp.where(live, price, expiry_value(option, market.spot)), jnp.where(live, error, 0.0)
 
 

@@ -94,6 +94,29 @@ def test_hessian_in_the_parameters_against_fourier():
     np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
+def test_american_second_derivatives_include_the_motion_of_the_boundary():
+    """Without it, the one in the rate is −38 at the first spot, where it should be 446."""
+
+    def price(x, method):
+        market = jh.Market(spot=[88.0, 100.0], rate=x[0])
+        model = dataclasses.replace(MODEL, theta=x[1], sigma=x[2])
+        return jh.price(option(maturity=[[1.0], [0.5]], exercise="american"), model, market, method)
+
+    point, steps = np.array([0.05, 0.05, 0.5]), np.array([0.004, 0.004, 0.04])
+
+    @jax.jit
+    def bend(direction):
+        def slope(x):
+            return jax.jvp(lambda x: price(x, jh.ADI()), (x,), (direction,))[1]
+
+        return jax.jvp(slope, (point,), (direction,))[1]
+
+    for move in (*np.diag(steps)[:2], steps):
+        expected = (price(point + move, HIGH) - 2 * price(point, HIGH) + price(point - move, HIGH))[0]
+        np.testing.assert_allclose(bend(move)[0], expected, rtol=0.03, atol=2e-5)
+
+
 QUARTERS = np.array([0.25, 0.5, 0.75, 1.0])
 DIVIDEND = jh.Dividends(times=[0.4], amounts=[2.0])
 

@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import pytest
 import jaxheston as jh
 from benchmarks import peer
 from jaxheston._pricing import inputs, sharing
-from tests.support import FAST, MARKET, MODEL, option
+from tests.support import FAST, MARKET, MODEL, approx, option
 
 
 def test_inputs_broadcast():
@@ -95,3 +96,11 @@ def test_the_result_has_the_precision_of_the_inputs():
 def test_a_concrete_price_inside_another_compilation():
     price = jax.jit(lambda scale: scale * jh.price(option(), MODEL, MARKET, jh.Fourier()))(2.0)
     assert price == pytest.approx(2 * peer.analytic(option(), MODEL, MARKET))
+
+
+def test_the_collector_is_left_as_it_was():
+    for switch in (gc.disable, gc.enable):
+        switch()
+        price = jh.price(option(), MODEL, jh.Market(spot=100), jh.Fourier())
+        assert gc.isenabled() == (switch is gc.enable)
+    assert price == approx(peer.analytic(option(), MODEL, jh.Market(spot=100)), abs=1e-9)

@@ -1,3 +1,5 @@
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -5,23 +7,25 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxheston as jh
-from tests.support import approx, option
+from tests.support import FAST, approx, option
 
 STRIKES = np.linspace(60, 150, 19)
 
 
-def models(variance, kappa, sigma, rho):
+def models(variances, kappa, sigma, rho):
     return st.builds(
         jh.Heston,
-        v0=st.floats(*variance),
+        v0=variances,
         kappa=st.floats(0, kappa),
-        theta=st.floats(*variance),
+        theta=variances,
         sigma=st.floats(0, sigma),
         rho=st.floats(-rho, rho),
     )
 
 
-ordinary, extreme = models((0.01, 0.3), 8, 1.0, 0.9), models((0, 2), 50, 5, 1)
+ordinary = models(st.floats(0.01, 0.3), 8, 1.0, 0.9)
+# Variances that hug zero are the hardest, and an even draw would seldom find them.
+extreme = models(st.floats(0, 2), 50, 5, 1) | models(st.floats(-10, -5).map(math.exp), 1, 5, 1)
 rates = st.floats(-0.03, 0.1)
 years = st.floats(0.02, 3)
 any_years = st.floats(-11.5, 3.4).map(np.exp)  # five minutes to thirty years
@@ -59,11 +63,15 @@ CONTRACTS = {
     "european": ({}, jh.ADI()),
     "american": ({"exercise": "american"}, jh.ADI()),
     "barrier": ({"barrier": jh.Barrier(lower=70)}, jh.ADI()),
+    "american-double": ({"exercise": "american", "barrier": jh.Barrier(lower=70, upper=130)}, FAST),
+    "bermudan": ({"exercise": jh.Bermudan(times=[0.003, 0.1, 2.0])}, FAST),
 }
 value_and_gradient = jax.jit(jax.value_and_grad(jh.price, (1, 2)))
 
 
-@pytest.mark.parametrize("contract", CONTRACTS)
+@pytest.mark.parametrize(
+    "contract", [*list(CONTRACTS)[:4], *(pytest.param(name, marks=pytest.mark.slow) for name in list(CONTRACTS)[4:])]
+)
 @given(
     model=extreme,
     maturity=any_years,

@@ -69,6 +69,8 @@ def preset_sizes(accuracy: str, option: Option, market: Market) -> Sizes:
         spot = 4 * round(spot * 1.5 / 4)
     if is_american(option):
         variance = max(variance, _AMERICAN[rank].variance)
+    if is_american(option) and knocks_in(option):  # the nodes that gather at the barrier are missed at the strike
+        spot, variance, time = 4 * round(spot * 1.25 / 4), variance + 8 * (rank + 1), 3 * time // 2
     intervals = count_dates(option, market) + 1
     time = max(4 * math.ceil(time * intervals**0.25 / 4), _STEPS_PER_DATE[rank] * intervals)
     return Sizes(spot, variance, time)

@@ -106,10 +106,12 @@ def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax
     first = by_index / slope[:, None]
     second = (by_index_twice - bend[:, None] * first) / slope[:, None] ** 2
     # Where convection dominates, a fourth difference turns the central stencil into an upwind one.
-    convection = jnp.abs(terms.variance_drift) * slope
-    excess = convection**3 / (convection**2 + (4 * terms.variance_diffusion) ** 2 + 1e-6 * slope**4)
+    convection, diffusion = lax.stop_gradient(
+        (jnp.abs(terms.variance_drift) / slope, terms.variance_diffusion / slope**2)
+    )
+    excess = convection / (1 + (16 * diffusion**2 + 1e-6) / convection**2)
     centred = np.minimum(np.arange(v.size), np.arange(v.size)[::-1]) >= 2
-    upwind = (centred * lax.stop_gradient(excess / slope**2) / 12)[:, None] * index_derivative(v.size, 4, 5)
+    upwind = (centred * excess / 12)[:, None] * index_derivative(v.size, 4, 5)
     matrix = terms.variance_diffusion[:, None] * second + terms.variance_drift[:, None] * first - upwind
     return matrix, first
 

@@ -1,0 +1,105 @@
+"""The part of an American option's second derivatives that comes from the motion of its boundary.
+
+On a grid, a node is exercised or not, so the gradient has many small jumps, which differentiating it
+leaves out. They add up to much of ∂²/∂σ² and its kin. This file adds to the price a term that is zero,
+with a zero gradient, and whose second derivatives restore them from central differences of the gradient.
+It costs nothing until they are asked for. The spot and v0 need none of it, since they are read off the grid.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxheston._descriptions.contract import is_american
+from jaxheston._descriptions.model import mean_variance
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.base import FiniteDifference
+from jaxheston._methods.method import Method
+from jaxheston._methods.schedule import count_dates
+from jaxheston._pricing.evaluate import bare_price
+from jaxheston._pricing.inputs import Inputs
+
+Leaves = Sequence[Any]
+
+# Steps wide enough to span many jumps: a share of the value, and an amount for when that is near zero.
+_SHARE = 0.08
+_AMOUNTS = {"kappa": 1e-2, "sigma": 5e-3, "v0": 1e-6, "theta": 1e-5, "amounts": 1e-6, "rebate": 1e-6, "maturity": 1e-9}
+_AMOUNTS |= dict.fromkeys(("rate", "dividend_yield", "zero_rates"), 5e-4)
+
+
+def _step(name: str, value: jax.Array, inputs: Inputs) -> jax.Array:
+    if name == "rho":
+        return jnp.minimum(0.05, 1.002 - jnp.abs(value))
+    if name == "strike":
+        variance = jnp.max(mean_variance(inputs.model, inputs.option.maturity)) * inputs.option.maturity
+        return _SHARE * value * jnp.sqrt(jnp.clip(variance, 1e-6, 1.0))
+    return _SHARE * jnp.abs(value) + _AMOUNTS[name]
+
+
+def boundary_motion(inputs: Inputs, method: Method) -> Numbers:
+    """Zero, to be added to the `bare_price` of one solve."""
+    if not (is_american(inputs.option) and isinstance(method, FiniteDifference)):
+        return 0.0
+    labelled, structure = jax.tree.flatten_with_path(inputs)
+    names, shape = [path[-1].name for path, _ in labelled], inputs.market.spot.shape
+    in_solve = set(names) - {"kind", *method._shared(inputs.option, inputs.market)}
+    # A step in a date or a barrier could cross another date or the spot.
+    steppable = in_solve & {"rho", "strike", *_AMOUNTS}
+    if count_dates(inputs.option, inputs.market):
+        steppable -= {"maturity"}
+
+    def varied(tangents: Leaves, among: set[str]) -> list[int]:
+        return [at for at, name in enumerate(names) if name in among and not isinstance(tangents[at], SymbolicZero)]
+
+    def missing(first: list[int], primals: Leaves, tangents: Leaves) -> jax.Array:
+        """What differentiation misses of the change in the slopes by `first`, shaped (slopes, prices)."""
+        second, frozen = varied(tangents, in_solve), lax.stop_gradient(primals)
+        point, unravel = ravel_pytree([primals[at] for at in first])
+        if not second:
+            return jnp.zeros(point.shape + shape)
+
+        def change(point: jax.Array) -> jax.Array:
+            leaves = _replaced(primals, first, unravel(point))
+
+            def priced(*values: jax.Array) -> jax.Array:
+                return bare_price(jax.tree.unflatten(structure, _replaced(leaves, second, values)), method)
+
+            return jax.jvp(priced, [leaves[at] for at in second], [tangents[at] for at in second])[1]
+
+        steps = ravel_pytree([_step(names[at], frozen[at], jax.tree.unflatten(structure, frozen)) for at in first])[0]
+
+        def by_one(move: jax.Array) -> jax.Array:
+            along = jax.checkpoint(lambda side: jax.jvp(change, (point + side * move,), (move,)))
+            values, slopes = lax.map(along, np.array([-1.0, 0.0, 1.0]))
+            return (values[2] - values[0]) / 2 - slopes[1]
+
+        return lax.map(by_one, jnp.diag(steps)) / steps[:, None]
+
+    def change_in_price(primals: Leaves, tangents: Leaves) -> jax.Array:
+        first = varied(tangents, steppable)
+        if not first:
+            return jnp.zeros(shape)
+        direction = jnp.concatenate([jnp.ravel(tangents[at]) for at in first])
+        slopes = _zeros(direction.shape + shape, functools.partial(missing, first))(*primals)
+        return jnp.sum(slopes * direction[:, None], axis=0)
+
+    return _zeros(shape, change_in_price)(*jax.tree.leaves(inputs))
+
+
+def _zeros(shape: tuple[int, ...], tangent: Callable[[Leaves, Leaves], jax.Array]) -> Callable[..., jax.Array]:
+    """A function that gives zeros, with `tangent(primals, tangents)` as its derivative."""
+    function = jax.custom_jvp(lambda *_: jnp.zeros(shape))
+    function.defjvp(lambda primals, tangents: (function(*primals), tangent(primals, tangents)), symbolic_zeros=True)
+    return function
+
+
+def _replaced(leaves: Leaves, positions: list[int], values: Leaves) -> list[Any]:
+    replacements = dict(zip(positions, values, strict=True))
+    return [replacements.get(at, leaf) for at, leaf in enumerate(leaves)]
