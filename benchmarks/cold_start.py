@@ -1,6 +1,7 @@
 """Whole processes, imports included. Each figure is the best of three."""
 
 import tempfile
+from pathlib import Path
 
 from benchmarks.timing import in_new_process, report
 
@@ -21,10 +22,7 @@ put = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 10), ql.AmericanExer
 put.setPricingEngine(ql.FdHestonVanillaEngine(model, 800, 400, 50))
 print(put.NPV())
 """
-_COMMAND = (
-    "-m jaxheston price --kind put --strike 10 --maturity 0.25 --exercise american "
-    "--spot 10 --rate 0.1 --v0 0.0625 --kappa 5 --theta 0.16 --sigma 0.9 --rho 0.1"
-)
+_FLAGS = "--spot 10 --rate 0.1 --v0 0.0625 --kappa 5 --theta 0.16 --sigma 0.9 --rho 0.1"
 
 
 def run() -> None:
@@ -34,10 +32,20 @@ def run() -> None:
         "first American Greeks": ["-c", _OURS.format("greeks")],
         "QuantLib's first American price, at an error of 1e-3": ["-c", _THEIRS],
         "jaxheston --help": ["-m", "jaxheston", "--help"],
-        "jaxheston price, repeated": _COMMAND.split(),
     }
     with tempfile.TemporaryDirectory() as cache:
-        in_new_process(_COMMAND.split(), XDG_CACHE_HOME=cache)
+        Path(cache, "book.csv").write_text("kind,strike,maturity,exercise\nput,10,0.25,american\ncall,11,1,european\n")
+        commands = {
+            "price": f"--kind put --strike 10 --maturity 0.25 --exercise american {_FLAGS}".split(),
+            "calibrate": ["--sample"],
+            "book": [f"{cache}/book.csv", "--out", f"{cache}/priced.csv", *_FLAGS.split()],
+        }
+        for command, arguments in commands.items():
+            programs[f"jaxheston {command}, repeated"] = program = ["-m", "jaxheston", command, *arguments]
+            report(
+                f"jaxheston {command}, with an empty cache (one run)",
+                f"{in_new_process(program, XDG_CACHE_HOME=cache)[0]:.2f} s",
+            )
         rounds = [
             {name: in_new_process(arguments, XDG_CACHE_HOME=cache)[0] for name, arguments in programs.items()}
             for _ in range(3)

@@ -34,10 +34,8 @@ def best(*tasks: Callable[[], object], budget: float = 2.0) -> list[float]:
 
 def in_new_process(arguments: list[str], cores: int | None = None, **environment: str) -> tuple[float, float, str]:
     """Seconds, peak memory in GB and standard output of `python *arguments`."""
-    if cores is not None:
-        allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
-        prefix = ["taskset", "-c", allowed]
-    command = [*(prefix if cores else []), sys.executable, "-m", "benchmarks.measured", *arguments]
+    pinned = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))] if cores else []
+    command = [*pinned, sys.executable, "-m", "benchmarks.measured", *arguments]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True, check=True)
     elapsed, peak, output = json.loads(done.stdout)
     return elapsed, peak, output

@@ -10,10 +10,12 @@ from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import as_numbers, check_choice
+from jaxheston._descriptions.validation import Range, as_numbers, check_choice, require
 from jaxheston._methods.method import Method
-from jaxheston._pricing.inputs import Inputs, map_fields, with_default_promotion, with_signs
+from jaxheston._pricing.inputs import checked_inputs, map_fields, with_default_promotion
 from jaxheston._pricing.prices import DEFAULT_METHOD, price
+
+_MOVE = Range(-1, 4, 0.0, open_low=True, hint="Moves are relative, as decimals: 10% up is 0.1.")
 
 
 @with_default_promotion
@@ -33,13 +35,15 @@ def scenarios(
     Each of `parameters` adds to some of kappa, theta, sigma and rho, as in {"sigma": 0.1}.
     """
     for shock in parameters:
+        if not isinstance(shock, Mapping):
+            raise TypeError("parameters must be a list of shocks, such as [{}, {'sigma': 0.1}].")
         for name in shock:
             check_choice("A parameter shock's name", name, PARAMETERS[1:])
     option, model, market = map_fields(
         lambda field: field.value if field.is_dated else jnp.asarray(field.value)[..., None, None, None],
-        Inputs(with_signs(option), model, market),
+        checked_inputs(option, model, market),
     )
-    spot, variance = (jnp.ravel(as_numbers(*named)) for named in (("spot", spot), ("variance", variance)))
+    spot, variance = jnp.ravel(require("spot", spot, _MOVE)), jnp.ravel(as_numbers("variance", variance))
     shocked = {
         name: getattr(model, name) + jnp.array([shock.get(name, 0.0) for shock in parameters])
         for name in PARAMETERS[1:]

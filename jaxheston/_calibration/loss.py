@@ -14,7 +14,7 @@ from jaxheston._calibration.residuals import as_vector, build_block
 from jaxheston._calibration.weights import resolve_weights
 from jaxheston._descriptions.model import Heston, check_one_model
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, require
+from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, require_one
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method, check_method
@@ -63,9 +63,9 @@ class Loss:
         if prior is not None:
             check_one_model("prior", prior)
         penalties = Penalties(
-            require("feller_penalty", feller_penalty, NON_NEGATIVE),
+            require_one("feller_penalty", feller_penalty, NON_NEGATIVE),
             np.ones(5) if prior is None else np.asarray(as_vector(prior)),
-            require("prior_weight", prior_weight, NON_NEGATIVE) * (prior is not None),
+            require_one("prior_weight", prior_weight, NON_NEGATIVE) * (prior is not None),
         )
         penalties = jax.tree.map(functools.partial(np.asarray, dtype=jnp.result_type(float)), penalties)
         self._objective = Objective(tuple(block for block, _ in built), penalties)

@@ -106,6 +106,8 @@ def make_plan(arguments: Mapping[str, Any]) -> Plan:
         check_one_model("initial", initial)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an Optax optimizer such as optax.lbfgs(), got {optimizer!r}.")
+    if not (arguments["progress"] is None or callable(arguments["progress"])):
+        raise TypeError("progress must be a function of the count of steps and the loss.")
     if max_steps is None:
         max_steps = _DEFAULT_STEPS if optimizer is None else _OTHER_STEPS
     check_count("max_steps", max_steps, 1, 1_000_000)

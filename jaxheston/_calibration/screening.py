@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, require
+from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, require_one
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class Filters:
         }
         for name, valid in limits.items():
             if getattr(self, name) is not None:
-                require(f"Filters.{name}", getattr(self, name), valid)
+                require_one(f"Filters.{name}", getattr(self, name), valid)
 
 
 def arbitrage_culprits(strike: np.ndarray, bid: np.ndarray, ask: np.ndarray, sign: float) -> np.ndarray:

@@ -159,7 +159,12 @@ def sign(option: Option) -> Numbers:
 def intrinsic(option: Option, spot: Numbers) -> jax.Array:
     """What exercise pays at `spot`, barriers aside."""
     if callable(option.payoff):
-        return option.payoff(spot, option.strike) + jnp.zeros_like(spot)
+        try:
+            return option.payoff(spot, option.strike) + jnp.zeros_like(spot)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "Option.payoff must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, max or if."
+            ) from error
     gain = sign(option) * (spot - option.strike)
     if option.payoff is None:
         return jnp.maximum(gain, 0.0)

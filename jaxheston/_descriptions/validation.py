@@ -1,7 +1,6 @@
 """Valid ranges, written once for two uses: errors on concrete values, masks on traced ones."""
 
 import dataclasses
-import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -45,14 +44,15 @@ def is_traced(value: Any) -> bool:
 
 
 def _brief(value: Any) -> str:
-    return textwrap.shorten(repr(value), 80, placeholder=" ...")
+    spelling = " ".join(repr(value).split())
+    return spelling if len(spelling) <= 80 else f"{spelling[:76]} ..."
 
 
 def as_numbers(label: str, value: Any) -> Numbers:
     """A float, a NumPy array of floats or a JAX array of floats, whatever came in."""
     if isinstance(value, list | tuple) and any(is_traced(leaf) for leaf in jax.tree.leaves(value)):
         value = jnp.asarray(value)
-    if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
+    if isinstance(value, jax.Array) and not jnp.iscomplexobj(value) and value.dtype != bool:
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
     try:
         array = np.array(np.ma.filled(value * 1.0, np.nan) if isinstance(value, np.ma.MaskedArray) else value)
@@ -77,6 +77,12 @@ def require(label: str, value: Any, valid: Range) -> Numbers:
         hint = f" {valid.hint}" if valid.hint and np.isfinite(array[index]) else ""
         raise ValueError(f"{label} must be in {valid}, got {array[index]:.10g}{place}.{hint}")
     return numbers
+
+
+def require_one(label: str, value: Any, valid: Range) -> Numbers:
+    if np.ndim(number := require(label, value, valid)):
+        raise ValueError(f"{label} must be one number, got the shape {np.shape(number)}.")
+    return number
 
 
 def check_fields(instance: Any, skip: Sequence[str] = ()) -> None:

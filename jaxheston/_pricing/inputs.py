@@ -95,13 +95,18 @@ def with_signs(option: Option) -> Option:
     return unchecked(option, kind=sign(option))
 
 
-def gather_inputs(option: Option, model: Heston, market: Market) -> tuple[Inputs, np.dtype]:
-    """Checked inputs in working precision, and the type that results should have."""
+def checked_inputs(option: Option, model: Heston, market: Market) -> Inputs:
     check_type("option", option, Option)
     check_type("model", model, Heston)
     check_type("market", market, Market)
     inputs = Inputs(with_signs(option), model, market)
     batch_shape(inputs)
+    return inputs
+
+
+def gather_inputs(option: Option, model: Heston, market: Market) -> tuple[Inputs, np.dtype]:
+    """Checked inputs in working precision, and the type that results should have."""
+    inputs = checked_inputs(option, model, market)
     return in_working_precision(inputs), result_dtype(inputs)
 
 

@@ -46,6 +46,9 @@ from tests.support import MARKET, MODEL, option, parameters
         (lambda: jh.price(option(), MODEL, MARKET, jh.CrankNicolson(grid=jh.Grid(variance=1000))), "at most 5e+07"),
         (lambda: jh.solve(option(strike=[1, 2]), MODEL, MARKET, jh.Fourier(), tolerance=[1, 1, 1]), "tolerance (3,)"),
         (lambda: jh.calibrate([], initial=dataclasses.replace(MODEL, v0=[0.1, 0.2])), "initial must be one model"),
+        (lambda: jh.scenarios(option(), MODEL, MARKET, spot=[5, 10]), "10% up is 0.1"),
+        (lambda: jh.Filters(min_days=[1, 2]), "must be one number"),
+        (lambda: jh.MonteCarlo(key=jax.numpy.array(3)), "must be a JAX key"),
         (lambda: jh.ADI(scheme="euler"), "'douglas', 'cs', 'mcs', 'hv'"),
         (lambda: jh.Grid(spot=10**7), "Grid.spot must be a whole number in [12, 20000]"),
         (lambda: jh.Grid(spot=20_000, variance=1000), "at most 4000000 nodes"),
@@ -61,6 +64,12 @@ def test_bad_input_names_its_cause(build, message):
 def test_swapped_arguments_are_named():
     with pytest.raises(TypeError, match=r"model must be a jaxheston\.Heston, got Market"):
         jh.price(option(), MARKET, MODEL)
+
+
+@pytest.mark.parametrize("maximum", [np.maximum, max])
+def test_a_payoff_that_jax_cannot_trace_is_named(maximum):
+    with pytest.raises(TypeError, match=r"must use jax\.numpy"):
+        jh.price(option(None, payoff=lambda spot, strike: maximum(spot - strike, 0)), MODEL, MARKET)
 
 
 def test_integers_lists_and_pandas_columns_become_floats():

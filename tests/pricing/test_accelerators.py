@@ -4,10 +4,11 @@ import re
 
 import jax
 import numpy as np
-import optax
 import pytest
 
 import jaxheston as jh
+from jaxheston._calibration import driver
+from jaxheston._calibration.bounds import build_box
 from jaxheston._methods import dense
 from jaxheston._methods.fd import banded
 from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, option, per_hundred
@@ -15,18 +16,18 @@ from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exo
 CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))
 
 
-@jax.numpy_dtype_promotion("standard")  # Optax itself needs it
-def calibration_step(model, loss):
-    optimizer = optax.adam(1e-2)
-    updates, _ = optimizer.update(jax.grad(loss)(model), optimizer.init(model))
-    return optax.apply_updates(model, updates)
+def calibration_step(loss):
+    """One step of the loop that `calibrate` runs."""
+    optimizer, objective, rules = jh.levenberg_marquardt(), loss._objective, driver.Rules(1e-5, 1e-3, 0.0, 2, 10)
+    start = driver.start(optimizer, 10, objective, jax.numpy.zeros(5))
+    return driver.advance(optimizer, objective, build_box(None, None, None), rules, start, 1).z
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("task", ["price", "greeks", "calibration"])
 def test_programs_lower_without_callbacks_or_double_precision(single_precision, platform, task):
     if task == "calibration":
-        function, arguments = calibration_step, (MODEL, jh.Loss(jh.sample_quotes()))
+        function, arguments = calibration_step, (jh.Loss(jh.sample_quotes()),)
     else:
         function, arguments = getattr(jh, task), (CONTRACT, MODEL, MARKET)
     program = jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()

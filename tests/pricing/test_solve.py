@@ -5,7 +5,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from tests.support import FAST, HIGH, MARKET, MODEL, european_sweep, europeans, exotic_sweep, option
+from tests.support import FAST, HIGH, MARKET, MODEL, european_sweep, europeans, exotic_sweep, flat, option
 
 
 @pytest.mark.slow
@@ -17,6 +17,15 @@ def test_the_error_estimate_is_honest(contract):
     assert np.mean((errors < solution.error) | (errors < 1e-6)) >= 0.95
     assert np.median(solution.error / (errors + 1e-300)) <= 30
     assert contract == "european" or errors.max() < 2e-3
+
+
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_the_estimate_covers_a_barrier_under_a_strong_drift(side):
+    """At a volatility of 1% the grid is at its worst. The closed form is QuantLib's."""
+    level, kind, rate = (90.0, "put", -0.07) if side == "lower" else (110.0, "call", 0.07)
+    contract, market = option(kind, maturity=2, barrier=jh.Barrier(**{side: level})), jh.Market(spot=100, rate=rate)
+    solution = jh.solve(contract, flat(0.01), market)
+    assert abs(solution.price - peer.black_scholes(contract, 0.01, market)) < solution.error < 0.1
 
 
 def test_a_tolerance_is_met_by_refining():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxheston._descriptions.contract import Option, is_american
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
-from jaxheston._descriptions.validation import Range, check_choice, require
+from jaxheston._descriptions.validation import Range, check_choice, require_one
 from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.fd.conditions import Conditions
 from jaxheston._methods.fd.grid import Level
@@ -46,7 +46,7 @@ class ADI(FiniteDifference):
         check_choice("ADI.accuracy", self.accuracy, ACCURACIES)
         check_choice("ADI.early_exercise", self.early_exercise, ("splitting", "projection"))
         if self.weight is not None:
-            vars(self)["weight"] = float(require("ADI.weight", self.weight, Range(0, 2, 0.5, open_low=True)))
+            vars(self)["weight"] = float(require_one("ADI.weight", self.weight, Range(0, 2, 0.5, open_low=True)))
 
     @property
     def _weight(self) -> float:

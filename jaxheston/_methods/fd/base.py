@@ -122,17 +122,21 @@ class FiniteDifference(Method):
     def _estimate(self, option: Option, model: Heston, market: Market) -> tuple[jax.Array, jax.Array]:
         """Compare with the same calculation one level coarser.
 
-        The difference changes sign along the spot, so take its largest size nearby.
+        The difference changes sign from place to place, so take its largest size nearby. Two levels can still
+        agree by chance, so add a little of what extrapolation changed. The factors come from random contracts.
         """
         surfaces = self._surfaces(option, model, market, 2 + self.extrapolate)
-        nearby = jnp.exp(measure(option, model).core * np.array([0.0, -0.5, -0.25, 0.25, 0.5]))
+        spots = market.spot * jnp.exp(measure(option, model).core * np.c_[[0.0, -0.5, -0.25, 0.25, 0.5, 0.0, 0.0]])
+        variances = model.v0 * np.c_[[1.0, 1.0, 1.0, 1.0, 1.0, 0.8, 1.25]]
+        readers = [(self, surfaces), (self, surfaces[1:]), (dataclasses.replace(self, extrapolate=False), surfaces)]
 
-        def both(spot: jax.Array) -> list[jax.Array]:
-            return [self._read(option, market, surfaces[k:], spot, model.v0) for k in (0, 1)]
+        def read(spot: jax.Array, v0: jax.Array) -> list[jax.Array]:
+            return [method._read(option, market, levels, spot, v0) for method, levels in readers]
 
-        best, coarser = jax.vmap(both)(nearby[:, None] * market.spot)
+        best, coarser, plain = jax.vmap(read)(spots, variances)
+        by_level, by_extrapolation = (jnp.max(jnp.abs(best - other), axis=0) for other in (coarser, plain))
         rounding = 100 * jnp.finfo(best.dtype).eps * (value_unit(option) + jnp.abs(best[0]))
-        return best[0], 1.5 * jnp.max(jnp.abs(best - coarser), axis=0) + rounding
+        return best[0], 1.2 * by_level + 0.025 * by_extrapolation + rounding
 
     def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
         """The lowest and highest spot at which to exercise after this step, for each variance."""

@@ -12,7 +12,7 @@ from jax import lax
 from jaxheston._descriptions.contract import Option, is_american, sign
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
-from jaxheston._descriptions.validation import POSITIVE, check_count, require
+from jaxheston._descriptions.validation import POSITIVE, check_count, require_one
 from jaxheston._methods.fd import riccati
 from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.fd.conditions import Conditions
@@ -54,7 +54,7 @@ class MethodOfLines(FiniteDifference):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require("MethodOfLines.tolerance", self.tolerance, POSITIVE)
+        require_one("MethodOfLines.tolerance", self.tolerance, POSITIVE)
         check_count("MethodOfLines.max_iterations", self.max_iterations, 1, 1_000_000)
         check_count("MethodOfLines.damping", self.damping, 1, 100)
 

@@ -44,7 +44,7 @@ class MonteCarlo(Method):
     def __post_init__(self) -> None:
         check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
         check_count("MonteCarlo.steps", self.steps, 1, _MAX_STEPS)
-        if self.key is not None and not isinstance(self.key, jax.Array):
+        if self.key is not None and not _is_key(self.key):
             raise ValueError(f"MonteCarlo.key must be a JAX key such as jax.random.key(0), got {self.key!r}.")
 
     def tree_flatten(self) -> tuple[tuple[jax.Array | None], tuple[int, int]]:
@@ -107,3 +107,7 @@ class MonteCarlo(Method):
         means, variances = lax.map(moments, keys[1:])
         error = jnp.sqrt((variances.mean(axis=0) + means.var(axis=0)) / (batches * pairs - 1))
         return settle(option, market.spot, means.mean(axis=0)), lax.stop_gradient(error)
+
+
+def _is_key(key: object) -> bool:
+    return isinstance(key, jax.Array) and (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == jnp.uint32)
