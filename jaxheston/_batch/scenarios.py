@@ -12,7 +12,8 @@ from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, require
 from jaxheston._methods.method import Method
-from jaxheston._pricing.inputs import checked_inputs, map_fields, with_default_promotion
+from jaxheston._methods.promotion import with_default_promotion
+from jaxheston._pricing.inputs import checked_inputs, map_fields
 from jaxheston._pricing.prices import DEFAULT_METHOD, price
 
 _MOVE = Range(-1, 4, 0.0, open_low=True, hint="Moves are relative, as decimals: 10% up is 0.1.")

@@ -14,8 +14,8 @@ from jaxheston._calibration.bounds import Box
 from jaxheston._calibration.objective import Objective, Quadratic
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import inverse, times
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import with_default_promotion
 
 _NEGLIGIBLE_LOSS = 1e-20
 

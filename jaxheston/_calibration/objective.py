@@ -9,8 +9,8 @@ from jax import lax
 from jaxheston._calibration.residuals import Block, linearise, row_results
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import times
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import with_default_promotion
 
 
 class Penalties(NamedTuple):

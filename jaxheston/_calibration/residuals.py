@@ -22,8 +22,8 @@ from jaxheston._methods import black
 from jaxheston._methods.fd.stencils import lagrange_weights
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import black_terms, has_closed_form
-from jaxheston._pricing.inputs import with_default_promotion
 from jaxheston._pricing.prices import price
 
 _ANY_MODEL = Heston(v0=0.04, kappa=1.0, theta=0.04, sigma=0.3, rho=0.0)

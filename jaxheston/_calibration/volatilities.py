@@ -8,10 +8,10 @@ from jaxheston._batch.tiles import in_chunks
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.pytree import unchecked
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._pricing import black_scholes, implied
 from jaxheston._pricing.black_scholes import has_closed_form
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import with_default_promotion
 
 _CLOSED_FORM_CHUNK, _GRID_CHUNK = 128, 32
 

@@ -161,10 +161,9 @@ def intrinsic(option: Option, spot: Numbers) -> jax.Array:
     if callable(option.payoff):
         try:
             return option.payoff(spot, option.strike) + jnp.zeros_like(spot)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "Option.payoff must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, max or if."
-            ) from error
+        except (jax.errors.JAXTypeError, ValueError) as error:
+            advice = "It must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, max or if."
+            raise TypeError(f"Option.payoff failed on an array of spots. {advice}") from error
     gain = sign(option) * (spot - option.strike)
     if option.payoff is None:
         return jnp.maximum(gain, 0.0)

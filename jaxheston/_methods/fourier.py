@@ -17,6 +17,7 @@ from jaxheston._descriptions.model import Heston, mean_decay, mean_variance
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.dense import times
 from jaxheston._methods.method import Feature, Method, Reader
+from jaxheston._methods.promotion import with_default_promotion
 
 Arrays = tuple[jax.Array, ...]
 
@@ -117,6 +118,7 @@ def _pointwise(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Arra
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
+    @with_default_promotion
     def tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         value, slope = jax.jvp(function, primals, (jnp.ones_like(*primals),))
         return value, slope * tangents[0]
@@ -152,6 +154,7 @@ def _integral(factors: Arrays, tables: Arrays) -> jax.Array:
 
 
 @functools.partial(_integral.defjvp, symbolic_zeros=True)
+@with_default_promotion
 def _integral_tangent(primals: tuple[Arrays, Arrays], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
     """Sum over the nodes first, so that no tangent has an entry for every price and node."""
     size, phase = _terms(*primals)

@@ -22,6 +22,7 @@ from jaxheston._descriptions.model import mean_variance
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.method import Method
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._methods.schedule import count_dates
 from jaxheston._pricing.evaluate import bare_price
 from jaxheston._pricing.inputs import Inputs
@@ -58,6 +59,7 @@ def boundary_motion(inputs: Inputs, method: Method) -> Numbers:
     def varied(tangents: Leaves, among: set[str]) -> list[int]:
         return [at for at, name in enumerate(names) if name in among and not isinstance(tangents[at], SymbolicZero)]
 
+    @with_default_promotion
     def missing(first: list[int], primals: Leaves, tangents: Leaves) -> jax.Array:
         """What differentiation misses of the change in the slopes by `first`, shaped (slopes, prices)."""
         second, frozen = varied(tangents, in_solve), lax.stop_gradient(primals)
@@ -82,6 +84,7 @@ def boundary_motion(inputs: Inputs, method: Method) -> Numbers:
 
         return lax.map(by_one, jnp.diag(steps)) / steps[:, None]
 
+    @with_default_promotion
     def change_in_price(primals: Leaves, tangents: Leaves) -> jax.Array:
         first = varied(tangents, steppable)
         if not first:

@@ -15,9 +15,10 @@ from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._methods.method import Method, Reader, check_method
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._methods.today import expiry_value
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import Inputs, batch_shape, gather_inputs, map_fields, sanitised, with_default_promotion
+from jaxheston._pricing.inputs import Inputs, batch_shape, gather_inputs, map_fields, sanitised
 from jaxheston._pricing.sharing import map_solves
 
 Task = Callable[[Inputs, Method], Any]

@@ -12,9 +12,10 @@ from jaxheston._descriptions.contract import Option, intrinsic, is_european, is_
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import FLAT, black_vega, black_volatility, flat_price, has_closed_form
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import batch_shape, gather_inputs, sanitised, with_default_promotion
+from jaxheston._pricing.inputs import batch_shape, gather_inputs, sanitised
 
 _LOWEST, _HIGHEST = 1e-3, 2.999  # the volatilities searched by finite differences
 

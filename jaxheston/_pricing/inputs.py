@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import check_type, common_shape, is_traced
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Inputs(NamedTuple):
@@ -145,14 +143,3 @@ def _in_place_of(original: jax.Array, replacement: jax.Array) -> jax.Array:
 
 
 _in_place_of.defjvp(lambda primals, tangents: (_in_place_of(*primals), tangents[0]))
-
-
-def with_default_promotion(function: F) -> F:
-    """Broadcasting is part of the interface, whatever promotion rules the caller has chosen."""
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Any, **options: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*arguments, **options)
-
-    return cast(F, wrapped)

@@ -19,10 +19,11 @@ from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced
 from jaxheston._methods.fd.base import FiniteDifference
 from jaxheston._methods.fd.scaling import strike_scale
 from jaxheston._methods.method import Method
+from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._methods.today import expiry_value
 from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.evaluate import evaluate, unexpired
-from jaxheston._pricing.inputs import Inputs, with_default_promotion
+from jaxheston._pricing.inputs import Inputs
 from jaxheston._pricing.prices import DEFAULT_METHOD
 from jaxheston._pricing.sensitivities import state_derivatives
 

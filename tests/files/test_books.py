@@ -6,7 +6,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._files import books
+from jaxheston._files import book_output, books
 from tests.support import EXOTICS, FAST, MARKET, MODEL, option
 
 FOURIER = jh.Fourier()
@@ -79,7 +79,7 @@ def test_bad_rows_get_a_reason_and_the_rest_a_price():
 def write(tmp_path, content, encoding="utf-8", **options):
     (tmp_path / "book.csv").write_bytes(content.encode(encoding))
     request = books.Request(model=MODEL, market=vars(MARKET), method=FOURIER, **options)
-    books.write_book(tmp_path / "book.csv", tmp_path / "out.csv", request)
+    book_output.write_book(tmp_path / "book.csv", tmp_path / "out.csv", request)
     return (tmp_path / "out.csv").read_text(encoding="utf-8-sig").splitlines()
 
 

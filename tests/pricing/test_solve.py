@@ -25,7 +25,8 @@ def test_the_estimate_covers_a_barrier_under_a_strong_drift(side):
     level, kind, rate = (90.0, "put", -0.07) if side == "lower" else (110.0, "call", 0.07)
     contract, market = option(kind, maturity=2, barrier=jh.Barrier(**{side: level})), jh.Market(spot=100, rate=rate)
     solution = jh.solve(contract, flat(0.01), market)
-    assert abs(solution.price - peer.black_scholes(contract, 0.01, market)) < solution.error < 0.1
+    miss = abs(solution.price - peer.black_scholes(contract, 0.01, market))
+    assert miss < solution.error < 30 * miss
 
 
 def test_a_tolerance_is_met_by_refining():

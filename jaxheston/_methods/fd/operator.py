@@ -53,6 +53,11 @@ def along_variance(matrix: jax.Array, u: jax.Array) -> jax.Array:
     return times(u.reshape(-1, u.shape[-1]), matrix.T).reshape(u.shape)
 
 
+def _differences(matrix: jax.Array, u: jax.Array) -> jax.Array:
+    """`along_variance` for rows that sum to zero. In single precision their rounding would scale with u."""
+    return along_variance(matrix, u if u.dtype == jnp.float64 else u - u[..., :1])
+
+
 class Operator(NamedTuple):
     """Tridiagonal in the spot. The variance matrices are small, dense and the same on every line."""
 
@@ -68,14 +73,12 @@ class Operator(NamedTuple):
         padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
         rises = [padded[k : k + len(u)] - u for k in (0, 1, 3, 4)]
         slope = functools.reduce(jnp.add, map(jnp.multiply, self.spot_slope, rises))
-        mixed = self.correlation * along_variance(self.variance_slope, slope)
+        mixed = self.correlation * _differences(self.variance_slope, slope)
         return mixed, self.spot.lower * rises[1] + self.spot.upper * rises[2]
 
     def split(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(A₀ + A₁)u and A₂u."""
-        # In single precision, rounding in the row sums would show, since it scales with u.
-        relative = u if u.dtype == jnp.float64 else u - u[..., :1]
-        return jnp.add(*self.mixed_and_spot(u)), along_variance(self.variance, relative)
+        return jnp.add(*self.mixed_and_spot(u)), _differences(self.variance, u)
 
     def __call__(self, u: jax.Array) -> jax.Array:
         return jnp.add(*self.split(u))

@@ -33,9 +33,9 @@ def interpolate(surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
     def read(layer: jax.Array, first: jax.Array | int = 0, last: jax.Array | None = None) -> jax.Array:
         rows, row_weights = log_window(mesh.x, x, first, last)
         patch = layer[rows[:, :, None], lines[:, None, :]]
-        # Measured from one node, rounding in the weights does not scale with the value.
-        base = patch[:, :1, :1]
-        across = jnp.sum((patch - base) * line_weights[:, None, :], axis=2)
+        # Measured from one node in each direction, rounding in the weights does not scale with the value.
+        base, edge = patch[:, :1, :1], patch[:, :, :1]
+        across = (edge - base)[:, :, 0] + jnp.sum((patch - edge) * line_weights[:, None, :], axis=2)
         return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1)) / conditions.today.growth
 
     if not (knocks_in(option) or is_one_touch(option)):

@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._methods.fd.banded import Tridiagonal, shift
+from jaxheston._methods.promotion import with_default_promotion
 
 
 def _excess(h: jax.Array) -> jax.Array:
@@ -69,6 +70,7 @@ def lagrange_weights(nodes: jax.Array, point: jax.Array) -> jax.Array:
 
 
 @functools.partial(lagrange_weights.defjvp, symbolic_zeros=True)
+@with_default_promotion
 def _lagrange_tangent(primals: tuple[jax.Array, jax.Array], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
     """A polynomial's slope interpolates its slopes at the nodes. That compiles far faster than the product rule."""
     (nodes, point), (of_nodes, of_point) = primals, tangents

@@ -1,0 +1,20 @@
+"""JAX's default rules for mixing shapes and types, whatever rules the caller has chosen."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def with_default_promotion(function: F) -> F:
+    """For entry points, and for derivative rules, which JAX may call after the entry point has returned."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **options)
+
+    return cast(F, wrapped)
