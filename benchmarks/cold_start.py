@@ -1,4 +1,4 @@
-"""Whole processes, imports included. Each figure is the best of three."""
+"""Whole processes, imports included. Each figure is the best of five."""
 
 import tempfile
 from pathlib import Path
@@ -48,7 +48,7 @@ def run() -> None:
             )
         rounds = [
             {name: in_new_process(arguments, XDG_CACHE_HOME=cache)[0] for name, arguments in programs.items()}
-            for _ in range(3)
+            for _ in range(5)
         ]
     for name in programs:
         report(name, f"{min(times[name] for times in rounds):.2f} s")
