@@ -96,16 +96,18 @@ def _results(
             "The saved fit has a market for each quote. Give one with --spot, --rate and --dividend-yield."
         )
     record: dict[str, Any] = {}
+    found: dict[str, float] = {}
     if tolerance is not None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The tolerance was not met")
             solution = jh.solve(option, model, market, method, tolerance=tolerance)
         method, record = solution.method, {"tolerance_met": bool(solution.tolerance_met)}
-    inputs, wanted = gather_inputs(option, model, market)[0], (greeks, True)
-    # One program loads faster than two. But a method that can fail explains why only untraced.
-    separately = method._can_fail() or tolerance is not None
-    values = (results_of if separately else compiled(results_of, static_argnums=(2,)))(inputs, method, wanted)
-    found = dict(zip(result_names(*wanted), values.tolist(), strict=True))
+        found = {"price": float(solution.price), "error": float(solution.error)}
+    if greeks or not found:
+        inputs, wanted = gather_inputs(option, model, market)[0], (greeks, not found)
+        # One program loads faster than two. But a method that can fail explains why only untraced.
+        run = results_of if method._can_fail() else compiled(results_of, static_argnums=(2,))
+        found |= zip(result_names(*wanted), run(inputs, method, wanted).tolist(), strict=True)
     if not all(map(math.isfinite, found.values())):
         raise ValueError(f"{type(method).__name__} gave no finite result for these inputs.")
     sensitivities = {name[2:]: found.pop(name) for name in list(found) if name.startswith("d_")}

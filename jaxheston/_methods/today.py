@@ -48,5 +48,4 @@ def expiry_value(option: Option, spot: jax.Array) -> jax.Array:
     payoff, barrier = intrinsic(option, spot), option.barrier
     if barrier is None:
         return payoff
-    watched = barrier.monitoring is None or jnp.any(barrier.monitoring == 0)
-    return jnp.where((watched & breached(barrier, spot)) == knocks_in(option), payoff, barrier.rebate)
+    return jnp.where(hit_today(option, spot) == knocks_in(option), payoff, barrier.rebate)

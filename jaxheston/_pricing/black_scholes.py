@@ -48,9 +48,9 @@ def black_volatility(price: jax.Array, option: Option, market: Market) -> jax.Ar
     return jnp.where(solvable, volatility, jnp.where((b == 0) & live, 0.0, jnp.nan))
 
 
-def flat_price(volatility: jax.Array, option: Option, market: Market, accuracy: str = "standard") -> jax.Array:
+def flat_price(volatility: jax.Array, option: Option, market: Market) -> jax.Array:
     """The Black-Scholes price of any contract."""
-    return prices.price(option, unchecked(FLAT, v0=volatility**2), market, FlatVolatility(accuracy=accuracy))
+    return prices.price(option, unchecked(FLAT, v0=volatility**2), market, FlatVolatility())
 
 
 def has_closed_form(option: Option, market: Market) -> bool:

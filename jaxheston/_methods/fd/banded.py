@@ -29,9 +29,9 @@ class Tridiagonal(NamedTuple):
         return self.lower * (padded[:-2] - u) + self.upper * (padded[2:] - u)
 
 
-def shift(u: jax.Array, by: int, axis: int = 0) -> jax.Array:
-    """result[i] = u[i − by] along `axis`, and zero where that is outside."""
-    padding = [(by, -by, 0) if a == axis % u.ndim else (0, 0, 0) for a in range(u.ndim)]
+def shift(u: jax.Array, by: int) -> jax.Array:
+    """result[i] = u[i − by], and zero where that is outside."""
+    padding = [(by, -by, 0)] + [(0, 0, 0)] * (u.ndim - 1)
     return lax.pad(u, jnp.zeros((), u.dtype), padding)
 
 

@@ -102,7 +102,7 @@ def _part(steps: Schedule, index: int | slice) -> Schedule:
 
 
 def _scan(body: Callable[[State, Schedule], tuple[State, Any]], state: State, steps: Schedule) -> tuple[State, Any]:
-    """`lax.scan`, where reverse mode keeps only the states, and for a long one only √steps of them.
+    """`lax.scan`, where reverse mode keeps each step's state and inverse, or for a long one √steps states.
 
     Repeating a step costs less than moving its intermediate values through memory.
     """
