@@ -42,10 +42,13 @@ def test_edges_are_limits_of_nearby_inputs(method, name, edge, near):
     price, gradient = jax.value_and_grad(jh.price, 1)(
         option(), dataclasses.replace(MODEL, **{name: edge}), MARKET, method
     )
-    # QuantLib's integral is off by 1e-3 at ρ = 1, so each method is held to the other's nearby value.
-    other = jh.ADI(accuracy="high") if method is FOURIER else FOURIER
-    expected = float(jh.price(option(), dataclasses.replace(MODEL, **{name: near}), MARKET, other))
-    assert price == pytest.approx(expected, abs=1e-3 if method is FOURIER else 5e-3)
+    nearby = dataclasses.replace(MODEL, **{name: near})
+    if (name, edge) == ("rho", 1):  # QuantLib's integral is off by 1e-3 there, so each method is held to the other
+        other = jh.ADI(accuracy="high") if method is FOURIER else FOURIER
+        expected, tolerance = float(jh.price(option(), nearby, MARKET, other)), 1e-3
+    else:
+        expected, tolerance = peer.analytic(option(), nearby, MARKET, 1e-9, 10_000_000), 1e-5
+    assert price == pytest.approx(expected, abs=tolerance if method is FOURIER else 5e-3)
     assert np.isfinite(parameters(gradient)).all()
 
 

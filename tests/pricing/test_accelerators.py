@@ -4,6 +4,7 @@ import re
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxheston as jh
@@ -16,6 +17,13 @@ from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exo
 CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))
 
 
+@jax.numpy_dtype_promotion("standard")  # Optax itself needs it
+def adam_step(model, loss):
+    optimizer = optax.adam(1e-2)
+    updates, _ = optimizer.update(jax.grad(loss)(model), optimizer.init(model))
+    return optax.apply_updates(model, updates)
+
+
 def calibration_step(loss):
     """One step of the loop that `calibrate` runs."""
     optimizer, objective, rules = jh.levenberg_marquardt(), loss._objective, driver.Rules(1e-5, 1e-3, 0.0, 2, 10)
@@ -24,10 +32,12 @@ def calibration_step(loss):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("task", ["price", "greeks", "calibration"])
+@pytest.mark.parametrize("task", ["price", "greeks", "calibration", "adam"])
 def test_programs_lower_without_callbacks_or_double_precision(single_precision, platform, task):
     if task == "calibration":
         function, arguments = calibration_step, (jh.Loss(jh.sample_quotes()),)
+    elif task == "adam":
+        function, arguments = adam_step, (MODEL, jh.Loss(jh.sample_quotes()))
     else:
         function, arguments = getattr(jh, task), (CONTRACT, MODEL, MARKET)
     program = jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
@@ -36,7 +46,7 @@ def test_programs_lower_without_callbacks_or_double_precision(single_precision, 
     assert not re.search(r"[<x]f64", program)
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products and all("HIGHEST" in product for product in products)
-    assert task == "calibration" or ("cyclic_reduction" in program and "_thomas" not in program)
+    assert task in ("calibration", "adam") or ("cyclic_reduction" in program and "_thomas" not in program)
 
 
 @pytest.mark.slow
