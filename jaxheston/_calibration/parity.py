@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxheston._descriptions.contract import Option
+from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Curve, Dividends, Market
 
 _PAIRS_PER_EXPIRY = 12
@@ -102,7 +103,7 @@ class Carry:
             return np.zeros_like(self.maturities)
         times, amounts = np.asarray(self.dividends.times), np.asarray(self.dividends.amounts)
         values = amounts * np.exp(-np.interp(times, self.maturities, carry_rates) * times)
-        return (times <= self.maturities[:, None]) @ values
+        return falls_due(times, self.maturities[:, None], np) @ values
 
 
 def settled_premium(update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.validation import (
     FUTURE_YEARS,
@@ -111,7 +112,7 @@ def forward(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
         times, amounts = (
             xp.reshape(column, (-1, *(1,) * rank)) for column in (market.dividends.times, market.dividends.amounts)
         )
-        spot = spot - xp.sum((times <= time) * amounts * xp.exp(-carry(market, times, xp)), axis=0)
+        spot = spot - xp.sum(falls_due(times, time, xp) * amounts * xp.exp(-carry(market, times, xp)), axis=0)
     return spot * xp.exp(carry(market, time, xp))
 
 

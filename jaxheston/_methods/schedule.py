@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.contract import Option, exercise_times, is_american, is_european, monitoring_times
+from jaxheston._descriptions.dates import SAME_DATE, falls_due, maturity_rounding
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 
@@ -56,7 +57,7 @@ def per_time(change: jax.Array, dt: jax.Array) -> jax.Array:
 
 def date_tolerance(maturity: jax.Array) -> jax.Array:
     """Dates closer than this are the same date."""
-    return lax.stop_gradient(maturity) * max(1e-9, 8 * float(jnp.finfo(maturity.dtype).eps))
+    return lax.stop_gradient(maturity) * SAME_DATE
 
 
 def event_dates(option: Option, market: Market) -> list[jax.Array]:
@@ -77,9 +78,11 @@ def build_schedule(option: Option, market: Market, plan: Steps, damping: int) ->
     groups = event_dates(option, market)
     if not count_dates(option, market):
         return _without_dates(option, plan, damping)
-    dates = jnp.concatenate(groups)
-    pending = (dates > tolerance) & (dates <= maturity + tolerance)
-    remaining = jnp.where(pending, jnp.where(dates < maturity - tolerance, maturity - dates, 0.0), maturity)
+    # What happens today is settled apart, but even the earliest dividend is still to come.
+    dates = jnp.concatenate([*groups[:2], groups[2] + lax.stop_gradient(jnp.maximum(3 * tolerance - groups[2], 0))])
+    pending = (dates > tolerance) & falls_due(dates, maturity)
+    final = dates >= maturity - maturity_rounding(maturity)
+    remaining = jnp.where(pending, jnp.where(final, 0.0, maturity - dates), maturity)
     order = jnp.argsort(lax.stop_gradient(remaining))
     edges = jnp.concatenate([jnp.zeros(1), remaining[order], maturity[None]])
     lengths = jnp.diff(edges)
@@ -135,7 +138,10 @@ def _without_dates(option: Option, plan: Steps, damping: int) -> Schedule:
 def _allocate(lengths: jax.Array, tolerance: jax.Array, units: int) -> jax.Array:
     """Share `units` steps among intervals, by the root of their length, and at least one each."""
     live = lengths > tolerance
-    weight = jnp.cumsum(jnp.where(live, jnp.sqrt(lengths), 0.0))
+    weight = jnp.where(live, jnp.sqrt(lengths), 0.0)
+    # Greeks are read at the end of the last interval. However short it is, its date's kink is as hard to resolve.
+    last = live & (jnp.cumsum(live) == jnp.sum(live))
+    weight = jnp.cumsum(jnp.where(last, jnp.maximum(weight, jnp.max(weight) / 2), weight))
     # An irrational offset keeps equal intervals away from rounding ties.
     extra = jnp.floor(weight / weight[-1] * (units - jnp.sum(live)) + 0.4142).astype(int)
     return live + jnp.diff(extra, prepend=0)

@@ -9,6 +9,7 @@ from jaxheston._descriptions.contract import (
     exercise_times,
     intrinsic,
     is_american,
+    is_one_touch,
     knocks_in,
     monitoring_times,
 )
@@ -41,7 +42,8 @@ def settle(option: Option, spot: jax.Array, holding: jax.Array) -> jax.Array:
             at_hit = sum(spot == level for level in (option.barrier.lower, option.barrier.upper) if level is not None)
             exercisable &= ~hit | (is_american(option) & (at_hit > 0))
     payoff = intrinsic(option, spot)
-    return jnp.where(exercisable & (payoff >= holding), payoff, holding)
+    better = payoff > 0 if is_one_touch(option) else payoff >= holding  # a one-touch leaves no choice
+    return jnp.where(exercisable & better, payoff, holding)
 
 
 def expiry_value(option: Option, spot: jax.Array) -> jax.Array:

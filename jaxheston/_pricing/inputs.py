@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import Option, sign
+from jaxheston._descriptions.contract import Option, exercise_times, monitoring_times, sign
+from jaxheston._descriptions.dates import warn_of_mistakes
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, unchecked
@@ -102,9 +103,19 @@ def checked_inputs(option: Option, model: Heston, market: Market) -> Inputs:
     return inputs
 
 
+def check_dates(option: Option, market: Market) -> None:
+    """Warn of concrete dates that look like a mistake."""
+    dividends = None if market.dividends is None else market.dividends.times
+    lists = {"Bermudan.times": exercise_times(option), "Barrier.monitoring": monitoring_times(option)}
+    for label, times in (lists | {"Dividends.times": dividends}).items():
+        if not (times is None or is_traced(times) or is_traced(option.maturity)):
+            warn_of_mistakes(label, times, option.maturity, of_contract=label in lists)
+
+
 def gather_inputs(option: Option, model: Heston, market: Market) -> tuple[Inputs, np.dtype]:
     """Checked inputs in working precision, and the type that results should have."""
     inputs = checked_inputs(option, model, market)
+    check_dates(option, market)
     return in_working_precision(inputs), result_dtype(inputs)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.contract import Option, exercise_times, is_european, sign
+from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, pytree
@@ -167,7 +168,7 @@ def _exercise_boundary(inputs: Inputs, method: FiniteDifference) -> ExerciseBoun
         final = jnp.stack([surface.conditions.option.strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]).sort()
         before = dates < (times[-1] + option.maturity) / 2
         region = jnp.where(before[:, None, None], region, final[:, None])
-        times, region = dates, jnp.where((dates <= option.maturity * (1 + 1e-6))[:, None, None], region, jnp.nan)
+        times, region = dates, jnp.where(falls_due(dates, option.maturity)[:, None, None], region, jnp.nan)
     each = jnp.ones_like(market.spot)[:, None]
     lowest, highest = (region[:, k] * (each[:, 0] * strike_scale(option, market))[:, None, None] for k in (0, 1))
     call = sign(option) > 0

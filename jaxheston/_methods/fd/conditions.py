@@ -26,7 +26,7 @@ from jaxheston._descriptions.contract import (
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid import Mesh
-from jaxheston._methods.fd.stencils import central_differences, log_window, step_weights, window
+from jaxheston._methods.fd.stencils import cell_of, central_differences, log_window, step_weights, window
 from jaxheston._methods.schedule import Schedule, per_time
 
 _SAMPLES_PER_CELL = 128
@@ -71,7 +71,7 @@ class Conditions:
         alive = self.mesh.alive if monitoring_times(self.option) is None else everywhere
         if knocks_in(self.option):
             return jnp.stack([everywhere, alive], axis=1)
-        return (alive & (self.mesh.x != 0) if is_one_touch(self.option) else alive)[:, None]
+        return (alive & ~self.mesh.touched if is_one_touch(self.option) else alive)[:, None]
 
     @property
     def has_curves(self) -> bool:
@@ -117,6 +117,8 @@ class Conditions:
 
     def floor(self, when: Moment) -> jax.Array:
         """The value of exercising, shaped (spot, 1, 1)."""
+        if is_one_touch(self.option):  # rounding must not decide whether the node on the strike pays
+            return (self.mesh.touched * value_unit(self.option) * when.growth)[:, None, None]
         return (intrinsic(self.option, self.spots(when)) * when.growth)[:, None, None]
 
     @property
@@ -130,6 +132,8 @@ class Conditions:
             return jnp.zeros((self.mesh.x.size, 1, 1))
         rebate = 0.0 if self.option.barrier is None else self.option.barrier.rebate
         value = (rebate * when.growth * ~self.mesh.alive)[:, None, None]
+        if is_one_touch(self.option) and monitoring_times(self.option) is not None:  # it pays before the date comes
+            value = value * ~self.mesh.touched[:, None, None]
         return jnp.maximum(value, self.floor(when)) if is_american(self.option) else value
 
     def impose(self, u: jax.Array, when: Moment) -> jax.Array:
@@ -149,7 +153,7 @@ class Conditions:
     def _weighted_payoff(self) -> jax.Array:
         x, side = self.mesh.x, sign(self.option)
         if is_one_touch(self.option):
-            return (side * x >= 0).astype(float)
+            return self.mesh.touched.astype(float)
         index, weights = window(x, jnp.clip(0.0, x[0], x[-1]))
         # A strike on or beyond a barrier leaves no kink inside the domain.
         strike = jnp.where(x[0] >= 0, -2.0, jnp.where(x[-1] <= 0, x.size + 1.0, jnp.sum(weights * index)))
@@ -206,20 +210,33 @@ class Conditions:
     def _pay_dividend(self, u: jax.Array, step: Schedule) -> jax.Array:
         x, spots = self.mesh.x, self.spots(step.opening)
         target = x + jnp.log(jnp.maximum(1 - step.dividend / spots, 1e-30))
-        lower_barrier = ~self.free[0] if self.has_prescribed_values else jnp.zeros(1, bool)
-        index, weights = log_window(x, target)
-        dropped = jnp.sum(weights[:, :, None, None] * u[index], axis=1)
+
+        def layer_at_target(layer: int) -> jax.Array:
+            index, weights = log_window(x, target, *self.smooth_span(layer, target))
+            return jnp.sum(weights[:, :, None] * u[index, layer], axis=1)
+
+        dropped = jnp.stack([layer_at_target(layer) for layer in range(u.shape[1])], axis=1)
         for far, pair in zip(self.mesh.far, (slice(2), slice(-2, None)), strict=True):
             if far:  # these two stay on their own line
                 slope = jnp.diff(u[pair], axis=0) / jnp.diff(spots[pair])
                 dropped = dropped.at[pair].set(u[pair] - slope * jnp.minimum(step.dividend, spots[pair])[:, None, None])
-        # A drop through a continuous barrier is a hit.
-        lowest = jnp.max(jnp.where(jnp.cumsum(self.mesh.alive) == 0, x, -jnp.inf))
-        through = ((target < lowest)[:, None] & lower_barrier)[:, :, None]
-        u = jnp.where(through, self.prescribed(step.opening)[0], dropped)
+        u = dropped
+        if self.has_prescribed_values:  # a drop through a continuous barrier is a hit
+            cell = jnp.maximum(cell_of(x, target), 0)
+            fixed = ~jnp.asarray(self.free)
+            through = fixed[cell] & (fixed[jnp.minimum(cell + 1, x.size - 1)] | (target < x[0])[:, None])
+            u = jnp.where(through[:, :, None], self.prescribed(step.opening)[cell], u)
         if is_american(self.option):
             u = self._exercise_once(u, step)
         return self.impose(u, step.opening)
+
+    def smooth_span(self, layer: int, x: jax.Array) -> tuple[jax.Array | int, jax.Array | None]:
+        """The nodes to interpolate between, around each of `x`. The solution has a kink at each prescribed node."""
+        if not (is_one_touch(self.option) or knocks_in(self.option)):
+            return 0, None
+        index, fixed = jnp.arange(self.mesh.x.size), ~self.free[:, layer]
+        first = jnp.max(jnp.where(fixed & (self.mesh.x <= x[:, None]), index, 0), axis=1)
+        return first, jnp.min(jnp.where(fixed & (self.mesh.x > x[:, None]), index, index.size - 1), axis=1)
 
     def project(self, u: jax.Array, when: Moment) -> jax.Array:
         return self._raise_to(u, jnp.maximum(u[:, :1], self.floor(when)))

@@ -20,9 +20,11 @@ from jaxheston._descriptions.contract import (
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.scales import Scales, barrier_levels, domain, measure
-from jaxheston._methods.fd.spacing import Density, arcsinh, sinh, through_knots, with_node_at_strike
+from jaxheston._methods.fd.scales import Scales, barrier_levels, domain, first_deviation, measure
+from jaxheston._methods.fd.spacing import Density, arcsinh, sinh, through_knots, with_node_at_zero
 from jaxheston._methods.schedule import Steps
+
+_ROUNDING = 1e-7  # in log-spot
 
 
 class Level(NamedTuple):
@@ -42,17 +44,32 @@ class Mesh(NamedTuple):
     typical_variance: jax.Array
     alive: Numbers  # nodes strictly between the barriers
     far: tuple[bool, bool] = (False, False)  # the ends that are not barriers, with a node beyond the domain
+    touched: Numbers = None  # for a one-touch, the nodes on and beyond the strike
 
 
 def build_mesh(option: Option, model: Heston, market: Market, level: Level) -> Mesh:
     scales = measure(option, model)
-    x, alive = _spot_nodes(option, market, scales, level)
+    x, alive = _spot_nodes(option, model, market, scales, level)
     lower, upper = (None, None) if _has_nodes_beyond_barriers(option) else barrier_levels(option)
     far = lower is None, upper is None
     beyond = (int(far[0]), int(far[1]))
     x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])[1 - beyond[0] : x.size + 1 + beyond[1]]
     alive = (np if isinstance(alive, np.ndarray) else jnp).pad(alive, beyond, mode="edge")
-    return Mesh(x, _variance_nodes(option, model, scales, level), scales.typical_variance, alive, far)
+    x, touched = _with_touch_node(option, x, alive) if is_one_touch(option) else (x, None)
+    return Mesh(x, _variance_nodes(option, model, scales, level), scales.typical_variance, alive, far, touched)
+
+
+def _with_touch_node(option: Option, x: jax.Array, alive: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The nodes with one on the strike, and the mask of those at which the option has paid."""
+    index = np.arange(x.size)
+    borders = (alive != jnp.roll(alive, 1)) | (alive != jnp.roll(alive, -1))
+    if monitoring_times(option) is None:  # the barrier is on a node, not between two
+        borders &= ~alive
+    # A strike beyond a barrier that ends the domain is never touched, or has been everywhere.
+    beyond = jnp.where(x[0] > 0, -1, x.size)
+    moved, strike = with_node_at_zero(x, borders | (index == 0) | (index == x.size - 1))
+    inside = (x[0] <= _ROUNDING) & (x[-1] >= -_ROUNDING)
+    return jnp.where(inside, moved, x), sign(option) * (index - jnp.where(inside, strike, beyond)) >= 0
 
 
 def _has_nodes_beyond_barriers(option: Option) -> bool:
@@ -85,7 +102,9 @@ def _variance_nodes(option: Option, model: Heston, scales: Scales, level: Level)
     return (fractions > 0) * width * (offset * (ratio + even) + odd * jnp.sqrt(offset**2 + norm)) / norm
 
 
-def _spot_nodes(option: Option, market: Market, scales: Scales, level: Level) -> tuple[jax.Array, Numbers]:
+def _spot_nodes(
+    option: Option, model: Heston, market: Market, scales: Scales, level: Level
+) -> tuple[jax.Array, Numbers]:
     left, right, travel = domain(option, market, scales)
     cells = level.spot_units * level.spot_split
     gathering = 0.5 if option.barrier is not None else 1.2 if is_european(option) else 0.6
@@ -103,6 +122,12 @@ def _spot_nodes(option: Option, market: Market, scales: Scales, level: Level) ->
     near = width if level.uniform else 0.3 * scales.core
     if len(levels) == 2 and not level.uniform:
         near = jnp.minimum(near, lax.stop_gradient(levels[1] - levels[0]) / 8)
+    if is_one_touch(option) and not level.uniform:  # its strike is one more barrier
+        for barrier in levels:
+            near = jnp.minimum(near, jnp.maximum(lax.stop_gradient(jnp.abs(barrier)) / 4, near / 30))
+        width = near
+    if monitoring_times(option) is not None and not level.uniform:
+        near = jnp.clip(first_deviation(option, model), near / 30, near)
     near = jnp.maximum(near, 3e3 * jnp.finfo(width.dtype).eps)
     density = Density(lax.stop_gradient(jnp.stack([0.0, *levels])), jnp.stack([width] + [near] * len(levels)))
     # A discrete barrier sits midway between two nodes on every level, and a continuous one on a node.
@@ -119,4 +144,4 @@ def _spot_nodes(option: Option, market: Market, scales: Scales, level: Level) ->
         alive &= position > units[1 if inside else 0]
     if upper is not None:
         alive &= position < units[-2 if inside else -1]
-    return (with_node_at_strike(x, alive) if is_one_touch(option) else x), alive
+    return x, alive

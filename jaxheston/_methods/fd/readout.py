@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import intrinsic, is_one_touch, knocks_in
+from jaxheston._descriptions.contract import intrinsic, knocks_in
 from jaxheston._methods.fd.boundary import at_floor
 from jaxheston._methods.fd.conditions import Conditions
 from jaxheston._methods.fd.loop import State
@@ -38,12 +38,7 @@ def interpolate(surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
         across = (edge - base)[:, :, 0] + jnp.sum((patch - edge) * line_weights[:, None, :], axis=2)
         return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1)) / conditions.today.growth
 
-    if not (knocks_in(option) or is_one_touch(option)):
-        return read(values[:, 0])
-    # The solution has a kink at each prescribed node, so stay between the nearest two.
-    index, fixed = jnp.arange(mesh.x.size), ~conditions.free[:, -1]
-    first = jnp.max(jnp.where(fixed & (mesh.x <= x[:, None]), index, 0), axis=1)
-    last = jnp.min(jnp.where(fixed & (mesh.x > x[:, None]), index, index.size - 1), axis=1)
+    first, last = conditions.smooth_span(-1, x)
     if not knocks_in(option):
         return read(values[:, 0], first, last)
     waiting = read(values[:, 0] - values[:, 1], first, last)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, is_european
+from jaxheston._descriptions.contract import Option, is_european, monitoring_times
+from jaxheston._descriptions.dates import SAME_DATE, falls_due
 from jaxheston._descriptions.market import Market, accrued, carry
 from jaxheston._descriptions.model import Heston, mean_decay, mean_variance
 from jaxheston._descriptions.pytree import unchecked
@@ -50,6 +51,13 @@ def measure(option: Option, model: Heston) -> Scales:
     )
 
 
+def first_deviation(option: Option, model: Heston) -> jax.Array:
+    """How far the log-spot moves until the next monitoring date. Today's price has a step of that width."""
+    times, model = lax.stop_gradient((monitoring_times(option), model))
+    wait = jnp.min(jnp.where(times > SAME_DATE * option.maturity, times, 100.0))
+    return jnp.sqrt(mean_variance(unchecked(model, v0=jnp.min(model.v0)), wait) * wait)
+
+
 def barrier_levels(option: Option) -> tuple[jax.Array | None, jax.Array | None]:
     if option.barrier is None:
         return None, None
@@ -68,7 +76,7 @@ def domain(option: Option, market: Market, scales: Scales) -> tuple[jax.Array, j
     if option.barrier is not None or not is_european(option):
         travel = jnp.abs(carry(market, maturity))
     if market.dividends is not None:
-        paid = jnp.sum(jnp.where(market.dividends.times <= maturity, market.dividends.amounts, 0.0))
+        paid = jnp.sum(jnp.where(falls_due(market.dividends.times, maturity), market.dividends.amounts, 0.0))
         dropped = jnp.log1p(paid / option.strike)
         travel = travel + dropped
     if not is_european(option):

@@ -71,12 +71,16 @@ def through_knots(density: Density, knots: jax.Array, position: np.ndarray, tota
     return x + motion[0] + jnp.sum(jnp.diff(motion) * along**2 * (3 - 2 * along), axis=1), units
 
 
-def with_node_at_strike(x: jax.Array, alive: jax.Array) -> jax.Array:
-    """Slide the nodes near x = 0 so that one lies on it. Edges and barriers stay where they are."""
+def with_node_at_zero(x: jax.Array, held: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Slide the nodes so that one that is not `held` lies on x = 0. Also its index."""
     index = jnp.arange(x.size)
-    nearest = jnp.argmin(jnp.abs(x))
-    held = (alive != jnp.roll(alive, 1)) | (alive != jnp.roll(alive, -1)) | (index == 0) | (index == x.size - 1)
+    distance = jnp.abs(x)
+    # The node must lie between the same held ones as zero does, or it would have to pass one.
+    section = jnp.cumsum(held)
+    nearest = jnp.argmin(jnp.where(held | (section != jnp.sum(held & (x < 0))), jnp.inf, distance))
+    on_held = jnp.min(jnp.where(held, distance, jnp.inf)) < 1e-3 * distance[nearest]
+    movable = ~(on_held | held[nearest])
     room = jnp.min(jnp.where(held, jnp.abs(index - nearest), x.size))
-    taper = jnp.maximum(1 - jnp.abs(index - nearest) / jnp.maximum(room, 1), 0.0) * (room > 0)
+    taper = jnp.maximum(1 - jnp.abs(index - nearest) / jnp.maximum(room, 1), 0.0) * movable
     slope = central_differences(x)
-    return x - x[nearest] * taper * (slope / slope[nearest])
+    return x - x[nearest] * taper * (slope / slope[nearest]), jnp.where(movable, nearest, jnp.argmin(distance))
