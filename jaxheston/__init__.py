@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "_descriptions.model": ("Heston",),
+    "_models.heston": ("Heston",),
     "_descriptions.market": ("Curve", "Dividends", "Market"),
     "_descriptions.contract": ("Barrier", "Bermudan", "Digital", "Option"),
-    "_methods.fd.adi": ("ADI",),
-    "_methods.fd.levels": ("Grid",),
-    "_methods.fd.lines": ("MethodOfLines",),
-    "_methods.fd.componentwise": ("ComponentwiseSplitting",),
-    "_methods.fd.explicit": ("Explicit", "RungeKuttaChebyshev"),
-    "_methods.fd.unsplit": ("CrankNicolson",),
+    "_methods.fd.steppers.adi": ("ADI",),
+    "_methods.fd.grid.presets": ("Grid",),
+    "_methods.fd.steppers.method_of_lines": ("MethodOfLines",),
+    "_methods.fd.steppers.componentwise": ("ComponentwiseSplitting",),
+    "_methods.fd.steppers.explicit": ("Explicit", "RungeKuttaChebyshev"),
+    "_methods.fd.steppers.crank_nicolson": ("CrankNicolson",),
     "_methods.fourier": ("Fourier",),
     "_methods.mc.monte_carlo": ("MonteCarlo",),
     "_pricing.prices": ("price",),
@@ -27,16 +27,16 @@ _EXPORTS = {
     "_pricing.implied": ("implied_vol",),
     "_batch.scenarios": ("scenarios",),
     "_batch.sharding": ("shard",),
-    "_calibration.quotes": ("Quotes",),
-    "_calibration.screening": ("Filters",),
+    "_calibration.quotes.quotes": ("Quotes",),
+    "_calibration.quotes.screening": ("Filters",),
     "_calibration.loss": ("Loss",),
     "_calibration.optimizer": ("levenberg_marquardt",),
     "_calibration.result": ("Fit",),
     "_calibration.fitting": ("calibrate", "calibrate_many"),
-    "_files.quotes": ("read_quotes", "sample_quotes"),
+    "_files.quotes.reader": ("read_quotes", "sample_quotes"),
     "_files.fits": ("load_fit", "save_fit"),
     "_files.plots": ("plot_fit",),
-    "_files.books": ("price_book",),
+    "_files.books.pricing": ("price_book",),
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULES)
@@ -53,9 +53,9 @@ if TYPE_CHECKING:
     from jaxheston._calibration.fitting import calibrate_many as calibrate_many
     from jaxheston._calibration.loss import Loss as Loss
     from jaxheston._calibration.optimizer import levenberg_marquardt as levenberg_marquardt
-    from jaxheston._calibration.quotes import Quotes as Quotes
+    from jaxheston._calibration.quotes.quotes import Quotes as Quotes
+    from jaxheston._calibration.quotes.screening import Filters as Filters
     from jaxheston._calibration.result import Fit as Fit
-    from jaxheston._calibration.screening import Filters as Filters
     from jaxheston._descriptions.contract import Barrier as Barrier
     from jaxheston._descriptions.contract import Bermudan as Bermudan
     from jaxheston._descriptions.contract import Digital as Digital
@@ -63,22 +63,22 @@ if TYPE_CHECKING:
     from jaxheston._descriptions.market import Curve as Curve
     from jaxheston._descriptions.market import Dividends as Dividends
     from jaxheston._descriptions.market import Market as Market
-    from jaxheston._descriptions.model import Heston as Heston
-    from jaxheston._files.books import price_book as price_book
+    from jaxheston._files.books.pricing import price_book as price_book
     from jaxheston._files.fits import load_fit as load_fit
     from jaxheston._files.fits import save_fit as save_fit
     from jaxheston._files.plots import plot_fit as plot_fit
-    from jaxheston._files.quotes import read_quotes as read_quotes
-    from jaxheston._files.quotes import sample_quotes as sample_quotes
-    from jaxheston._methods.fd.adi import ADI as ADI
-    from jaxheston._methods.fd.componentwise import ComponentwiseSplitting as ComponentwiseSplitting
-    from jaxheston._methods.fd.explicit import Explicit as Explicit
-    from jaxheston._methods.fd.explicit import RungeKuttaChebyshev as RungeKuttaChebyshev
-    from jaxheston._methods.fd.levels import Grid as Grid
-    from jaxheston._methods.fd.lines import MethodOfLines as MethodOfLines
-    from jaxheston._methods.fd.unsplit import CrankNicolson as CrankNicolson
+    from jaxheston._files.quotes.reader import read_quotes as read_quotes
+    from jaxheston._files.quotes.reader import sample_quotes as sample_quotes
+    from jaxheston._methods.fd.grid.presets import Grid as Grid
+    from jaxheston._methods.fd.steppers.adi import ADI as ADI
+    from jaxheston._methods.fd.steppers.componentwise import ComponentwiseSplitting as ComponentwiseSplitting
+    from jaxheston._methods.fd.steppers.crank_nicolson import CrankNicolson as CrankNicolson
+    from jaxheston._methods.fd.steppers.explicit import Explicit as Explicit
+    from jaxheston._methods.fd.steppers.explicit import RungeKuttaChebyshev as RungeKuttaChebyshev
+    from jaxheston._methods.fd.steppers.method_of_lines import MethodOfLines as MethodOfLines
     from jaxheston._methods.fourier import Fourier as Fourier
     from jaxheston._methods.mc.monte_carlo import MonteCarlo as MonteCarlo
+    from jaxheston._models.heston import Heston as Heston
     from jaxheston._pricing.implied import implied_vol as implied_vol
     from jaxheston._pricing.prices import price as price
     from jaxheston._pricing.sensitivities import Greeks as Greeks

@@ -10,7 +10,6 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxheston._batch.sharding import device_mesh, over_devices
-from jaxheston._batch.tiles import solve_groups, stack_rows, tile
 from jaxheston._descriptions.contract import Bermudan
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import Method
@@ -18,6 +17,7 @@ from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import Field, Inputs, map_fields
 from jaxheston._pricing.results import result_names, results_of
 from jaxheston._pricing.sharing import solves_at_once
+from jaxheston._pricing.tiles import solve_groups, stack_rows, tile
 
 _WIDTHS = (1, 256, 4096)
 _READS_PER_SOLVE = 4000  # reading this many prices off a grid costs about one solve

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, require
 from jaxheston._methods.method import Method
 from jaxheston._methods.promotion import with_default_promotion
+from jaxheston._models.heston import PARAMETERS, Heston
 from jaxheston._pricing.inputs import checked_inputs, map_fields
 from jaxheston._pricing.prices import DEFAULT_METHOD, price
 

@@ -11,9 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import Method, check_method
+from jaxheston._models.heston import Heston
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import Field, Inputs, batch_fields, batch_shape, gather_inputs, map_fields
 from jaxheston._pricing.prices import DEFAULT_METHOD

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_choice, require
+from jaxheston._models.heston import PARAMETERS, Heston
 
 DEFAULT_BOUNDS = {
     "v0": (1e-5, 4.0),

@@ -8,16 +8,16 @@ import numpy as np
 import optax
 
 from jaxheston._batch.sharding import device_mesh
-from jaxheston._batch.tiles import row_at
 from jaxheston._calibration import driver
 from jaxheston._calibration.loss import DEFAULT_PRIOR_WEIGHT
 from jaxheston._calibration.plan import make_plan
-from jaxheston._calibration.quotes import Quotes
+from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.result import Fit
 from jaxheston._calibration.summary import summarise
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import Method
+from jaxheston._models.heston import Heston
+from jaxheston._pricing.tiles import row_at
 
 
 def calibrate(

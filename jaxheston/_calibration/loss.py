@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._calibration.objective import Objective, Penalties, weighted_misses
-from jaxheston._calibration.quotes import Quotes, as_groups
+from jaxheston._calibration.quotes.quotes import Quotes, as_groups
+from jaxheston._calibration.quotes.weights import resolve_weights
 from jaxheston._calibration.residuals import as_vector, build_block
-from jaxheston._calibration.weights import resolve_weights
-from jaxheston._descriptions.model import Heston, check_one_model
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, require_one
-from jaxheston._methods.fd.adi import ADI
+from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method, check_method
+from jaxheston._models.heston import Heston, check_one_model
 from jaxheston._pricing.black_scholes import has_closed_form
 
 FOURIER = Fourier(nodes=64)  # good to about 1e-9 of the strike, far below any spread

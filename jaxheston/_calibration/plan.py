@@ -12,13 +12,13 @@ from jaxheston._calibration import driver, starting
 from jaxheston._calibration.bounds import Box, build_box
 from jaxheston._calibration.loss import Loss
 from jaxheston._calibration.optimizer import levenberg_marquardt
-from jaxheston._calibration.quotes import Quotes, as_groups
-from jaxheston._calibration.weights import resolve_weights
-from jaxheston._descriptions.model import PARAMETERS, Heston, check_one_model
+from jaxheston._calibration.quotes.quotes import Quotes, as_groups
+from jaxheston._calibration.quotes.weights import resolve_weights
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_choice, check_count
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
+from jaxheston._models.heston import PARAMETERS, Heston, check_one_model
 
 _DEFAULT_OPTIMIZER = levenberg_marquardt()
 _DEFAULT_STEPS, _OTHER_STEPS = 200, 5000

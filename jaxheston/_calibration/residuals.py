@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._batch.tiles import row_at, solve_groups, stack_rows, tile, with_padded_curves
-from jaxheston._calibration import volatilities
-from jaxheston._calibration.quotes import Quotes, quoted_vols
+from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._descriptions.contract import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._methods import black
-from jaxheston._methods.fd.stencils import lagrange_weights
+from jaxheston._methods.fd.operator.stencils import lagrange_weights
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
 from jaxheston._methods.promotion import with_default_promotion
+from jaxheston._models.heston import PARAMETERS, Heston
 from jaxheston._pricing.black_scholes import black_terms, has_closed_form
 from jaxheston._pricing.prices import price
+from jaxheston._pricing.tiles import row_at, solve_groups, stack_rows, tile, with_padded_curves
 
 _ANY_MODEL = Heston(v0=0.04, kappa=1.0, theta=0.04, sigma=0.3, rho=0.0)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
+from jaxheston._models.heston import Heston
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

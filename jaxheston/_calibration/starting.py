@@ -5,19 +5,19 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxheston._batch.tiles import take
-from jaxheston._calibration import volatilities
 from jaxheston._calibration.loss import FOURIER
-from jaxheston._calibration.parity import settled_premium
-from jaxheston._calibration.quotes import Quotes, quoted_vols
+from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.parity import settled_premium
+from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._calibration.residuals import Block, Targets, lay_out, linearise
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._methods.fd.adi import ADI
+from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import map_fields
+from jaxheston._pricing.tiles import take
 
 
 @compiled

@@ -5,14 +5,14 @@ from collections import Counter
 import jax
 import numpy as np
 
-from jaxheston._calibration import volatilities
 from jaxheston._calibration.bounds import Box
 from jaxheston._calibration.driver import Progress
 from jaxheston._calibration.loss import Loss
-from jaxheston._calibration.quotes import Quotes, quoted_vols
+from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._calibration.result import Fit
 from jaxheston._descriptions.contract import is_vanilla
-from jaxheston._descriptions.model import PARAMETERS, Heston
+from jaxheston._models.heston import PARAMETERS, Heston
 
 _QUOTE_NOISE = {"vol": 1e-3, "price": 2e-4}  # the least that real quotes have, for judging what they identify
 

@@ -38,8 +38,8 @@ def book(
     if out.suffix.lower() in (".xlsx", ".xls", ".ods", ".json", ".parquet"):
         raise ValueError(f"--out writes CSV or TSV, so {out.name!r} would mislead. Give it the ending .csv or .tsv.")
     configure_jax(every_core=True)
-    from jaxheston._files.book_output import write_book
-    from jaxheston._files.books import Request
+    from jaxheston._files.books.pricing import Request
+    from jaxheston._files.books.writing import write_book
 
     options.check_outputs((file, saved), out)
     fields = options.market_fields(spot, rate, dividend_yield, dividends)

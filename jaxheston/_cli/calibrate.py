@@ -55,7 +55,9 @@ def calibrate(
     if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise ValueError(f"--plot needs a name ending in .png, .pdf, .svg or .jpg, got {plot.name!r}.")
     configure_jax()
-    from jaxheston._files import fits, output, quotes
+    from jaxheston._files import fits
+    from jaxheston._files.quotes import reader as quotes
+    from jaxheston._files.tables import output
 
     options.check_outputs((file,), out, plot, rows)
     limits = {"min_days": min_days, "max_years": max_years, "max_deviations": max_deviations, "stale_days": stale_days}

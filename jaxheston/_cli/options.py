@@ -117,7 +117,7 @@ def choose_method(name: str | None, **adi_options: str | None) -> "Method":
 
 def check_outputs(inputs: tuple[Path | None, ...], *outputs: Path | None) -> None:
     """Before any long work: each output can be written, and would not replace another file of this run."""
-    from jaxheston._files.output import check_writable
+    from jaxheston._files.tables.output import check_writable
 
     taken = [path.resolve() for path in inputs if path is not None]
     for path in (path.resolve() for path in outputs if path is not None):

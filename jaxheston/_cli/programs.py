@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxheston
-from jaxheston._files.output import replacing
+from jaxheston._files.tables.output import replacing
 
 _DIGEST_BYTES = 32
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxheston._calibration.result import Fit
 from jaxheston._descriptions.market import Curve, Dividends, Market
-from jaxheston._descriptions.model import PARAMETERS, Heston
 from jaxheston._descriptions.validation import check_type
-from jaxheston._files.output import replacing
+from jaxheston._files.tables.output import replacing
+from jaxheston._models.heston import PARAMETERS, Heston
 
 FORMAT, VERSION = "jaxheston-fit", 1
 _MAX_BYTES = 500_000_000

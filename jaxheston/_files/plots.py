@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from jaxheston._calibration.result import Fit
-from jaxheston._files.output import replacing
+from jaxheston._files.tables.output import replacing
 
 _MAX_SMILES = 12
 _DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]

@@ -13,11 +13,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._descriptions.contract import Digital, Option, sign
 from jaxheston._descriptions.market import Market, carry, discount
-from jaxheston._descriptions.model import Heston, mean_decay, mean_variance
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.dense import times
 from jaxheston._methods.method import Feature, Method, Reader
 from jaxheston._methods.promotion import with_default_promotion
+from jaxheston._models.heston import Heston, mean_decay, mean_variance
 
 Arrays = tuple[jax.Array, ...]
 

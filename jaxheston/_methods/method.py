@@ -17,7 +17,7 @@ from jaxheston._descriptions.contract import (
     monitoring_times,
 )
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
+from jaxheston._models.heston import Heston
 
 # Prices at given spots and initial variances. Calling it again does not repeat the solve.
 Reader: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]

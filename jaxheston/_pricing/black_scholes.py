@@ -5,10 +5,10 @@ import jax.numpy as jnp
 
 from jaxheston._descriptions.contract import Option, is_european, sign
 from jaxheston._descriptions.market import Market, discount, forward
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods import black
-from jaxheston._methods.fd.flat import FlatVolatility
+from jaxheston._methods.fd.steppers.flat_volatility import FlatVolatility
+from jaxheston._models.heston import Heston
 from jaxheston._pricing import prices
 
 FLAT = Heston(v0=0.04, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)

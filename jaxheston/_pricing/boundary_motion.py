@@ -18,12 +18,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxheston._descriptions.contract import is_american
-from jaxheston._descriptions.model import mean_variance
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.base import FiniteDifference
+from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Method
 from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._methods.schedule import count_dates
+from jaxheston._models.heston import mean_variance
 from jaxheston._pricing.evaluate import bare_price
 from jaxheston._pricing.inputs import Inputs
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._methods.method import Method, Reader, check_method
 from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._methods.today import expiry_value
+from jaxheston._models.heston import Heston
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.inputs import Inputs, batch_shape, gather_inputs, map_fields, sanitised
 from jaxheston._pricing.sharing import map_solves

@@ -11,9 +11,9 @@ import numpy as np
 from jaxheston._descriptions.contract import Option, exercise_times, monitoring_times, sign
 from jaxheston._descriptions.dates import warn_of_mistakes
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import check_type, common_shape, is_traced
+from jaxheston._models.heston import Heston
 
 
 class Inputs(NamedTuple):

@@ -4,9 +4,9 @@ import jax
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
-from jaxheston._methods.fd.adi import ADI
+from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method
+from jaxheston._models.heston import Heston
 from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.evaluate import bare_price, evaluate
 from jaxheston._pricing.inputs import Inputs

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.model import PARAMETERS
 from jaxheston._methods.method import Method
+from jaxheston._models.heston import PARAMETERS
 from jaxheston._pricing.inputs import Inputs
 from jaxheston._pricing.prices import price
 from jaxheston._pricing.sensitivities import greeks

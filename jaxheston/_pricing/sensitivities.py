@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Curve, Market, shifted
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._methods.method import Method, Reader, check_method
+from jaxheston._models.heston import Heston
 from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.evaluate import evaluate, solve_once
 from jaxheston._pricing.inputs import Field, Inputs, map_fields

@@ -14,14 +14,14 @@ from jax import lax
 from jaxheston._descriptions.contract import Option, exercise_times, is_european, sign
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
-from jaxheston._methods.fd.base import FiniteDifference
-from jaxheston._methods.fd.scaling import strike_scale
+from jaxheston._methods.fd.representative import strike_scale
+from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Method
 from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._methods.today import expiry_value
+from jaxheston._models.heston import Heston
 from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.evaluate import evaluate, unexpired
 from jaxheston._pricing.inputs import Inputs

@@ -6,7 +6,8 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._files import book_output, books
+from jaxheston._files.books import pricing as books
+from jaxheston._files.books import writing as book_output
 from tests.support import EXOTICS, FAST, MARKET, MODEL, option
 
 FOURIER = jh.Fourier()

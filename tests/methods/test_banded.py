@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxheston._methods import dense
-from jaxheston._methods.fd import banded
+from jaxheston._methods.fd.operator import banded
 
 
 def system(size):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from jaxheston._methods.fd import componentwise
+from jaxheston._methods.fd.steppers import componentwise
 from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, approx, europeans, exotic, option, parameters, per_hundred
 
 HOUT_FOULON = EUROPEAN[EUROPEAN.case.str.startswith("hout-foulon")]

@@ -11,7 +11,7 @@ import jaxheston as jh
 from jaxheston._calibration import driver
 from jaxheston._calibration.bounds import build_box
 from jaxheston._methods import dense
-from jaxheston._methods.fd import banded
+from jaxheston._methods.fd.operator import banded
 from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, option, per_hundred
 
 CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))

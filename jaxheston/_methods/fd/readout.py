@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._descriptions.contract import intrinsic, knocks_in
-from jaxheston._methods.fd.boundary import at_floor
-from jaxheston._methods.fd.conditions import Conditions
-from jaxheston._methods.fd.loop import State
-from jaxheston._methods.fd.stencils import bracket, log_window, window
+from jaxheston._methods.fd.backward import State
+from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.exercise_boundary import at_floor
+from jaxheston._methods.fd.operator.stencils import bracket, log_window, window
 from jaxheston._methods.today import hit_today
 
 

@@ -9,7 +9,6 @@ from jax import lax
 
 from jaxheston._descriptions.contract import Option, is_american, is_european
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.model import Heston
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.mc.paths import Paths, simulate
@@ -17,6 +16,7 @@ from jaxheston._methods.mc.valuation import Dates, Rule, cash_flows
 from jaxheston._methods.method import Method, Reader
 from jaxheston._methods.schedule import Steps, build_schedule, count_dates
 from jaxheston._methods.today import settle
+from jaxheston._models.heston import Heston
 
 _BATCH = 8192  # paths held in memory at once
 _TRAINING_PATHS = 32_768

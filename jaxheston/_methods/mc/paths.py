@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
 
-from jaxheston._descriptions.model import Heston, mean_decay
+from jaxheston._models.heston import Heston, mean_decay
 
 _SWITCH = 1.5  # of variance over squared mean, between the two branches
 

@@ -1,0 +1,1 @@
+"""What is fitted: quotes, their volatilities, parity and screening."""

@@ -1,0 +1,113 @@
+"""Market quotes, ready to calibrate to."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxheston._calibration.quotes.parity import Carry
+from jaxheston._calibration.quotes.volatilities import flat_prices, implied_vols
+from jaxheston._descriptions.contract import Option, intrinsic, is_european, is_vanilla
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, common_shape, require
+from jaxheston._pricing.inputs import Field, batch_shape, map_fields, with_signs
+
+_VOLATILITY = Range(0, 8, 0.2, open_low=True, hint="It is a decimal: 20% is 0.2.")
+_RANGES = {"price": NON_NEGATIVE, "implied_vol": _VOLATILITY, "bid": NON_NEGATIVE, "ask": NON_NEGATIVE}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Quotes:
+    """Options of one structure in one market, each with a `price` or an `implied_vol`.
+
+    All arrays broadcast and are flattened. Whichever of the two is missing is filled in, and the
+    price defaults to the middle of `bid` and `ask`. Barriers and digitals have no implied volatility.
+
+    `read_quotes` also sets `date`, `notes` (everything it inferred), `dropped` (a count per reason)
+    and `table` (a DataFrame of every quote in the source, with its line and its status).
+    """
+
+    option: Option
+    market: Market
+    price: Numbers = None
+    implied_vol: Numbers = None
+    bid: Numbers = None
+    ask: Numbers = None
+    date: datetime.date | None = None
+    notes: tuple[str, ...] = ()
+    dropped: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    table: Any = dataclasses.field(default=None, repr=False)
+    _carry: Carry | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        check_type("Quotes.option", self.option, Option)
+        check_type("Quotes.market", self.market, Market)
+        require("The maturity of a quote", self.option.maturity, POSITIVE)
+        fields = vars(self)
+        given = {
+            name: require(f"Quotes.{name}", fields[name], valid)
+            for name, valid in _RANGES.items()
+            if fields[name] is not None
+        }
+        option = with_signs(self.option)
+        shapes = {"the options": batch_shape((option, self.market))} | {n: np.shape(v) for n, v in given.items()}
+        shape = common_shape(shapes)
+        if 0 in shape:
+            raise ValueError("Quotes is empty: there is nothing to calibrate to.")
+
+        def flat(value: Numbers) -> np.ndarray:
+            return np.broadcast_to(np.asarray(value, float), shape).ravel()
+
+        def flat_unless_scalar(field: Field) -> Numbers:
+            return field.value if field.is_dated or np.ndim(field.value) == 0 else flat(field.value)
+
+        fields["option"] = map_fields(lambda field: field.value if field.is_dated else flat(field.value), option)
+        fields["market"] = map_fields(flat_unless_scalar, self.market)
+        fields.update({name: flat(value) for name, value in given.items()})
+        self._complete()
+
+    def _complete(self) -> None:
+        fields, vanilla = vars(self), is_vanilla(self.option)
+        if (self.bid is None) != (self.ask is None) or (self.bid is not None and (self.bid > self.ask).any()):
+            raise ValueError("Quotes needs both bid and ask or neither, and no bid above its ask.")
+        if self.implied_vol is not None and not vanilla:
+            raise ValueError("Quotes of barriers and digitals need a price, not an implied_vol.")
+        if self.price is None and self.implied_vol is not None:
+            fields["price"] = flat_prices(self.implied_vol, self.option, self.market)
+        elif self.price is None and self.bid is not None:
+            fields["price"] = (self.bid + self.ask) / 2
+        elif self.price is None:
+            raise ValueError("Quotes needs a price, an implied_vol, or a bid and an ask.")
+        if self.implied_vol is not None or not vanilla:
+            return
+        self._invert_prices()
+
+    def _invert_prices(self) -> None:
+        vars(self)["implied_vol"] = implied_vols(self.price, self.option, self.market)
+        bad = ~(self.implied_vol > 0)
+        if not is_european(self.option):  # a price at its exercise value is sound, though it has no volatility
+            bad &= np.abs(self.price - np.asarray(intrinsic(self.option, self.market.spot))) > 1e-5 * self.option.strike
+        if bad.any():
+            at = int(np.argmax(bad))
+            raise ValueError(
+                f"Quotes.price {self.price[at]:g} at index {at} (strike {self.option.strike[at]:g}) has no "
+                f"implied volatility: it is not within the no-arbitrage bounds. {bad.sum()} of the quotes are like it."
+            )
+
+    def __len__(self) -> int:
+        return len(self.price)
+
+
+def quoted_vols(quotes: Quotes) -> np.ndarray:
+    """Implied volatilities, with NaN where there is none."""
+    return np.full(len(quotes), np.nan) if quotes.implied_vol is None else quotes.implied_vol
+
+
+def as_groups(quotes: Quotes | Sequence[Quotes]) -> tuple[Quotes, ...]:
+    groups = tuple(quotes) if isinstance(quotes, list | tuple) and quotes else (quotes,)
+    for group in groups:
+        check_type("quotes, which read_quotes makes from a file or a DataFrame,", group, Quotes)
+    return groups

@@ -1,0 +1,81 @@
+"""The good rows of a book as lists of contracts, one for each structure."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxheston._descriptions.contract import Barrier, Bermudan, Digital, Option
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.validation import MAX_DATES
+from jaxheston._files.books.rows import OK, Rows
+from jaxheston._models.heston import PARAMETERS, Heston
+from jaxheston._pricing.inputs import Inputs, with_signs
+
+
+def by_structure(rows: Rows) -> Iterator[tuple[np.ndarray, Inputs, dict[str, np.ndarray]]]:
+    """The good rows by structure: their indices, their contracts and their own dates."""
+    values = rows.values
+    present = {name: ~np.isnan(values[name]) for name in ("lower", "upper", "cash", "rate", "dividend_yield")}
+    counts = {
+        "exercise": rows.date_counts("exercise"),
+        "monitoring": rows.date_counts("monitoring") * (present["lower"] | present["upper"]),
+    }
+    # Lists of dates are padded to a few lengths.
+    sizes = {
+        name: np.where(count > 0, 4 ** np.ceil(np.log2(np.maximum(count, 4)) / 2), 0) for name, count in counts.items()
+    }
+    keys = np.stack([rows.exercise, rows.knocks_in, *present.values(), *sizes.values()], axis=1)
+    good = np.flatnonzero(rows.status == OK)
+    _, labels = np.unique(keys[good], axis=0, return_inverse=True)
+    for label in np.unique(labels):
+        index = good[labels.ravel() == label]
+        first = index[0]
+        own = {name: values[name][index] if has[first] else None for name, has in present.items()}
+        dates = {
+            name: _padded_dates(rows, name, index, min(int(size[first]), MAX_DATES))
+            for name, size in sizes.items()
+            if size[first]
+        }
+        yield index, _inputs(rows, index, own, dates), dates
+
+
+def _padded_dates(rows: Rows, name: str, index: np.ndarray, size: int) -> np.ndarray:
+    """Repeating the last date adds no event."""
+    table, positions = np.empty((len(index), size)), np.arange(1, size + 1)
+    for row, at in enumerate(index):
+        item = rows.dates[name][at]
+        spaced = isinstance(item, int)
+        table[row] = (
+            rows.maturity[at] * np.minimum(positions / item, 1)
+            if spaced
+            else item[np.minimum(positions, len(item)) - 1]
+        )
+    return table
+
+
+def _inputs(rows: Rows, index: np.ndarray, own: dict[str, Any], dates: dict[str, np.ndarray]) -> Inputs:
+    values, first, market = rows.values, index[0], rows.market
+    barrier = None
+    if own["lower"] is not None or own["upper"] is not None:
+        barrier = Barrier(
+            lower=own["lower"],
+            upper=own["upper"],
+            knock="in" if rows.knocks_in[first] else "out",
+            rebate=values["rebate"][index],
+            monitoring=dates["monitoring"][0] if "monitoring" in dates else None,
+        )
+    option = Option(
+        kind=rows.kind[index],
+        strike=values["strike"][index],
+        maturity=rows.maturity[index],
+        exercise=Bermudan(times=dates["exercise"][0])
+        if "exercise" in dates
+        else ("european", "american")[int(rows.exercise[first])],
+        barrier=barrier,
+        payoff=None if own["cash"] is None else Digital(cash=own["cash"]),
+    )
+    rates = {name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")}
+    dividends = market.get("dividends")
+    model = Heston(**{name: values[name][index] for name in PARAMETERS})
+    return Inputs(with_signs(option), model, Market(spot=values["spot"][index], dividends=dividends, **rates))

@@ -1,0 +1,1 @@
+"""From cells to quotes: layouts and market conventions."""

@@ -1,0 +1,101 @@
+"""Any layout of quotes, as one long table of cells by role."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from jaxheston._files.tables.headers import SIDED_ROLES, Header, Vocabulary, side_of, simplified
+from jaxheston._files.tables.sources import Row, text
+
+HEADER_SEARCH_ROWS = 60
+_VALUE_ROLES = {"bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol"}
+
+
+@dataclasses.dataclass
+class Cells:
+    """One entry per quote in each of `columns`."""
+
+    layout: str
+    columns: dict[str, list[Any]]
+    lines: list[int]
+    headers: dict[str, str]  # the header that each role was read from
+    all_headers: set[str]  # simplified
+    titles: list[list[Any]]  # the rows above the header
+    ragged: list[bool] | None = None  # rows with more cells than the header
+
+
+def cell_at(cells: Sequence[Any], index: int) -> Any:
+    return cells[index] if index < len(cells) else None
+
+
+def long_or_paired(rows: list[Row], vocabulary: Vocabulary) -> Cells | None:
+    """A table with a header row, and a quote or a call and a put on each line."""
+    for position, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]):
+        headers = _recognised(cells, vocabulary)
+        roles = {header.role for header in headers.values()}
+        if roles & _VALUE_ROLES and roles & {"strike", "moneyness", "symbol"}:
+            return _unpivot(rows, position, headers)
+    return None
+
+
+def _recognised(cells: list[Any], vocabulary: Vocabulary) -> dict[int, Header]:
+    names = [simplified(cell) for cell in cells]
+    headers = {index: header for index, cell in enumerate(cells) if (header := vocabulary.recognise(cell))}
+    if {1, -1} <= {side_of(name) for name in names if len(name) > 1}:
+        # "Calls" and "Puts" head symbols if other columns hold the prices, and otherwise the prices.
+        role = "symbol" if {header.role for header in headers.values()} & _VALUE_ROLES - {"vol"} else "price"
+        headers |= {
+            i: Header(role, 0, side_of(name)) for i, name in enumerate(names) if side_of(name) and i not in headers
+        }
+    if any(name.startswith("openint") or name == "oi" for name in names):  # beside these, Vol is the volume
+        headers = {i: h for i, h in headers.items() if h.rank < 0 or not re.fullmatch(r"vol\d?", names[i])}
+    return headers
+
+
+def _with_sides(headers: dict[int, Header], cells: list[Any], above: list[Any]) -> dict[int, Header]:
+    """Give a side to headers that appear twice, once for calls and once for puts."""
+    plain = [(i, h) for i, h in headers.items() if h.role in SIDED_ROLES and not h.side]
+    twice = {h for _, h in plain if sum(other == h for _, other in plain) == 2}
+    if not {h.role for h in twice} & _VALUE_ROLES or any(h.role == "kind" for h in headers.values()):
+        return headers
+    labels = [side_of(cell) for cell in (*cells, *above) if side_of(cell)]
+    first, seen, result = labels[0] if labels else 1, set(), dict(headers)
+    for index, header in plain:
+        if header in twice:
+            result[index] = header._replace(side=-first if header in seen else first)
+            seen.add(header)
+    return result
+
+
+def _unpivot(rows: list[Row], position: int, headers: dict[int, Header]) -> Cells:
+    names, titles = rows[position][1], [cells for _, cells in rows[:position]]
+    headers = _with_sides(headers, names, titles[-1] if titles else [])
+    spelled = [text(cell) for cell in names]
+    body = [row for row in rows[position + 1 :] if text(row[1][0]) != spelled[0] or list(map(text, row[1])) != spelled]
+    # One column such as CallMid, beside prices for no side in particular, does not make a side.
+    sides = sorted({h.side for h in headers.values() if h.side and h.role in _VALUE_ROLES}, reverse=True)
+    if len(sides) < 2 and (not sides or any(not h.side and h.role in _VALUE_ROLES for h in headers.values())):
+        sides = [0]
+    chosen: dict[tuple[str, int], int] = {}
+    for index, header in sorted(headers.items(), key=lambda item: item[1].rank):
+        for side in sides:
+            if header.side in (0, side):
+                earlier = chosen.setdefault((header.role, side), index)
+                if headers[earlier] == header and any(cell_at(c, earlier) != cell_at(c, index) for _, c in body):
+                    raise ValueError(f"Two different columns are both called {spelled[index]!r}. Rename or remove one.")
+    columns = {
+        role: [cell_at(cells, chosen.get((role, side), len(cells))) for _, cells in body for side in sides]
+        for role in {role for role, _ in chosen}
+    }
+    if sides != [0]:
+        columns["kind"] = [side for _ in body for side in sides]
+    return Cells(
+        layout="calls and puts side by side" if len(sides) == 2 else "one quote per row",
+        columns=columns,
+        lines=[line for line, _ in body for _ in sides],
+        headers={role: spelled[index] for (role, _), index in reversed(chosen.items())},
+        all_headers={simplified(cell) for cell in names},
+        titles=titles,
+        ragged=[any(map(text, cells[len(names) :])) for _, cells in body for _ in sides],
+    )

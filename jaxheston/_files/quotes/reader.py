@@ -1,0 +1,123 @@
+"""Read option quotes from a file or a DataFrame."""
+
+import datetime
+import itertools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._calibration.quotes.screening import Filters
+from jaxheston._descriptions.market import Curve, Dividends, Market
+from jaxheston._descriptions.validation import check_choice, check_type
+from jaxheston._files.quotes import conventions
+from jaxheston._files.quotes.carry import Given
+from jaxheston._files.quotes.chain import typed_chain
+from jaxheston._files.quotes.conventions import choose_underlying
+from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, long_or_paired
+from jaxheston._files.quotes.matrices import matrix
+from jaxheston._files.quotes.maturities import settle_maturities
+from jaxheston._files.quotes.surface import build_quotes
+from jaxheston._files.quotes.symbols import read_kind
+from jaxheston._files.tables.dates import DateReader, date_option
+from jaxheston._files.tables.headers import QUOTE_NAMES, Vocabulary
+from jaxheston._files.tables.numbers import NumberReader
+from jaxheston._files.tables.sources import Source, Table, filled, open_table, text
+from jaxheston._pricing.inputs import batch_shape
+
+_MAX_BYTES = 300_000_000
+_MAX_ROWS = 1_000_000
+_SAMPLE = "dax_2002-07-05.csv"
+_DEFAULT_FILTERS = Filters()
+
+
+def read_quotes(
+    source: Source,
+    *,
+    spot: float | None = None,
+    date: str | datetime.date | None = None,
+    rate: float | Curve | None = None,
+    dividend_yield: float | Curve | None = None,
+    dividends: Dividends | None = None,
+    exercise: str | None = None,
+    underlying: str | None = None,
+    expiry: str | datetime.date | None = None,
+    kind: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    filters: Filters = _DEFAULT_FILTERS,
+) -> Quotes:
+    """Quotes from a CSV, TSV or Excel file as it was downloaded, or from a DataFrame.
+
+    `spot`, `date`, `rate`, `dividend_yield` and `exercise` take the place of what the source says
+    or implies. `expiry` and `kind` fill in for a missing column. `underlying`, `date` and `sheet`
+    choose among several. `columns` maps roles to headers of any name: {"strike": "Basispreis"}.
+    `dayfirst` and `decimal` settle ambiguous dates and numbers.
+
+    The result's `notes` list everything that was inferred, and its `table` what became of each row.
+    """
+    _check_options(exercise, kind, filters)
+    given = _checked_market(spot, rate, dividend_yield, dividends)
+    table = open_table(source, sheet=sheet, max_bytes=_MAX_BYTES)
+    numbers, dates = NumberReader(decimal, table.separator), DateReader(dayfirst)
+    chain = typed_chain(table.name, _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers), numbers, dates)
+    chain.notes[:0] = table.notes
+    choose_underlying(chain, underlying)
+    # The order of day and month in the file says nothing about how the user writes them.
+    own = DateReader(dayfirst)
+    settle_maturities(chain, date_option("date", date, own), date_option("expiry", expiry, own), dates)
+    spot = conventions.find_spot(chain, given.spot, numbers)
+    in_vols = conventions.choose_values(chain, spot, None if kind is None else read_kind(kind))
+    exercise = conventions.find_exercise(chain, exercise, spot, in_vols)
+    return build_quotes(chain, given._replace(spot=spot), exercise, in_vols, filters)
+
+
+def _checked_market(
+    spot: float | None, rate: float | Curve | None, dividend_yield: float | Curve | None, dividends: Dividends | None
+) -> Given:
+    given: dict[str, Any] = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": dividends}
+    stated = {name: value for name, value in given.items() if value is not None}
+    market = Market(spot=stated.pop("spot", 1.0), **stated)
+    if batch_shape(market):
+        raise ValueError("spot must be one number, and rate and dividend_yield each a number or a Curve.")
+    return Given(*(None if value is None else getattr(market, name) for name, value in given.items()))
+
+
+def _check_options(exercise: str | None, kind: str | None, filters: Filters) -> None:
+    if exercise is not None:
+        check_choice("exercise", exercise, ("european", "american"))
+    if kind is not None:
+        check_choice("kind", kind, ("call", "put"))
+    check_type("filters", filters, Filters)
+
+
+def _find_cells(table: Table, vocabulary: Vocabulary, numbers: NumberReader) -> Cells:
+    rows = list(itertools.islice(filled(table.rows), _MAX_ROWS + 1))
+    if not rows:
+        raise ValueError(f"{table.name} is empty.")
+    if len(rows) > _MAX_ROWS:
+        raise ValueError(f"{table.name} has more than {_MAX_ROWS} rows. Split it by date or by underlying.")
+    top = [cells for _, cells in rows[:HEADER_SEARCH_ROWS]]
+    if missing := vocabulary.missing([cell for cells in top for cell in cells]):
+        raise ValueError(f"columns names {missing[0]!r}, but {table.name} has no such header.")
+    cells = long_or_paired(rows, vocabulary) or matrix(rows, vocabulary, numbers)
+    if cells is None:
+        seen = ", ".join(repr(text(cell)[:24]) for cell in max(top, key=len)[:15])
+        raise ValueError(
+            f"{table.name} needs a strike column and a column of prices or volatilities, and its headers are {seen}. "
+            "Map them with columns={'strike': ..., 'expiry': ..., 'price': ...} (--column strike=NAME)."
+        )
+    return cells
+
+
+def sample_path() -> Path:
+    """A wheel carries the sample inside the package, and a checkout has it in calibration/."""
+    packaged = Path(__file__).parents[1] / _SAMPLE
+    return packaged if packaged.exists() else Path(__file__).parents[3] / "calibration" / _SAMPLE
+
+
+def sample_quotes() -> Quotes:
+    """The 104 DAX implied volatilities of 5 July 2002, credited to A. Sepp (2003)."""
+    return read_quotes(sample_path())

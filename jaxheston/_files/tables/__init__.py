@@ -1,0 +1,1 @@
+"""From bytes to cells: encodings, numbers, dates, headers and safe output."""

@@ -1,0 +1,1 @@
+"""What a contract does to the values: payoff, exercise, barriers and dividends."""

@@ -1,0 +1,114 @@
+"""Grid sizes: the user's, the accuracy presets, and the nested grids that extrapolation needs."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from jaxheston._descriptions.contract import Option, is_american, is_european, knocks_in, monitoring_times
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.validation import check_count
+from jaxheston._methods.fd.grid.nodes import Level
+from jaxheston._methods.schedule import Steps, count_dates
+
+ACCURACIES = ("fast", "standard", "high")
+
+_LIMITS = {"spot": (12, 20_000), "variance": (6, 1_000), "time": (1, 1_000_000)}
+_MAX_NODES = 4_000_000
+_MAX_WORK = 1e11  # nodes times steps, or about half an hour
+_MAX_REFINED_WORK = 1e9
+
+
+class Sizes(NamedTuple):
+    spot: int
+    variance: int
+    time: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Grid:
+    """Intervals in `spot`, `variance` and `time` on the finest grid. None leaves it to the method.
+
+    Nodes gather at the strike, at barriers and at low variance, and steps shorten toward expiry.
+    `uniform` spaces log-spot and variance evenly, and `uniform_time` the steps.
+    """
+
+    spot: int | None = None
+    variance: int | None = None
+    time: int | None = None
+    uniform: bool = False
+    uniform_time: bool = False
+
+    def __post_init__(self) -> None:
+        for name, limits in _LIMITS.items():
+            if getattr(self, name) is not None:
+                check_count(f"Grid.{name}", getattr(self, name), *limits)
+        self._sizes(Sizes(1, 1, 1))
+
+    def _sizes(self, default: Sizes) -> Sizes:
+        spot, variance, time = self.spot or default.spot, self.variance or default.variance, self.time or default.time
+        if spot * variance > _MAX_NODES:
+            raise ValueError(f"Grid may have at most {_MAX_NODES} nodes, got {spot} x {variance}.")
+        if spot * variance * time > _MAX_WORK:
+            raise ValueError(f"Grid may have at most {_MAX_WORK:.0e} nodes x steps, got {spot} x {variance} x {time}.")
+        return Sizes(spot, variance, time)
+
+
+# By accuracy. Variance counts are one short of a multiple of 8, so that a line fills whole vectors.
+_EUROPEAN = (Sizes(64, 15, 20), Sizes(144, 31, 56), Sizes(288, 55, 288))
+_AMERICAN = (Sizes(96, 23, 32), Sizes(240, 39, 72), Sizes(480, 79, 176))
+_BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
+_STEPS_PER_DATE = (4, 8, 16)
+
+
+def preset_sizes(accuracy: str, option: Option, market: Market) -> Sizes:
+    rank = ACCURACIES.index(accuracy)
+    plain = is_european(option) and option.payoff is None and market.dividends is None
+    table = _EUROPEAN if plain else _AMERICAN
+    spot, variance, time = (table if option.barrier is None else _BARRIER)[rank]
+    if knocks_in(option) or monitoring_times(option) is not None:  # nodes go beyond the barrier too
+        spot = 4 * round(spot * 1.5 / 4)
+    if is_american(option):
+        variance = max(variance, _AMERICAN[rank].variance)
+    if is_american(option) and knocks_in(option):  # the nodes that gather at the barrier are missed at the strike
+        spot, variance, time = 4 * round(spot * 1.25 / 4), variance + 8 * (rank + 1), 3 * time // 2
+    intervals = count_dates(option, market) + 1
+    time = max(4 * math.ceil(time * intervals**0.25 / 4), _STEPS_PER_DATE[rank] * intervals)
+    return Sizes(spot, variance, time)
+
+
+def baseline_sizes(sizes: Sizes, option: Option, market: Market) -> Sizes:
+    """`sizes`, with enough steps for the contract's dates."""
+    return sizes._replace(time=max(sizes.time, 8 * (count_dates(option, market) + 1)))
+
+
+def _ratio(order: int) -> float:
+    """The refinement that divides an error of this order by four."""
+    return 4 ** (1 / order)
+
+
+def nested_levels(sizes: Sizes, dates: int, orders: tuple[int, int], extrapolate: bool) -> list[Level]:
+    """Three grids, finest first, each with four times the error of the one before.
+
+    `orders` are those in variance and in time. Sizes are rounded up where extrapolation needs it.
+    """
+    spot = _subdivisions(sizes.spot, 2, 6, extrapolate)
+    time = _subdivisions(sizes.time, round(_ratio(orders[1])), dates + 1, extrapolate)
+    variance = [max(5, round(sizes.variance / _ratio(orders[0]) ** k)) for k in range(3)]
+    return [Level(*spot[k], variance[k], Steps(*time[k]), coarse_variance=variance[1]) for k in range(3)]
+
+
+def _subdivisions(size: int, ratio: int, least: int, extrapolate: bool) -> list[tuple[int, int]]:
+    """(units, split) for three levels. Levels with the same units nest exactly."""
+    if size % ratio**2 == 0 and size // ratio**2 >= least:
+        return [(size // ratio**2, ratio ** (2 - k)) for k in range(3)]
+    half, quarter = (max(least, math.ceil(size / ratio**k)) for k in (1, 2))
+    return [(half, ratio) if extrapolate else (max(least, size), 1), (half, 1), (quarter, 1)]
+
+
+def refined_grid(grid: Grid, sizes: Sizes, orders: tuple[int, int]) -> Grid | None:
+    """The next finer grid, or None if that would be too much work."""
+    finer = Sizes(*(round(size * _ratio(order)) for size, order in zip(sizes, (2, *orders), strict=True)))
+    within = all(size <= _LIMITS[name][1] for name, size in finer._asdict().items())
+    if not within or math.prod(finer) > _MAX_REFINED_WORK or finer.spot * finer.variance > _MAX_NODES:
+        return None
+    return dataclasses.replace(grid, spot=finer.spot, variance=finer.variance, time=finer.time)

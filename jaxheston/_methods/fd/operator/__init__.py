@@ -1,0 +1,1 @@
+"""The equation on a mesh: stencils, their assembly and banded solves."""

@@ -1,0 +1,162 @@
+"""The Heston operator on a mesh, split by direction.
+
+With x the log of the spot and values carried forward to maturity, so that there is no −ru term,
+
+    ∂u/∂τ = ρσv·S u_Sv  +  ½v·S²u_SS + μ·S u_S  +  ½σ²v·u_vv + κ(θ − v)·u_v.
+               mixed              spot                     variance
+
+Values have the shape (spot, layer, variance). Layers are separate solutions of the same equation.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._methods.dense import inverse, times
+from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.operator import banded
+from jaxheston._methods.fd.operator.banded import Tridiagonal
+from jaxheston._methods.fd.operator.stencils import index_derivative, log_stencils
+from jaxheston._methods.schedule import Schedule
+from jaxheston._models.heston import Heston
+
+Solve = Callable[[jax.Array], jax.Array]
+
+
+class Coefficients(NamedTuple):
+    """The model's terms in the equation, at each variance node. No other place knows them."""
+
+    spot_diffusion: jax.Array
+    mixed: jax.Array
+    variance_diffusion: jax.Array
+    variance_drift: jax.Array
+
+
+def heston_coefficients(model: Heston, v: jax.Array) -> Coefficients:
+    # The top edge needs no condition where the drift points inward. Elsewhere the solution is flat.
+    inside = np.arange(v.size) < v.size - 1
+    drift = model.kappa * (model.theta - v)
+    return Coefficients(
+        spot_diffusion=v / 2,
+        mixed=inside * model.rho * model.sigma * v,
+        variance_diffusion=inside * model.sigma**2 * v / 2,
+        variance_drift=jnp.where(inside | (drift < 0), drift, 0.0),
+    )
+
+
+def along_variance(matrix: jax.Array, u: jax.Array) -> jax.Array:
+    return times(u.reshape(-1, u.shape[-1]), matrix.T).reshape(u.shape)
+
+
+def _differences(matrix: jax.Array, u: jax.Array) -> jax.Array:
+    """`along_variance` for rows that sum to zero. In single precision their rounding would scale with u."""
+    return along_variance(matrix, u if u.dtype == jnp.float64 else u - u[..., :1])
+
+
+class Operator(NamedTuple):
+    """Tridiagonal in the spot. The variance matrices are small, dense and the same on every line."""
+
+    spot: Tridiagonal
+    variance: jax.Array
+    # The mixed term is the product of these three.
+    correlation: jax.Array
+    spot_slope: jax.Array  # S∂/∂S, as weights on the two nodes to either side
+    variance_slope: jax.Array  # ∂/∂v
+
+    def mixed_and_spot(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A₀u and A₁u."""
+        padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
+        rises = [padded[k : k + len(u)] - u for k in (0, 1, 3, 4)]
+        slope = functools.reduce(jnp.add, map(jnp.multiply, self.spot_slope, rises))
+        mixed = self.correlation * _differences(self.variance_slope, slope)
+        return mixed, self.spot.lower * rises[1] + self.spot.upper * rises[2]
+
+    def split(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """(A₀ + A₁)u and A₂u."""
+        return jnp.add(*self.mixed_and_spot(u)), _differences(self.variance, u)
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return jnp.add(*self.split(u))
+
+    def scaled(self, factor: jax.Array) -> "Operator":
+        spot = Tridiagonal(factor * self.spot.lower, factor * self.spot.upper)
+        return self._replace(spot=spot, variance=factor * self.variance, correlation=factor * self.correlation)
+
+    def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
+        """The solves with I − step·A₁ and with I − step·A₂."""
+        inverted = inverse(np.eye(len(self.variance)) - step * self.variance)
+        return banded.factor(self.spot, step), lambda rhs: along_variance(inverted, rhs)
+
+    def spectral_bound(self) -> jax.Array:
+        """Gershgorin's bound on the size of the eigenvalues."""
+        spot = 2 * (jnp.abs(self.spot.lower) + jnp.abs(self.spot.upper))
+        by_spot, by_variance = jnp.sum(jnp.abs(self.spot_slope), axis=0), jnp.sum(jnp.abs(self.variance_slope), axis=1)
+        mixed = jnp.abs(self.correlation) * by_spot * by_variance
+        return lax.stop_gradient(jnp.max(spot + mixed + jnp.sum(jnp.abs(self.variance), axis=1)))
+
+
+def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The variance term, and ∂/∂v, to fourth order."""
+    if v.size == 1:
+        return jnp.zeros((1, 1)), jnp.zeros((1, 1))
+    by_index, by_index_twice = index_derivative(v.size, 1, 5), index_derivative(v.size, 2, 5)
+    slope, bend = jnp.sum(by_index * v, axis=1), jnp.sum(by_index_twice * v, axis=1)
+    first = by_index / slope[:, None]
+    second = (by_index_twice - bend[:, None] * first) / slope[:, None] ** 2
+    # Where convection dominates, a fourth difference turns the central stencil into an upwind one.
+    convection, diffusion = lax.stop_gradient(
+        (jnp.abs(terms.variance_drift) / slope, terms.variance_diffusion / slope**2)
+    )
+    excess = convection / (1 + (16 * diffusion**2 + 1e-6) / convection**2)
+    centred = np.minimum(np.arange(v.size), np.arange(v.size)[::-1]) >= 2
+    upwind = (centred * excess / 12)[:, None] * index_derivative(v.size, 4, 5)
+    matrix = terms.variance_diffusion[:, None] * second + terms.variance_drift[:, None] * first - upwind
+    return matrix, first
+
+
+def _spot_slope(first: Tridiagonal, free: jax.Array, far: tuple[bool, bool]) -> jax.Array:
+    """S∂/∂S for the mixed term, with its error matched to that of the three-point second derivative.
+
+    To fourth order it is that stencil's square root. The two then cancel along the ridge that forms as |ρ| nears 1.
+    """
+    inside = np.pad(np.ones(len(free) - 2 - sum(far)), (1 + far[0], 1 + far[1]))[:, None, None]
+    interior = jnp.asarray(inside * free[:, :, None])
+    # An eighth of the third difference, where it does not reach across an edge or a barrier.
+    third = interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16
+    return jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third])
+
+
+def assemble(model: Heston, conditions: Conditions) -> Callable[[Schedule], Operator]:
+    """The operator of each step, with the option's life as the unit of time. It is zero on prescribed nodes."""
+    mesh, free = conditions.mesh, conditions.free
+    terms = heston_coefficients(model, mesh.v)
+    variance, variance_slope = variance_matrices(terms, mesh.v)
+    first, second = jax.tree.map(lambda band: (band[:, None] * free)[:, :, None], log_stencils(mesh.x, mesh.far))
+    spot_slope = _spot_slope(first, free, mesh.far)
+    cells = lax.stop_gradient(jnp.diff(mesh.x))[:, None, None]
+    half_cell, widening = (
+        jnp.pad(part, ((1, 1), (0, 0), (0, 0))) for part in ((cells[1:] + cells[:-1]) / 4, cells[1:] - cells[:-1])
+    )
+
+    def at_drift(drift: jax.Array) -> Operator:
+        # Lines of low variance are left quickly, so judge convection against a typical diffusion.
+        typical = mesh.typical_variance / 2
+        if conditions.has_prescribed_values:
+            # But not where the drift leads away from a barrier. The jump there would set the line oscillating.
+            behind = jnp.where(drift > 0, banded.shift(free, 1), banded.shift(free, -1))
+            typical = typical * behind[:, :, None]
+        upwind = jnp.maximum(jnp.abs(drift) * half_cell - jnp.maximum(terms.spot_diffusion, typical), 0.0)
+        # Where cells widen along the drift, central differences take away diffusion, which v = 0 does not have.
+        total = jnp.maximum(terms.spot_diffusion + upwind, drift * widening)
+        spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
+        return Operator(spot, variance, terms.mixed, spot_slope, variance_slope).scaled(conditions.option.maturity)
+
+    if conditions.steady_drift is None:
+        return lambda step: at_drift(step.drift)
+    steady = at_drift(conditions.steady_drift)
+    return lambda _: steady

@@ -1,0 +1,145 @@
+"""Difference and interpolation weights. Nothing here knows the equation."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxheston._methods.fd.operator.banded import Tridiagonal, shift
+from jaxheston._methods.promotion import with_default_promotion
+
+
+def _excess(h: jax.Array) -> jax.Array:
+    """(e^h − 1 − h)/h, without the cancellation at small h."""
+    series = h / 2 * (1 + h / 3 * (1 + h / 4 * (1 + h / 5 * (1 + h / 6 * (1 + h / 7)))))
+    return jnp.where(jnp.abs(h) < 0.05, series, jnp.expm1(h) / h - 1)
+
+
+def log_stencils(x: jax.Array, far: tuple[bool, bool] = (False, False)) -> tuple[Tridiagonal, Tridiagonal]:
+    """Three-point S∂/∂S and S²∂²/∂S² on nodes x = log S, exact on 1, log S and S.
+
+    Exactness on S keeps forwards, and so put-call parity, free of discretisation error.
+    At both ends the function is taken as linear in S. At a `far` end the last two nodes see only each
+    other. They then hold the asymptote exactly, and stay stable whichever way the drift points.
+    """
+    gaps, index = jnp.stack([shift(x, 1), shift(x, -1)]) - x, np.arange(x.size)
+    end = np.array([index == 0, index == x.size - 1])
+    gaps = jnp.where(end, -gaps[::-1], gaps)
+    excess = _excess(gaps)
+    weight = 1 / ((excess - excess[::-1]) * gaps)
+    one_sided = end[::-1] | np.array([far[0] & (index == 1), far[1] & (index == x.size - 2)])
+    inside = ~one_sided.any(axis=0)
+    first = jnp.where(inside, -excess[::-1] * weight, one_sided / (gaps * (1 + excess)))
+    return Tridiagonal(*first), Tridiagonal(*(inside * (1 + excess[::-1]) * weight))
+
+
+def central_differences(nodes: jax.Array) -> jax.Array:
+    """Along the first axis, per node. Of the nodes themselves, these are the cells' widths."""
+    return jnp.asarray(jnp.gradient(nodes, axis=0))
+
+
+def three_point(nodes: jax.Array) -> tuple[Tridiagonal, Tridiagonal]:
+    """First and second derivatives on any nodes. At the ends they are one-sided, and zero."""
+    gap = jnp.diff(nodes)
+    left, right = gap[:-1], gap[1:]
+    lower, upper, zero = 1 / (left * (left + right)), 1 / (right * (left + right)), jnp.zeros(1)
+    first = Tridiagonal(
+        jnp.concatenate([zero, -right * lower, -1 / gap[-1:]]), jnp.concatenate([1 / gap[:1], left * upper, zero])
+    )
+    return first, Tridiagonal(jnp.pad(2 * lower, 1), jnp.pad(2 * upper, 1))
+
+
+def index_derivative(size: int, order: int, width: int) -> np.ndarray:
+    """The matrix of a derivative on `size` equally spaced nodes, one-sided near the ends."""
+    matrix, rows = np.zeros((size, size)), np.arange(size)[:, None]
+    columns = np.clip(rows - width // 2, 0, size - width) + np.arange(width)
+    moments = (columns - rows)[:, None, :] ** np.arange(width)[:, None]
+    matrix[rows, columns] = np.linalg.solve(moments, math.factorial(order) * np.eye(width)[order])
+    return matrix
+
+
+@jax.custom_jvp
+def lagrange_weights(nodes: jax.Array, point: jax.Array) -> jax.Array:
+    """Weights (..., n) that interpolate values at nodes (..., n) to `point` (...)."""
+    own, other = np.eye(nodes.shape[-1], dtype=bool), nodes[..., None, :]
+    return jnp.prod(jnp.where(own, 1.0, (point[..., None, None] - other) / (nodes[..., None] - other + own)), axis=-1)
+
+
+@functools.partial(lagrange_weights.defjvp, symbolic_zeros=True)
+@with_default_promotion
+def _lagrange_tangent(primals: tuple[jax.Array, jax.Array], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+    """A polynomial's slope interpolates its slopes at the nodes. That compiles far faster than the product rule."""
+    (nodes, point), (of_nodes, of_point) = primals, tangents
+    weights = lagrange_weights(nodes, point)
+    motion = 0.0 if isinstance(of_point, SymbolicZero) else of_point[..., None]
+    motion = motion if isinstance(of_nodes, SymbolicZero) else motion - of_nodes
+    return weights, jnp.sum((weights * motion)[..., None] * _slopes_at_nodes(nodes), axis=-2)
+
+
+@jax.jit
+def _slopes_at_nodes(nodes: jax.Array) -> jax.Array:
+    """[..., k, j] is the slope at node k of the polynomial that is 1 at node j and 0 at the others."""
+    diagonal, span = np.eye(nodes.shape[-1], dtype=bool), nodes[..., -1:, None] - nodes[..., :1, None]
+    if len(diagonal) == 1:
+        return jnp.zeros_like(span)
+    gaps = jnp.where(diagonal, 1.0, (nodes[..., None] - nodes[..., None, :]) / span)
+    products = jnp.prod(gaps, axis=-1)
+    slopes = jnp.where(diagonal, 0.0, products[..., None] / (products[..., None, :] * gaps * span))
+    return slopes - diagonal * jnp.sum(slopes, axis=-1, keepdims=True)
+
+
+def cell_of(nodes: jax.Array, point: jax.Array) -> jax.Array:
+    """The index of the last node at or below `point`; −1 below the first."""
+    return jnp.sum(nodes <= point[..., None], axis=-1) - 1
+
+
+def window(
+    nodes: jax.Array, point: jax.Array, first: jax.Array | int = 0, last: jax.Array | int | None = None
+) -> tuple[jax.Array, jax.Array]:
+    """Indices and weights of the nodes around `point`, kept between `first` and `last`.
+
+    Six nodes, or degree 5, keep second derivatives smooth.
+    """
+    width = min(6, nodes.size)
+    last = nodes.size - 1 if last is None else last
+    start = jnp.clip(cell_of(nodes, point) - (width - 1) // 2, first, last - width + 1)
+    index = start[..., None] + jnp.arange(width)
+    return index, lagrange_weights(nodes[index], point)
+
+
+def bracket(nodes: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Indices and weights for linear interpolation."""
+    index = jnp.clip(cell_of(nodes, point)[..., None], 0, max(nodes.size - 2, 0)) + np.arange(min(nodes.size, 2))
+    if nodes.size == 1:
+        return index, jnp.ones(index.shape)
+    ends = nodes[index]
+    return index, (point[..., None] - ends[..., ::-1]) / (ends - ends[..., ::-1])
+
+
+def log_window(
+    x: jax.Array, point: jax.Array, first: jax.Array | int = 0, last: jax.Array | int | None = None
+) -> tuple[jax.Array, jax.Array]:
+    """`window` on nodes x = log S, continued linearly in S beyond both ends."""
+    below = point < x[0]
+    inside = jnp.where(below, x[0], jnp.where(point > x[-1], x[-1], point))
+    index, weights = window(x, inside, first, last)
+    unit = np.eye(index.shape[-1])
+    cells = jnp.expm1(point - inside) / jnp.expm1(jnp.where(below, x[1] - x[0], x[-2] - x[-1]))
+    return index, weights + cells[..., None] * jnp.where(below[..., None], unit[1] - unit[0], unit[-2] - unit[-1])
+
+
+def step_weights(distance: jax.Array) -> jax.Array:
+    """Quadrature weights for a unit step, at nodes `distance` cells beyond it.
+
+    They integrate the cubic interpolation kernel, so a jump or a kink anywhere between nodes
+    costs only a fourth-order error, and prices are smooth in its position.
+    """
+    d = jnp.minimum(jnp.abs(distance), 2.0)
+    inner = d * (1 - d * (1 / 4 + d * (1 / 3 - d / 8)))
+    outer = 1 / 2 + (2 - d) ** 2 * (2 - (2 - d) ** 2) / 24
+    half = jnp.where(d < 1, inner, outer)
+    return 0.5 + jnp.where(distance >= 0, half, -half)

@@ -1,0 +1,1 @@
+"""Time steps, one method to a file."""

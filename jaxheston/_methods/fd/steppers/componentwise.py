@@ -1,0 +1,166 @@
+"""Componentwise splitting: three one-dimensional problems from a seven-point stencil."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._descriptions.contract import Option, is_american, sign
+from jaxheston._descriptions.market import Market
+from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.grid.lengths import domain, measure
+from jaxheston._methods.fd.grid.nodes import Level, Mesh
+from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
+from jaxheston._methods.fd.operator import banded
+from jaxheston._methods.fd.operator.assembly import heston_coefficients
+from jaxheston._methods.fd.operator.banded import Tridiagonal
+from jaxheston._methods.fd.operator.stencils import log_stencils, three_point
+from jaxheston._methods.fd.solver import FiniteDifference
+from jaxheston._methods.method import Feature
+from jaxheston._methods.schedule import Schedule
+from jaxheston._models.heston import Heston
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ComponentwiseSplitting(FiniteDifference):
+    """Crank-Nicolson sweeps along the spot, a diagonal and the variance, in Strang's symmetric order.
+
+    The diagonal, chosen by the sign of ρ, carries the mixed derivative. Each sweep of an American
+    option is a complementarity problem, solved by the Brennan-Schwartz algorithm.
+
+    Reference: S. Ikonen and J. Toivanen, Componentwise splitting methods for pricing American
+    options under stochastic volatility, 2007.
+    """
+
+    damping: int = 2
+
+    _supports = frozenset({Feature.AMERICAN, Feature.BERMUDAN, Feature.DIVIDENDS})
+    _variance_order = 2
+
+    def _default_sizes(self, option: Option, market: Market) -> Sizes:
+        return baseline_sizes(Sizes(320, 192, 128), option, market)
+
+    def _explain_failure(self, diagnosis: float) -> str:
+        return "ComponentwiseSplitting cannot price an option with two exercise boundaries. Use method=ADI()."
+
+    def _mesh(self, option: Option, model: Heston, market: Market, level: Level) -> Mesh:
+        """A mesh with |ρ|σ ≤ Δv/Δx ≤ σ/|ρ| in every cell, which keeps the off-diagonals positive."""
+        scales = measure(option, model)
+        left, right, _ = domain(option, market, scales)
+        sigma, correlation = lax.stop_gradient((model.sigma, jnp.maximum(jnp.abs(model.rho), 1e-3)))
+        # Spacings may vary by the factor cosh(bend), as far as that leaves room for their ratio.
+        bend = jnp.arccosh(1.0001 if level.uniform else jnp.clip(correlation**-0.8, 1.0001, 8.0))
+        slack = 1 / (correlation * jnp.cosh(bend))
+        cells = level.spot_units * level.spot_split
+        half_width, top = jnp.maximum(-left, right), scales.top_variance
+        natural = top / level.variance / (2 * half_width / cells)
+        top = top * jnp.maximum(sigma / slack / natural, 1.0)
+        # As σ → 0 the rule would ask for unbounded cells, though the mixed term vanishes.
+        half_width = half_width * jnp.clip(natural / (sigma * slack + 1e-30), 1.0, 4.0)
+        x = half_width * jnp.sinh(bend * np.linspace(-1, 1, cells + 1)) / jnp.sinh(bend)
+        v = top * jnp.sinh(bend * np.linspace(0, 1, level.variance + 1)) / jnp.sinh(bend)
+        return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool))
+
+    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
+        option, mesh = conditions.option, conditions.mesh
+        lean = jnp.where(model.rho >= 0, 1, -1)
+        rows, lines = np.arange(mesh.x.size)[:, None], np.arange(mesh.v.size)
+
+        def skew(u: jax.Array, by: jax.Array) -> jax.Array:
+            """Diagonals become columns. They wrap around at edges, where they have no coupling."""
+            return jnp.take_along_axis(u, (lines + by * rows) % lines.size, axis=1)
+
+        def prepare(first: Schedule) -> Advance:
+            spot, diagonal, variance = seven_point(model, mesh, first.drift)
+            dt, implicit = first.share * option.maturity, jnp.where(first.damped, 1.0, 0.5)
+            # Back-substitution must start inside the exercise region: at the far spots, at low variance.
+            side = sign(option) if is_american(option) else None
+            along_spot = _sweep(spot, dt / 2, implicit, side)
+            along_diagonal = _sweep(Tridiagonal(*(skew(band, lean) for band in diagonal)), dt / 2, implicit, side)
+            along_variance = _sweep(
+                Tridiagonal(variance.lower.T, variance.upper.T), dt, implicit, None if side is None else -1.0
+            )
+
+            def advance(state: State, source: jax.Array, step: Schedule) -> State:
+                middle, end = (
+                    jnp.broadcast_to(conditions.floor(when)[:, 0], spot.lower.shape)
+                    for when in (conditions.moment(step.start + step.share / 2), step.closing)
+                )
+                u = along_spot(state.values[:, 0], middle)
+                u = skew(along_diagonal(skew(u, lean), middle), -lean)
+                u = along_variance(u.T, middle.T).T
+                u = skew(along_diagonal(skew(u, lean), middle), -lean)
+                u = along_spot(u, end)
+                return state._replace(values=jnp.where(conditions.has_two_boundaries, jnp.nan, u[:, None]))
+
+            return advance
+
+        return Stepper(prepare, "own")
+
+
+def seven_point(model: Heston, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagonal, Tridiagonal, Tridiagonal]:
+    """Couplings along the spot, the diagonal and the variance, each shaped (spot, variance).
+
+    A diagonal difference is the mixed derivative plus a difference along each axis,
+    so the two axes give up what the diagonal takes.
+    """
+    x, terms = mesh.x, heston_coefficients(model, mesh.v)
+    first, second = jax.tree.map(lambda band: band[:, None], log_stencils(x))
+    gaps = jnp.diff(x)
+    fall, rise = (1 / jnp.abs(jnp.expm1(gap)) for gap in (-gaps[:-1], gaps[1:]))
+    strength = jnp.where(model.rho >= 0, 1, -1) * terms.mixed / jnp.pad(mesh.v[2:] - mesh.v[:-2], 1, constant_values=1)
+    diagonal = Tridiagonal(jnp.pad(fall, 1)[:, None] * strength, jnp.pad(rise, 1)[:, None] * strength)
+
+    def monotone(couplings: Tridiagonal, diffusion: Tridiagonal) -> Tridiagonal:
+        """Add the least diffusion that convection still calls for."""
+        lacking = [jnp.where(d > 0, -c / jnp.where(d > 0, d, 1), 0) for c, d in zip(couplings, diffusion, strict=True)]
+        extra = lax.stop_gradient(jnp.maximum(jnp.maximum(*lacking), 0.0))
+        return Tridiagonal(*(c + extra * d for c, d in zip(couplings, diffusion, strict=True)))
+
+    spot = jax.tree.map(lambda a, b, d: terms.spot_diffusion * b + drift * a - d, first, second, diagonal)
+    crossing = jax.tree.map(
+        lambda same, other: jnp.where(model.rho >= 0, same, other), diagonal, Tridiagonal(*diagonal[::-1])
+    )
+    slope, bend = three_point(mesh.v)
+    variance = jax.tree.map(
+        lambda a, b, d: terms.variance_drift * a + terms.variance_diffusion * b - d, slope, bend, crossing
+    )
+    return spot, diagonal, monotone(variance, bend)
+
+
+def _sweep(
+    matrix: Tridiagonal, dt: jax.Array, implicit: jax.Array, side: jax.Array | float | None
+) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """One θ-step along the first axis. With a `side` on which exercise lies, it keeps above a floor."""
+    if side is None:
+        solve = banded.factor(matrix, implicit * dt)
+        return lambda u, _: u + solve(dt * matrix(u))
+    scaled = Tridiagonal(implicit * dt * matrix.lower, implicit * dt * matrix.upper)
+
+    def oriented(array: jax.Array) -> jax.Array:
+        return jnp.where(side > 0, array, array[::-1])
+
+    turned = Tridiagonal(*(jnp.where(side > 0, a, b[::-1]) for a, b in zip(scaled, scaled[::-1], strict=True)))
+    return lambda u, floor: u + oriented(brennan_schwartz(turned, oriented(dt * matrix(u)), oriented(floor - u)))
+
+
+def brennan_schwartz(matrix: Tridiagonal, rhs: jax.Array, floor: jax.Array) -> jax.Array:
+    """Solve (I − matrix)u ≥ rhs and u ≥ floor with one an equality, if the floor binds at the far end."""
+
+    def eliminate(previous: tuple[jax.Array, jax.Array], row: tuple[jax.Array, ...]) -> Any:
+        lower, upper, value = row
+        pivot = 1 / (1 + upper + lower * (1 - previous[1]))
+        return (((value + lower * previous[0]) * pivot, upper * pivot),) * 2
+
+    def substitute(following: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        return (jnp.maximum(row[0] + row[1] * following, row[2]),) * 2
+
+    zero = jnp.zeros_like(rhs[0])
+    _, eliminated = lax.scan(eliminate, (zero, zero), (*matrix, rhs))
+    return lax.scan(substitute, zero, (*eliminated, floor), reverse=True)[1]

@@ -1,0 +1,106 @@
+"""The trapezoidal rule without splitting."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._descriptions.contract import Option
+from jaxheston._descriptions.market import Market
+from jaxheston._methods.dense import times
+from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.grid.nodes import Level
+from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
+from jaxheston._methods.fd.operator.assembly import Operator, Solve, assemble
+from jaxheston._methods.fd.solver import FiniteDifference
+from jaxheston._methods.method import Feature
+from jaxheston._methods.schedule import Schedule
+from jaxheston._models.heston import Heston
+
+_MAX_BLOCK_ENTRIES = 5e7  # the factors then take several GB
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CrankNicolson(FiniteDifference):
+    """(I − ½ΔtA)(uₙ − uₙ₋₁) = Δt(Auₙ₋₁ + b), solved directly in both dimensions at once.
+
+    Steps are equal, so that they share the costly factors. A baseline for the ADI schemes.
+    """
+
+    damping: int = 2
+
+    _supports = frozenset(Feature) - {Feature.KNOCK_IN}
+    _equal_steps = True
+
+    def _default_sizes(self, option: Option, market: Market) -> Sizes:
+        return baseline_sizes(Sizes(96, 23, 128), option, market)
+
+    def _check(self, option: Option, model: Heston, market: Market) -> None:
+        super()._check(option, model, market)
+        spot, variance, _ = self._sizes(option, market)
+        if spot * variance**2 > _MAX_BLOCK_ENTRIES:
+            raise ValueError(
+                f"CrankNicolson needs spot x variance² to be at most {_MAX_BLOCK_ENTRIES:.0e}, "
+                f"got {spot} x {variance}². Use method=ADI()."
+            )
+
+    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
+        operator_of = assemble(model, conditions)
+
+        def prepare(first: Schedule) -> Advance:
+            operator, dt = operator_of(first), first.share
+            solve = _factor(operator, jnp.where(first.damped, 1.0, 0.5) * dt)
+
+            def advance(state: State, source: jax.Array, step: Schedule) -> State:
+                return state._replace(values=state.values + solve(dt * operator(state.values) + source))
+
+            return advance
+
+        return Stepper(prepare, "splitting")
+
+
+def _blocks(operator: Operator) -> jax.Array:
+    """A as a block tridiagonal matrix, (3, pairs, size, size), with two spot lines to a block."""
+    identity = np.eye(len(operator.variance))
+    lower, upper = (band[:, 0, :, None] * identity for band in operator.spot)
+    far_left, left, right, far_right = operator.spot_slope[:, :, 0, :, None] * (
+        operator.correlation[:, None] * operator.variance_slope
+    )
+    centre = operator.variance - (lower + upper + far_left + left + right + far_right)
+    bands = jnp.stack([far_left, left + lower, centre, right + upper, far_right])
+    bands = jnp.pad(bands, ((0, 0), (0, len(centre) % 2), (0, 0), (0, 0)))
+    zero = jnp.zeros_like(bands[0, ::2])
+    even, odd = [*bands[:, ::2], zero], [zero, *bands[:, 1::2]]
+    return jnp.stack([jnp.block([even[k : k + 2], odd[k : k + 2]]) for k in (0, 2, 4)])
+
+
+def _factor(operator: Operator, step: jax.Array) -> Solve:
+    """Block elimination of I − step·A."""
+    below, middle, above = step * _blocks(operator)
+    size = middle.shape[-1]
+
+    def eliminate(coupling: jax.Array, row: tuple[jax.Array, ...]) -> Any:
+        pivot = jnp.linalg.inv(np.eye(size) - row[1] - times(row[0], coupling))
+        coupling = times(pivot, row[2])
+        return coupling, (pivot, coupling)
+
+    _, (pivots, couplings) = lax.scan(eliminate, jnp.zeros((size, size)), (below, middle, above))
+
+    def down(previous: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        return (times(row[2], row[0] + times(row[1], previous)),) * 2
+
+    def up(following: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        return (row[0] + times(row[1], following),) * 2
+
+    def solve(rhs: jax.Array) -> jax.Array:
+        paired = jnp.pad(rhs.ravel(), (0, len(middle) * size - rhs.size)).reshape(-1, size)
+        _, eliminated = lax.scan(down, jnp.zeros(size), (paired, below, pivots))
+        _, solution = lax.scan(up, jnp.zeros(size), (eliminated, couplings), reverse=True)
+        return solution.ravel()[: rhs.size].reshape(rhs.shape)
+
+    return solve

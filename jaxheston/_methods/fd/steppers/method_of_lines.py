@@ -1,0 +1,181 @@
+"""The method of lines: discrete in time and variance, an ordinary differential equation in the spot."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._descriptions.contract import Option, is_american, sign
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.validation import POSITIVE, check_count, require_one
+from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.grid.nodes import Level, Mesh
+from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
+from jaxheston._methods.fd.operator.assembly import along_variance, heston_coefficients
+from jaxheston._methods.fd.operator.stencils import central_differences, three_point
+from jaxheston._methods.fd.readout import Surface, interpolate
+from jaxheston._methods.fd.solver import FiniteDifference
+from jaxheston._methods.fd.steppers import riccati
+from jaxheston._methods.method import Feature
+from jaxheston._methods.schedule import Schedule, per_time
+from jaxheston._models.heston import Heston
+
+
+class _Memory(NamedTuple):
+    change: jax.Array  # of the values in the last step
+    dt: jax.Array
+    slope: jax.Array  # first and second derivatives in log-spot
+    bend: jax.Array
+    boundary: jax.Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MethodOfLines(FiniteDifference):
+    """Three-level time steps, line iteration over the variance, and a Riccati sweep along each line.
+
+    The price, delta, gamma and free boundary all come from the sweep. Each step iterates until
+    the values change by less than `tolerance` (per unit of strike), at most `max_iterations` times.
+
+    Reference: C. Chiarella, B. Kang and G. H. Meyer, The evaluation of barrier option prices
+    under stochastic volatility, 2010.
+    """
+
+    tolerance: float = 1e-9
+    max_iterations: int = 2000
+
+    _supports = frozenset({Feature.AMERICAN, Feature.BARRIER, Feature.DISCRETE})
+    _variance_order = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_one("MethodOfLines.tolerance", self.tolerance, POSITIVE)
+        check_count("MethodOfLines.max_iterations", self.max_iterations, 1, 1_000_000)
+        check_count("MethodOfLines.damping", self.damping, 1, 100)
+
+    def _default_sizes(self, option: Option, market: Market) -> Sizes:
+        return baseline_sizes(Sizes(320, 48, 96), option, market)
+
+    def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:
+        mesh = self._mesh(option, model, market, self._levels(option, market, 1)[0])
+        return jnp.any(Conditions(option, market, mesh).has_two_boundaries).astype(float)
+
+    def _explain_failure(self, diagnosis: float) -> str:
+        if diagnosis:
+            return "MethodOfLines cannot price an option with two exercise boundaries. Use method=ADI()."
+        return (
+            f"MethodOfLines did not converge to {self.tolerance:g} in {self.max_iterations} iterations. "
+            "Raise max_iterations or Grid.time, or use method=ADI()."
+        )
+
+    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
+        option, mesh = conditions.option, conditions.mesh
+        terms = heston_coefficients(model, mesh.v)
+        coupling, mixed = _variance_coupling(model, mesh)
+        own = jnp.diagonal(coupling)
+        coupling = coupling - jnp.diag(own)
+        # The line v = 0 has no second derivative to solve for, so it gets a trace of diffusion.
+        diffusion = jnp.maximum(terms.spot_diffusion, mesh.v[1] / 200)
+        side = sign(option)
+
+        def turned(array: jax.Array) -> jax.Array:
+            """Sweeps run in y = ±x, from out of the money toward exercise."""
+            return jnp.where(side > 0, array, array[::-1])
+
+        def prepare(first: Schedule) -> Advance:
+            dt, drift, damped = first.share * option.maturity, first.drift, first.damped
+
+            def advance(state: State, source: jax.Array, step: Schedule) -> State:
+                u, memory = state.values[:, 0], state.memory
+                ratio = jnp.where(damped, 0.0, per_time(dt, memory.dt))
+                rate = (1 + 2 * ratio) / (1 + ratio) / jnp.where(dt > 0, dt, option.maturity)
+                history = rate * u + per_time(ratio**2 / (1 + ratio) * memory.change, dt)
+                lines = riccati.transform(
+                    side * turned(mesh.x), (rate - own) / diffusion, side * (1 - drift / diffusion)
+                )
+                edges = turned(conditions.impose(state.values, step.closing)[:, 0])
+                floor = turned(conditions.floor(step.closing)[:, 0])
+                steepness = (floor > 0) * turned(conditions.spots(step.closing))[:, None] * step.closing.growth
+                obstacle = (floor, steepness, side * steepness) if is_american(option) else None
+                open_end = turned(conditions.free)[-1, 0]
+
+                def sweep(guess: jax.Array) -> riccati.Sweep:
+                    p = -turned(history + along_variance(coupling, guess[0]) + along_variance(mixed, guess[1]))
+                    p = p / diffusion
+                    linear = (lines.a, lines.b - side, -p[-1])
+                    last = jax.tree.map(lambda a, b: jnp.where(open_end, a, b), linear, (1.0, 0.0, edges[-1]))
+                    value, slope, bend, boundary = riccati.sweep(lines, p, edges[0], last, obstacle)
+                    return riccati.Sweep(turned(value), side * turned(slope), turned(bend), side * boundary)
+
+                guess = jnp.stack([u + ratio * memory.change, memory.slope])
+                value, slope, bend, boundary = sweep(self._fixed_point(lambda z: jnp.stack(sweep(z)[:2]), guess))
+                value = jnp.where(conditions.has_two_boundaries, jnp.nan, value)
+                stepped = State(value[:, None], None, _Memory(value - u, dt, slope, bend, boundary))
+                return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), stepped, state)
+
+            return advance
+
+        zero = jnp.zeros((mesh.x.size, mesh.v.size))
+        return Stepper(prepare, "own", _Memory(zero, jnp.zeros(()), zero, zero, zero[0]))
+
+    def _fixed_point(self, update: Callable[[jax.Array], jax.Array], guess: jax.Array) -> jax.Array:
+        """Iterate on (values, slopes), with NaN for failure. Derivatives solve the linearised iteration."""
+        tolerance = max(self.tolerance, 100 * float(jnp.finfo(guess.dtype).eps))
+
+        def iterate(residual: Callable[[jax.Array], jax.Array], start: jax.Array, size: jax.Array) -> jax.Array:
+            def improve(loop: tuple[jax.Array, jax.Array, int]) -> tuple[jax.Array, jax.Array, int]:
+                excess = residual(loop[0])
+                return loop[0] - excess, jnp.max(jnp.abs(excess[0]) / size), loop[2] + 1
+
+            initial = (start, jnp.full((), jnp.inf, start.dtype), 0)
+            result, change, _ = lax.while_loop(
+                lambda loop: (loop[1] > tolerance) & (loop[2] < self.max_iterations), improve, initial
+            )
+            return jnp.where(change <= tolerance, result, jnp.nan)
+
+        def linear(matvec: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
+            return iterate(lambda z: matvec(z) - rhs, rhs, jnp.max(jnp.abs(rhs)) + 1e-30)
+
+        return lax.custom_root(
+            lambda z: z - update(z),
+            guess,
+            solve=lambda residual, start: iterate(residual, start, 1 + jnp.abs(start[0])),
+            tangent_solve=lambda matvec, rhs: lax.custom_linear_solve(matvec, rhs, linear, linear),
+        )
+
+    def _interpolate(self, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
+        """A Taylor polynomial around the spot itself, whose derivatives are those of the sweep."""
+        here, memory = lax.stop_gradient(spot), surface.state.memory
+        move = jnp.log(spot) - jnp.log(here)
+        value, slope, bend = (
+            interpolate(surface._replace(state=surface.state._replace(values=field)), here, v0)
+            for field in (surface.state.values, memory.slope[:, None], memory.bend[:, None])
+        )
+        return value + move * (slope + move / 2 * bend)
+
+    def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
+        option, boundary = conditions.option, state.memory.boundary
+        spot = option.strike * jnp.exp(boundary - conditions.offset(step.closing))
+        # The sweep finds no boundary where exercise happens only at a barrier.
+        region = super()._exercise_region(conditions, state, step)
+        facing_strike = (np.arange(2)[:, None] == 0) == (sign(option) > 0)
+        return jnp.where(facing_strike & jnp.isfinite(boundary), spot, region)
+
+
+def _variance_coupling(model: Heston, mesh: Mesh) -> tuple[jax.Array, jax.Array]:
+    """Three-point matrices for the variance term and for the mixed term, which acts on the slopes."""
+    v, terms = mesh.v, heston_coefficients(model, mesh.v)
+    slope, bend = (
+        jnp.diag(bands.lower[1:], -1) + jnp.diag(bands.upper[:-1], 1) - jnp.diag(bands.lower + bands.upper)
+        for bands in three_point(v)
+    )
+    # Upwinding keeps the iteration convergent where convection dominates.
+    upwind = lax.stop_gradient(jnp.abs(terms.variance_drift) * central_differences(v) / 2)
+    diffusion = jnp.maximum(terms.variance_diffusion, upwind)
+    slope = slope.at[0].add(-v[1] / 2 * bend[1])  # second order at v = 0 too
+    return diffusion[:, None] * bend + terms.variance_drift[:, None] * slope, terms.mixed[:, None] * slope
