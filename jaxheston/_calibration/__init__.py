@@ -1,1 +1,1 @@
-"""Fitting the five parameters to quotes."""
+"""Fitting a model to quotes."""

@@ -9,13 +9,13 @@ import optax
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxheston._batch.sharding import over_devices
-from jaxheston._calibration.bounds import Box
 from jaxheston._calibration.objective import Objective, Quadratic
+from jaxheston._calibration.space import Box
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import inverse, times
-from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._pricing.compilation import compiled
+from jaxheston._pricing.devices import over_devices
 
 _NEGLIGIBLE_LOSS = 1e-20
 
@@ -39,7 +39,7 @@ class Best(NamedTuple):
 
 
 class Progress(NamedTuple):
-    z: jax.Array
+    z: Any  # the coordinates; for lookahead, a fast and a slow set
     optimizer: Any
     best: Best
     steps: jax.Array
@@ -60,13 +60,21 @@ def _in_coordinates(whole: Quadratic, box: Box, z: jax.Array) -> Quadratic:
 
 
 @functools.partial(compiled, static_argnums=(0, 1))
+@with_default_promotion
 def start(optimizer: optax.GradientTransformation, length: int, objective: Objective, z: jax.Array) -> Progress:
     infinite, zero = jnp.full((), jnp.inf, z.dtype), jnp.zeros((), int)
-    prices = tuple(jnp.zeros_like(block.rows[2].price) for block in objective.blocks)
+    prices = tuple(jnp.zeros_like(block.targets[:, 0]) for block in objective.blocks)
     best = Best(z, infinite, infinite, Quadratic(infinite, z, jnp.eye(z.size)), prices)
-    return Progress(
-        z, optimizer.init(z), best, zero, zero, jnp.full(length, infinite), jnp.array(False), jnp.array(False)
-    )
+    pair, no = optax.LookaheadParams(z, z), jnp.array(False)
+    point = pair if _looks_ahead(optimizer, pair) else z
+    return Progress(point, optimizer.init(point), best, zero, zero, jnp.full(length, infinite), no, no)
+
+
+def _looks_ahead(optimizer: optax.GradientTransformation, pair: Any) -> bool:
+    def is_state(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    return any(map(is_state, jax.tree.leaves(jax.eval_shape(optimizer.init, pair), is_leaf=is_state)))
 
 
 @functools.partial(compiled, static_argnums=(0,))
@@ -80,10 +88,12 @@ def advance(
     count: Numbers,
 ) -> Progress:
     """Take up to `count` more steps."""
-    transformation = optax.with_extra_args_support(optimizer)
+    multi_step = isinstance(optimizer, optax.MultiSteps)
+    transformation = optax.with_extra_args_support(optimizer.gradient_transformation() if multi_step else optimizer)
 
     def step(progress: Progress) -> Progress:
-        z, parameters = progress.z, box.parameters(progress.z)
+        z = getattr(progress.z, "fast", progress.z)
+        parameters = box.parameters(z)
         whole, data, prices = objective.quadratics(parameters)
         value, gradient, curvature = _in_coordinates(whole, box, z)
         ridge = max(1e-12, float(jnp.finfo(z.dtype).eps)) * jnp.trace(curvature) + 1e-30
@@ -98,7 +108,7 @@ def advance(
         updates, state = transformation.update(
             gradient,
             progress.optimizer,
-            z,
+            progress.z,
             value=value,
             grad=gradient,
             curvature=curvature,
@@ -107,9 +117,15 @@ def advance(
         )
         converged = jnp.isfinite(best.value) & (best.remaining <= rules.acceptable * best.value + rules.noise)
         done = converged & ((best.remaining <= rules.target * best.value + _NEGLIGIBLE_LOSS) | (idle >= rules.patience))
-        done |= (idle >= 6 * rules.patience) | (progress.steps + 1 >= rules.max_steps) | ~jnp.isfinite(updates).all()
+        done |= (
+            (idle >= 6 * rules.patience)
+            | (progress.steps + 1 >= rules.max_steps)
+            | ~jnp.isfinite(getattr(updates, "fast", updates)).all()
+        )
         history = progress.history.at[progress.steps].set(best.value)
-        return Progress(z + updates, state, best, progress.steps + 1, idle, history, converged, done)
+        return Progress(
+            optax.apply_updates(progress.z, updates), state, best, progress.steps + 1, idle, history, converged, done
+        )
 
     last = progress.steps + count
     return lax.while_loop(lambda now: ~now.done & (now.steps < last), step, progress)
@@ -120,13 +136,12 @@ def finish_many(
     optimizer: optax.GradientTransformation,
     length: int,
     mesh: Mesh,
-    problems: tuple[Objective, jax.Array],
-    box: Box,
-    rules: Rules,
+    problems: tuple[Objective, Box, Rules, jax.Array],
 ) -> Progress:
-    """Run stacked (objective, start) pairs to their ends, each device taking its share."""
+    """Run stacked problems to their ends, each device taking its share."""
 
-    def finish(problem: tuple[Objective, jax.Array], box: Box, rules: Rules) -> Progress:
-        return advance(optimizer, problem[0], box, rules, start(optimizer, length, *problem), length)
+    def finish(problem: tuple[Objective, Box, Rules, jax.Array]) -> Progress:
+        objective, box, rules, z = problem
+        return advance(optimizer, objective, box, rules, start(optimizer, length, objective, z), length)
 
-    return over_devices(lambda part, rest: lax.map(lambda one: finish(one, *rest), part), mesh, problems, (box, rules))
+    return over_devices(lambda part, _: lax.map(finish, part), mesh, problems, ())

@@ -1,29 +1,30 @@
 """Calibration from quotes to a `Fit`."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-import jax
-import numpy as np
 import optax
 
-from jaxheston._batch.sharding import device_mesh
-from jaxheston._calibration import driver
 from jaxheston._calibration.loss import DEFAULT_PRIOR_WEIGHT
-from jaxheston._calibration.plan import make_plan
-from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._calibration.plan import Plan
+from jaxheston._calibration.quotes.quotes import Quotes, as_groups
 from jaxheston._calibration.result import Fit
-from jaxheston._calibration.summary import summarise
+from jaxheston._calibration.runs import Stages, run_alone, run_together
+from jaxheston._calibration.stages import parametric_fit
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import Method
-from jaxheston._models.heston import Heston
-from jaxheston._pricing.tiles import row_at
+from jaxheston._models.interface import Model
+from jaxheston._pricing.devices import on_host
 
 
 def calibrate(
     quotes: Quotes | Sequence[Quotes],
     *,
-    initial: Heston | None = None,
+    model: str | type[Model] = "heston",
+    breaks: Numbers | str | None = None,
+    mixing: float | None = None,
+    initial: Model | None = None,
     method: Method | None = None,
     optimizer: optax.GradientTransformation | None = None,
     loss: str = "vol",
@@ -31,15 +32,18 @@ def calibrate(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     fixed: Mapping[str, float] | Collection[str] | None = None,
     feller_penalty: float = 0.0,
-    prior: Heston | None = None,
+    prior: Model | None = None,
     prior_weight: float = DEFAULT_PRIOR_WEIGHT,
     starts: int = 1,
     max_steps: int | None = None,
     progress: Callable[[int, float], None] | None = None,
 ) -> Fit:
-    """Fit the five parameters to `quotes`, or to several `Quotes` at once, such as vanillas and barriers.
+    """Fit a model to `quotes`, or to several `Quotes` at once, such as vanillas and barriers.
 
-    initial: by default taken from the smiles, and for a PDE method improved by a Fourier fit.
+    model: "heston", "bates", "slv" or a `Model` class of your own.
+    breaks: times in years, or "expiries", at which θ, σ and ρ may change.
+    mixing: for "slv", the share of the Heston fit's σ to keep. By default the highest up to 1 that fits.
+    initial: where to start, by default from the smiles. It implies its own type and pieces.
     optimizer: any Optax optimizer; by default `levenberg_marquardt()`.
     bounds: {name: (lowest, highest)}. They hold at every step.
     fixed: {name: value}, or names to hold at `initial`.
@@ -48,34 +52,38 @@ def calibrate(
 
     `Loss` describes the other arguments.
     """
-    plan = make_plan(locals())
-    groups, objective, points = plan.prepare(quotes)
-    return summarise(groups, objective, loss, plan.box, plan.best_run(objective, points))
+    plan = Plan(
+        model=model,
+        breaks=breaks,
+        mixing=mixing,
+        initial=initial,
+        method=method,
+        optimizer=optimizer,
+        loss=loss,
+        weights=weights,
+        bounds=bounds,
+        fixed=fixed,
+        feller_penalty=feller_penalty,
+        prior=prior,
+        prior_weight=prior_weight,
+        starts=starts,
+        max_steps=max_steps,
+        progress=progress,
+    )
+    with on_host():
+        return run_alone(_stages(plan, quotes), progress)
 
 
 def calibrate_many(surfaces: Sequence[Quotes | Sequence[Quotes]], **options: Any) -> list[Fit]:
     """A separate fit to each surface, in one batch over all devices. `options` are `calibrate`'s, less `progress`."""
-    defaults = calibrate.__kwdefaults__ or {}
-    if unknown := set(options) - (set(defaults) - {"progress"}):
+    if unknown := set(options) - ({field.name for field in dataclasses.fields(Plan)} - {"progress"}):
         raise TypeError(f"calibrate_many has no option {min(unknown)!r}.")
     if isinstance(surfaces, Quotes):
         raise TypeError("calibrate_many takes a list of Quotes. For one surface, use calibrate.")
-    plan, mesh = make_plan(defaults | options), device_mesh()
-    prepared = [plan.prepare(quotes) for quotes in surfaces]
-    batches: dict[Any, list[tuple[int, Any]]] = {}
-    for number, (_, loss, points) in enumerate(prepared):
-        objective = loss._objective
-        structure = jax.tree.structure(objective), tuple(leaf.shape for leaf in jax.tree.leaves(objective))
-        batches.setdefault(structure, []).extend((number, (objective, plan.box.coordinates(p))) for p in points)
-    runs: list[list[driver.Progress]] = [[] for _ in prepared]
-    for members in batches.values():
-        padded = [problem for _, problem in members + members[:1] * (-len(members) % mesh.size)]
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-        rules = plan.rules(prepared[members[0][0]][1])
-        states = jax.device_get(driver.finish_many(plan.optimizer, plan.max_steps, mesh, stacked, plan.box, rules))
-        for position, (number, _) in enumerate(members):
-            runs[number].append(row_at(states, position))
-    return [
-        summarise(groups, loss, plan.loss_options["loss"], plan.box, min(states, key=lambda state: state.best.value))
-        for (groups, loss, _), states in zip(prepared, runs, strict=True)
-    ]
+    plan = Plan(**options)
+    with on_host():
+        return run_together([_stages(plan, quotes) for quotes in surfaces])
+
+
+def _stages(plan: Plan, quotes: Quotes | Sequence[Quotes]) -> Stages[Fit]:
+    return parametric_fit(plan, as_groups(quotes))

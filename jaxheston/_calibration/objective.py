@@ -1,4 +1,4 @@
-"""The loss as a sum of squares in five parameters, with its Gauss-Newton model."""
+"""The loss as a sum of squares in the parameters, with its Gauss-Newton model."""
 
 from typing import Any, NamedTuple
 
@@ -6,23 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxheston._calibration.penalties import Penalties
 from jaxheston._calibration.residuals import Block, linearise, row_results
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._methods.dense import times
-from jaxheston._methods.promotion import with_default_promotion
+from jaxheston._models.interface import Model
 from jaxheston._pricing.compilation import compiled
-
-
-class Penalties(NamedTuple):
-    feller: Numbers
-    prior: Numbers
-    prior_weight: Numbers
-
-    def residuals(self, parameters: jax.Array) -> jax.Array:
-        _, kappa, theta, sigma, _ = parameters
-        excess = jnp.maximum(sigma**2 - 2 * kappa * theta, 0.0)
-        now, before = (jnp.append(jnp.log(p[:4] + 1e-12), p[4]) for p in (parameters, self.prior))
-        return jnp.append(jnp.sqrt(self.prior_weight) * (now - before), jnp.sqrt(self.feller) * excess)
 
 
 class Quadratic(NamedTuple):
@@ -43,45 +32,48 @@ class Objective(NamedTuple):
     """The part of a `Loss` whose shapes do not depend on the number of quotes."""
 
     blocks: tuple[Block, ...]
+    template: Model  # it gives the type, and the times of any pieces
     penalties: Penalties
 
     @with_default_promotion
     def quadratics(self, parameters: jax.Array) -> tuple[Quadratic, Quadratic, tuple[jax.Array, ...]]:
         """For the whole loss and for the quotes alone; and each block's prices."""
-        parts, tables = zip(*(_block_quadratic(block, parameters) for block in self.blocks), strict=True)
+        template, penalties = self.template, self.penalties
+        parts, tables = zip(*(_block_quadratic(block, template, parameters) for block in self.blocks), strict=True)
         data = jax.tree.map(lambda *terms: sum(terms), *parts)
-        penalty = sum_of_squares(self.penalties.residuals(parameters), jax.jacfwd(self.penalties.residuals)(parameters))
-        return jax.tree.map(jnp.add, data, penalty), data, tables
+        slopes, residuals = jax.jacfwd(lambda at: (penalties.residuals(template, at),) * 2, has_aux=True)(parameters)
+        value, gradient, curvature = jax.tree.map(jnp.add, data, sum_of_squares(residuals, slopes))
+        tilted, tilt = jax.value_and_grad(penalties.tilted, 1)(template, parameters)
+        return Quadratic(value + tilted, gradient + tilt, curvature), data, tables
 
+    @with_default_promotion
     def value(self, parameters: jax.Array) -> jax.Array:
-        terms = [weighted_misses(block, parameters) for block in self.blocks]
-        return sum((jnp.sum(term**2) for term in terms), jnp.sum(self.penalties.residuals(parameters) ** 2))
+        terms = [weighted_misses(block, self.template, parameters) for block in self.blocks]
+        terms.append(self.penalties.residuals(self.template, parameters))
+        return sum((jnp.sum(term**2) for term in terms), self.penalties.tilted(self.template, parameters))
 
 
-def _block_quadratic(block: Block, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
-    targets = block.rows[2]
-
+def _block_quadratic(block: Block, template: Model, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
     def visit(index: jax.Array, found: tuple[Quadratic, jax.Array]) -> tuple[Quadratic, jax.Array]:
-        (prices, misses, jacobian), weight = row_results(block, index, parameters, True), targets.weight[index]
-        own = sum_of_squares(weight * misses, weight[:, None] * jacobian)
-        return jax.tree.map(jnp.add, found[0], own), found[1].at[index].set(prices)
+        prices, misses, jacobian = row_results(block, index, template, parameters, True)
+        return jax.tree.map(jnp.add, found[0], sum_of_squares(misses, jacobian)), found[1].at[index].set(prices)
 
     nothing = Quadratic(*(jnp.zeros(parameters.shape * rank) for rank in range(3)))
-    return lax.fori_loop(0, block.in_use, visit, (nothing, jnp.zeros_like(targets.price)))
+    return lax.fori_loop(0, block.in_use, visit, (nothing, jnp.zeros_like(block.targets[:, 0])))
 
 
-# Reverse mode cannot pass a loop of traced length. With five parameters, tangents are as cheap.
+# Reverse mode cannot pass a loop of traced length. With so few parameters, tangents are as cheap.
 @jax.custom_jvp
-def _misses(block: Block, parameters: jax.Array) -> jax.Array:
-    return linearise(block, parameters, with_jacobian=False).misses
+def _misses(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+    return linearise(block, template, parameters, slopes=False).misses
 
 
 @_misses.defjvp
-def _misses_tangent(primals: tuple[Block, jax.Array], tangents: tuple[Any, jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _misses_tangent(primals: tuple[Block, Model, jax.Array], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
     _, misses, jacobian = linearise(*primals)
-    return misses, jnp.sum(jacobian * tangents[1][None, None], axis=-1)
+    return misses, jnp.sum(jacobian * tangents[2][None, None], axis=-1)
 
 
 @compiled
-def weighted_misses(block: Block, parameters: jax.Array) -> jax.Array:
-    return block.rows[2].weight * _misses(block, parameters)
+def weighted_misses(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+    return _misses(block, template, parameters)

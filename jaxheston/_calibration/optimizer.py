@@ -1,5 +1,6 @@
 """Levenberg-Marquardt as an Optax transformation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -38,32 +39,41 @@ def levenberg_marquardt(damping: float = 1e-3, max_step: float = 1.5) -> optax.G
     Reference: D. Marquardt, Journal of the Society for Industrial and Applied Mathematics 11(2), 1963.
     """
 
-    def init(params: Any) -> LevenbergMarquardtState:
-        point = ravel_pytree(params)[0]
-        value, first, promised = (jnp.asarray(number, point.dtype) for number in (jnp.inf, damping, jnp.inf))
-        identity = jnp.eye(point.size, dtype=point.dtype)
-        return LevenbergMarquardtState(point, value, jnp.zeros_like(point), identity, first, promised)
+    return optax.GradientTransformationExtraArgs(
+        functools.partial(_init, damping), functools.partial(_update, max_step)
+    )
 
-    def update(
-        updates: Any, state: LevenbergMarquardtState, params: Any, *, value: jax.Array, curvature: jax.Array, **_: Any
-    ) -> tuple[Any, LevenbergMarquardtState]:
-        here, unravel = ravel_pytree(params)
-        gradient = ravel_pytree(updates)[0]
-        better = (value < state.value) & jnp.isfinite(curvature).all()
-        kept = jnp.nan_to_num((state.value - value) / state.promised, nan=0.5)
-        change = jnp.where(better, jnp.where(kept > 0.6, 0.1, jnp.where(kept > 0.25, 1.0, 3.0)), 10.0)
-        strength = jnp.clip(state.damping * change, 1e-12, 1e12)
-        strength = jnp.where(better, strength, jnp.maximum(strength, 1e-5))
-        point, value, gradient, curvature = (
-            jnp.where(better, new, old) for new, old in zip((here, value, gradient, curvature), state[:4], strict=True)
-        )
-        shift = jnp.maximum(strength, jnp.finfo(here.dtype).eps) * jnp.trace(curvature) / here.size
-        damped = curvature + (shift + jnp.finfo(here.dtype).tiny) * jnp.eye(here.size, dtype=here.dtype)
-        step = -times(inverse(damped), gradient)
-        step = step / jnp.maximum(jnp.max(jnp.abs(step)) / max_step, 1.0)
-        promised = -jnp.sum(gradient * step) - jnp.sum(step[:, None] * curvature * step[None, :]) / 2
-        return unravel(point + step - here), LevenbergMarquardtState(
-            point, value, gradient, curvature, strength, promised
-        )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+def _init(damping: float, params: Any) -> LevenbergMarquardtState:
+    point = ravel_pytree(params)[0]
+    value, first, promised = (jnp.asarray(number, point.dtype) for number in (jnp.inf, damping, jnp.inf))
+    identity = jnp.eye(point.size, dtype=point.dtype)
+    return LevenbergMarquardtState(point, value, jnp.zeros_like(point), identity, first, promised)
+
+
+def _update(
+    max_step: float,
+    updates: Any,
+    state: LevenbergMarquardtState,
+    params: Any,
+    *,
+    value: jax.Array,
+    curvature: jax.Array,
+    **_: Any,
+) -> tuple[Any, LevenbergMarquardtState]:
+    here, unravel = ravel_pytree(params)
+    gradient = ravel_pytree(updates)[0]
+    better = (value < state.value) & jnp.isfinite(curvature).all()
+    kept = jnp.nan_to_num((state.value - value) / state.promised, nan=0.5)
+    change = jnp.where(better, jnp.where(kept > 0.6, 0.1, jnp.where(kept > 0.25, 1.0, 3.0)), 10.0)
+    strength = jnp.clip(state.damping * change, 1e-12, 1e12)
+    strength = jnp.where(better, strength, jnp.maximum(strength, 1e-5))
+    point, value, gradient, curvature = (
+        jnp.where(better, new, old) for new, old in zip((here, value, gradient, curvature), state[:4], strict=True)
+    )
+    shift = jnp.maximum(strength, jnp.finfo(here.dtype).eps) * jnp.trace(curvature) / here.size
+    damped = curvature + (shift + jnp.finfo(here.dtype).tiny) * jnp.eye(here.size, dtype=here.dtype)
+    step = -times(inverse(damped), gradient)
+    step = step / jnp.maximum(jnp.max(jnp.abs(step)) / max_step, 1.0)
+    promised = -jnp.sum(gradient * step) - jnp.sum(step[:, None] * curvature * step[None, :]) / 2
+    return unravel(point + step - here), LevenbergMarquardtState(point, value, gradient, curvature, strength, promised)

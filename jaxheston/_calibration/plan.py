@@ -1,121 +1,107 @@
-"""The stages of a calibration: starting points, a cheap first fit, and the runs of the optimizer."""
+"""The arguments of `calibrate`, checked."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxheston._calibration import driver, starting
-from jaxheston._calibration.bounds import Box, build_box
-from jaxheston._calibration.loss import Loss
-from jaxheston._calibration.optimizer import levenberg_marquardt
-from jaxheston._calibration.quotes.quotes import Quotes, as_groups
-from jaxheston._calibration.quotes.weights import resolve_weights
+from jaxheston._calibration import starting
+from jaxheston._calibration.loss import DEFAULT_PRIOR_WEIGHT, check_loss_options
+from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._calibration.runs import DEFAULT_OPTIMIZER, DEFAULT_STEPS
+from jaxheston._calibration.space import Box, base_name, build_box, values_like
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import check_choice, check_count
-from jaxheston._methods.fourier import Fourier
+from jaxheston._descriptions.validation import FUTURE_YEARS, Range, check_choice, check_count, require, require_one
 from jaxheston._methods.method import Method
-from jaxheston._models.heston import PARAMETERS, Heston, check_one_model
+from jaxheston._models.catalogue import BY_SHORT_NAME
+from jaxheston._models.interface import Model, check_one_model, has_leverage, named_values
 
-_DEFAULT_OPTIMIZER = levenberg_marquardt()
-_DEFAULT_STEPS, _OTHER_STEPS = 200, 5000
+_OTHER_STEPS = 5000  # for an optimizer that does not know the curvature
+_MOST_BREAKS = 100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The arguments of `calibrate` that are the same for every surface, once checked."""
+    """What is the same for every surface. The fields are `calibrate`'s arguments."""
 
-    initial: Heston | None
-    method: Method | None
-    optimizer: optax.GradientTransformation
-    box: Box
-    loss_options: dict[str, Any]
-    weights: Numbers | str | None
-    starts: int
-    max_steps: int
-    progress: Callable[[int, float], None] | None
+    model: str | type[Model] = "heston"
+    breaks: Numbers | str | None = None
+    mixing: float | None = None
+    initial: Model | None = None
+    method: Method | None = None
+    optimizer: optax.GradientTransformation | None = None
+    loss: str = "vol"
+    weights: Numbers | str | None = None
+    bounds: Mapping[str, tuple[float, float]] | None = None
+    fixed: Mapping[str, float] | Collection[str] | None = None
+    feller_penalty: float = 0.0
+    prior: Model | None = None
+    prior_weight: float = DEFAULT_PRIOR_WEIGHT
+    starts: int = 1
+    max_steps: int | None = None
+    progress: Callable[[int, float], None] | None = None
 
-    def rules(self, loss: Loss) -> driver.Rules:
-        exact = _is_analytic(loss) and jnp.result_type(float) == np.float64
-        target, acceptable, noise = (5e-8, 1e-5, 1e-14) if exact else (1e-5, 1e-3, 4e-10)
-        patience = 2 if self.optimizer is _DEFAULT_OPTIMIZER else 100
-        return driver.Rules(target, acceptable, noise, patience + 2 * exact, self.max_steps)
+    def __post_init__(self) -> None:
+        check_loss_options(self.method, self.loss, self.feller_penalty, self.prior, self.prior_weight)
+        check_count("starts", self.starts, 1, 1000)
+        check_count("max_steps", self.steps, 1, 1_000_000)
+        if not (isinstance(self.model, type) and issubclass(self.model, Model)):
+            check_choice("model, unless it is a subclass of Model,", self.model, tuple(BY_SHORT_NAME))
+        if self.initial is not None:
+            check_one_model("initial", self.initial)
+        if not isinstance(self.optimizer, optax.GradientTransformation | optax.MultiSteps | None):
+            raise TypeError(f"optimizer must be an Optax optimizer such as optax.lbfgs(), got {self.optimizer!r}.")
+        if not (self.progress is None or callable(self.progress)):
+            raise TypeError("progress must be a function of the count of steps and the loss.")
+        if self.fixed and not isinstance(self.fixed, Mapping) and self.initial is None:
+            raise ValueError("fixed lists names, so initial must give their values. Or write fixed={'kappa': 2.0}.")
+        if self.mixing is not None:
+            require_one("mixing", self.mixing, Range(0, 1, 1, hint="It is a share of the Heston fit's σ."))
+            if not has_leverage(self.kind):
+                raise ValueError("mixing applies only to model='slv' (--model slv).")
+        self._check_breaks()
 
-    def run(self, loss: Loss, parameters: np.ndarray) -> driver.Progress:
-        objective, rules = loss._objective, self.rules(loss)
-        state = driver.start(self.optimizer, self.max_steps, objective, self.box.coordinates(parameters))
-        while not state.done:
-            state = driver.advance(
-                self.optimizer, objective, self.box, rules, state, 1 if self.progress else self.max_steps
-            )
-            if self.progress:
-                self.progress(int(state.steps), float(state.best.value))
-        return state
+    def _check_breaks(self) -> None:
+        if isinstance(self.breaks, str):
+            check_choice("breaks, unless it is a list of times,", self.breaks, ("expiries",))
+        elif self.breaks is not None:
+            times = np.atleast_1d(require("breaks", self.breaks, FUTURE_YEARS))
+            if times.ndim > 1 or times.size > _MOST_BREAKS or (np.diff(times) <= 0).any():
+                raise ValueError(f"breaks must be a list of at most {_MOST_BREAKS} strictly increasing times.")
 
-    def best_run(self, loss: Loss, points: list[np.ndarray]) -> driver.Progress:
-        return min((self.run(loss, point) for point in points), key=lambda state: float(state.best.value))
+    @property
+    def kind(self) -> type[Model]:
+        if self.model == "heston" and self.initial is not None:
+            return type(self.initial)
+        return BY_SHORT_NAME[self.model] if isinstance(self.model, str) else self.model
 
-    def european_fit(self, groups: tuple[Quotes, ...], points: list[np.ndarray]) -> np.ndarray:
-        """The Fourier fit to the same implied volatilities, which is near the answer and far cheaper."""
-        shares = resolve_weights(groups, self.weights, self.loss_options["loss"])
-        proxies = [
-            (proxy[0], share[proxy[1]])
-            for q, share in zip(groups, shares, strict=True)
-            if (proxy := starting.european_proxy(q))
-        ]
-        if not any(share.any() for _, share in proxies):
-            return points[0]
-        loss = Loss(
-            [q for q, _ in proxies], weights=np.concatenate([share for _, share in proxies]), **self.loss_options
-        )
-        quick = dataclasses.replace(self, optimizer=_DEFAULT_OPTIMIZER, max_steps=_DEFAULT_STEPS, progress=None)
-        return np.asarray(quick.best_run(loss, points).best.parameters)
+    @property
+    def steps(self) -> int:
+        default = DEFAULT_STEPS if self.optimizer is None else _OTHER_STEPS
+        return default if self.max_steps is None else self.max_steps
 
-    def prepare(self, quotes: Quotes | Sequence[Quotes]) -> tuple[tuple[Quotes, ...], Loss, list[np.ndarray]]:
-        """The quotes as they will be fitted, their loss and the starting points."""
-        groups = as_groups(quotes)
-        if self.initial is None:
-            centre = starting.from_the_smiles(groups)
+    @property
+    def own_run(self) -> tuple[optax.GradientTransformation, int, bool]:
+        """The last fields of a `Problem` that is the user's to steer and to watch."""
+        return self.optimizer or DEFAULT_OPTIMIZER, self.steps, True
+
+    def first_model(self, groups: Sequence[Quotes]) -> Model:
+        maturities = np.concatenate([group.option.maturity for group in groups])
+        if isinstance(self.breaks, str):
+            breaks = starting.breaks_at_expiries(maturities)
         else:
-            centre = np.array([float(getattr(self.initial, name)) for name in PARAMETERS])
-        points = starting.scattered(centre, self.starts)
+            breaks = None if self.breaks is None else np.atleast_1d(np.asarray(self.breaks, float))
+            if breaks is not None and breaks.size and breaks[0] >= maturities.max():
+                raise ValueError(f"breaks are years, and none comes before the last expiry at {maturities.max():.3g}.")
+        return starting.first_model(self.kind, self.initial, breaks, groups)
 
-        def fit_first(first: Quotes) -> np.ndarray:
-            return self.european_fit((first, *groups[1:]), points)
-
-        groups = (starting.with_model_carry(groups[0], fit_first), *groups[1:])
-        loss = Loss(groups, method=self.method, weights=self.weights, **self.loss_options)
-        if not _is_analytic(loss) and (self.initial is None or self.starts > 1):
-            points = [self.european_fit(groups, points)]
-        return groups, loss, points
-
-
-def _is_analytic(loss: Loss) -> bool:
-    return all(isinstance(block.method, Fourier) for block in loss._objective.blocks)
-
-
-def make_plan(arguments: Mapping[str, Any]) -> Plan:
-    """From every keyword argument of `calibrate`."""
-    initial, optimizer, max_steps = (arguments[name] for name in ("initial", "optimizer", "max_steps"))
-    check_choice("loss", arguments["loss"], ("vol", "price"))
-    check_count("starts", arguments["starts"], 1, 1000)
-    if initial is not None:
-        check_one_model("initial", initial)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an Optax optimizer such as optax.lbfgs(), got {optimizer!r}.")
-    if not (arguments["progress"] is None or callable(arguments["progress"])):
-        raise TypeError("progress must be a function of the count of steps and the loss.")
-    if max_steps is None:
-        max_steps = _DEFAULT_STEPS if optimizer is None else _OTHER_STEPS
-    check_count("max_steps", max_steps, 1, 1_000_000)
-    return Plan(
-        initial=initial,
-        optimizer=optimizer or _DEFAULT_OPTIMIZER,
-        max_steps=max_steps,
-        box=build_box(arguments["bounds"], arguments["fixed"], initial),
-        loss_options={name: arguments[name] for name in ("loss", "feller_penalty", "prior", "prior_weight")},
-        **{name: arguments[name] for name in ("method", "weights", "starts", "progress")},
-    )
+    def box(self, template: Model) -> Box:
+        fixed = self.fixed or {}
+        if not isinstance(fixed, Mapping):
+            assert self.initial is not None
+            names, values = [fixed] if isinstance(fixed, str) else fixed, values_like(self.initial, template)
+            for name in names:
+                check_choice("A name in fixed", name, list({*values, *map(base_name, values)}))
+            fixed = {own: values[own] for own in named_values(template) if {own, base_name(own)} & set(names)}
+        return build_box(template, self.bounds or {}, fixed)

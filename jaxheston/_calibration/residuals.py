@@ -4,6 +4,7 @@ Rows beyond `in_use` are never visited. So the arrays can be far larger than the
 and another chain, with another number of quotes, runs the same compiled program.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -15,26 +16,21 @@ from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._descriptions.contract import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._methods import black
 from jaxheston._methods.fd.operator.stencils import lagrange_weights
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
-from jaxheston._methods.promotion import with_default_promotion
-from jaxheston._models.heston import PARAMETERS, Heston
-from jaxheston._pricing.black_scholes import black_terms, has_closed_form
-from jaxheston._pricing.prices import price
-from jaxheston._pricing.tiles import row_at, solve_groups, stack_rows, tile, with_padded_curves
+from jaxheston._models.interface import Model, with_values
+from jaxheston._pricing.black_scholes import FLAT, at_expiry, black_terms, has_closed_form
+from jaxheston._pricing.contract_list import ContractList, Tiling
+from jaxheston._pricing.inputs import Inputs
+from jaxheston._pricing.prices import price_task
+from jaxheston._pricing.solves import Solve
+from jaxheston._pricing.tiles import RowFormat, row_format
 
-_ANY_MODEL = Heston(v0=0.04, kappa=1.0, theta=0.04, sigma=0.3, rho=0.0)
-
-
-def as_model(parameters: jax.Array) -> Heston:
-    return unchecked(_ANY_MODEL, **dict(zip(PARAMETERS, parameters, strict=True)))
-
-
-def as_vector(model: Heston) -> jax.Array:
-    return jnp.stack([jnp.asarray(getattr(model, name), float) for name in PARAMETERS])
+_ROWS, _WIDTH, _PIECE = 192, 128, 16
 
 
 class Targets(NamedTuple):
@@ -51,22 +47,27 @@ class Targets(NamedTuple):
     black: Numbers  # zero if the residual is simply slope times the miss
 
 
-class Block(NamedTuple):
-    rows: tuple[Option, Market, Targets]
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Block:
+    contracts: Numbers  # (rows, numbers), in `layout`
+    targets: Numbers  # (rows, 4, width)
     in_use: Numbers
     method: Method
+    layout: RowFormat = dataclasses.field(metadata={"static": True})
 
 
-def _targets(quotes: Quotes, weights: np.ndarray, kind: str) -> Targets:
+def european_targets(quotes: Quotes, weights: np.ndarray, kind: str) -> tuple[Targets, Numbers]:
+    """The targets if the quotes were European, and how much more a miss counts because they are not."""
     option, market, zero = quotes.option, quotes.market, np.zeros(len(quotes))
     if kind == "price":
-        return Targets(quotes.price, np.sqrt(weights), 1 / market.spot + zero, zero)
+        return Targets(quotes.price, np.sqrt(weights), 1 / market.spot + zero, zero), 1.0
     forwards, discounts = volatilities.forwards(option, market), volatilities.discounts(option, market)
     size = option.payoff.cash if isinstance(option.payoff, Digital) else forwards
     slope = 1 / (0.4 * discounts * size * np.sqrt(option.maturity))  # one over the at-the-money vega
     known = quoted_vols(quotes) > 0
     if not known.any():
-        return Targets(quotes.price, np.sqrt(weights), slope, zero)
+        return Targets(quotes.price, np.sqrt(weights), slope, zero), 1.0
     vols, unit = np.where(known, quotes.implied_vol, 0.2), discounts * np.sqrt(forwards * option.strike)
     out_of_the_money = unchecked(option, kind=np.where(option.strike >= forwards, 1.0, -1.0))
     level = volatilities.black_prices(vols, out_of_the_money, market)
@@ -74,63 +75,67 @@ def _targets(quotes: Quotes, weights: np.ndarray, kind: str) -> Targets:
     if not has_closed_form(option, market):
         european = volatilities.black_prices(vols * 1.01, out_of_the_money, market) - level
         actual = volatilities.flat_prices(vols * 1.01, option, market) - quotes.price
-        ratio = np.clip(european / np.maximum(actual, 1e-300), 0.5, 10.0)
+        ratio = np.where(known, np.clip(european / np.maximum(actual, 1e-30), 0.5, 10.0), 1.0)
     level = np.maximum(level / unit, 1e-30)
-    return Targets(quotes.price, np.sqrt(weights), np.where(known, ratio / unit, slope), known * level)
+    return Targets(quotes.price, np.sqrt(weights), np.where(known, 1 / unit, slope), known * level), ratio
 
 
 def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) -> tuple[Block, np.ndarray]:
-    return lay_out(quotes.option, quotes.market, _targets(quotes, weights, kind), method)
+    targets, ratio = european_targets(quotes, weights, kind)
+    return lay_out(quotes.option, quotes.market, targets._replace(slope=ratio * targets.slope), method)
 
 
 def lay_out(option: Option, market: Market, targets: Targets, method: Method) -> tuple[Block, np.ndarray]:
     """The rows, and the place of each quote in them once flattened."""
-    method._check(option, _ANY_MODEL, market)
-    count = len(option.strike)
-    shared = method._shared(option, market) + (("strike",) if _interpolates_strikes(option, market) else ())
+    method._check(option, FLAT, market)
+    shared = (*method._shared(option, FLAT, market), *["strike"] * _interpolates_strikes(option, market, method))
     if has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
-        market = volatilities.at_expiry(option, market)
-    tree = (option, with_padded_curves(market))
-    width, capacity = (16, 1024) if isinstance(method, Fourier) else (128, 256)
-    index, used = tile(solve_groups(tree, shared, count), width)
-    rows = len(index)
+        market = at_expiry(option, market)
+    contracts, _ = ContractList.of((option, market))
+    layout = row_format(contracts, method, shared, _WIDTH, _PIECE if method._tile else 0)
+    tiling, capacity = Tiling.of(contracts.labels(shared), _WIDTH), _ROWS
+    (index, used), rows = tiling.index(_WIDTH), len(tiling.sizes)
     while capacity < rows:
         capacity *= 8
-    place = np.empty(count, int)
-    place[index[used]] = np.flatnonzero(used)
-    columns = Targets(*(np.asarray(column, jnp.result_type(float))[index] for column in targets))
-    stacked = (*stack_rows(tree, index, shared), columns._replace(weight=columns.weight * used))
-    padded = jax.tree.map(lambda leaf: _extended(leaf, capacity), stacked)
-    return Block(padded, np.int32(rows), method), place
+    columns = np.stack(targets)[:, index].swapaxes(0, 1)
+    columns[:, 1] *= used
+    tables = (_extended(table, capacity) for table in (layout.pack(contracts, index, tiling.sizes, rows), columns))
+    return Block(next(tables), next(tables), np.int32(rows), method, layout), tiling.places(_WIDTH)
 
 
-def _extended(leaf: np.ndarray, rows: int) -> np.ndarray:
-    result = np.zeros((rows, *leaf.shape[1:]), leaf.dtype)
-    result[: len(leaf)] = leaf
+def _extended(table: np.ndarray, rows: int) -> np.ndarray:
+    """With zeros below, and aligned in memory so that JAX takes it without a copy."""
+    size, dtype = rows * table[0].size, jnp.result_type(float)
+    room = np.zeros(size + 16, dtype)
+    result = room[-room.ctypes.data % 64 // dtype.itemsize :][:size].reshape(rows, *table.shape[1:])
+    result[: len(table)] = table
     return result
 
 
-def _interpolates_strikes(option: Option, market: Market) -> bool:
-    return market.dividends is not None and is_vanilla(option)
+def _interpolates_strikes(option: Option, market: Market, method: Method) -> bool:
+    return market.dividends is not None and is_vanilla(option) and "strike" not in method._shared(option, FLAT, market)
 
 
-def _row_prices(option: Option, model: Heston, market: Market, method: Method) -> jax.Array:
-    if not _interpolates_strikes(option, market):
-        return price(option, model, market, method)
+def _row_prices(solve: Solve) -> jax.Array:
+    option, model, market = solve.inputs
+    if not _interpolates_strikes(option, market, solve.method):
+        return price_task(solve)[0]["price"]
     # Cash dividends D tie the solve to the strike, but only through D/K, on which the price depends
     # smoothly at a fixed S/K. Three solves, at Chebyshev points of 1/K, serve the whole row.
     inverse = 1 / option.strike
     middle, half = (inverse.max() + inverse.min()) / 2, (inverse.max() - inverse.min()) / 2
     nodes = middle + jnp.maximum(half, 1e-3 * middle) * np.array([-1, 0, 1]) * np.sqrt(3) / 2
-    scale = nodes[:, None] * option.strike
-    prices = price(
-        unchecked(option, strike=1 / nodes[:, None]), model, unchecked(market, spot=market.spot / scale), method
-    )
-    return jnp.sum(lagrange_weights(nodes, inverse).T * scale * prices, axis=0)
+
+    def at_node(node: jax.Array) -> jax.Array:
+        scale = node * option.strike
+        inputs = Inputs(unchecked(option, strike=1 / node), model, unchecked(market, spot=market.spot / scale))
+        return scale * price_task(solve._replace(inputs=inputs))[0]["price"]
+
+    return jnp.sum(lagrange_weights(nodes, inverse).T * lax.map(at_node, nodes), axis=0)
 
 
-def _row_misses(prices: jax.Array, row: tuple[Option, Market, Targets], method: Method) -> jax.Array:
-    option, market, targets = row
+def _misses(inputs: Inputs, prices: jax.Array, targets: Targets, method: Method) -> jax.Array:
+    option, _, market = inputs
     miss, inverted = targets.slope * (prices - targets.price), targets.black > 0
     if not is_vanilla(option):
         return miss
@@ -147,29 +152,40 @@ def _row_misses(prices: jax.Array, row: tuple[Option, Market, Targets], method: 
 
 class Linearised(NamedTuple):
     prices: jax.Array
-    misses: jax.Array  # unweighted residuals
+    misses: jax.Array  # weighted residuals
     jacobian: Numbers  # if asked for, of the misses, with the parameters along one more axis
 
 
-def row_results(block: Block, index: jax.Array, parameters: jax.Array, with_jacobian: bool) -> Linearised:
-    row = row_at(block.rows, index)
+def row_results(block: Block, index: jax.Array, template: Model, parameters: jax.Array, slopes: bool) -> Linearised:
+    row, layout, method = block.contracts[index], block.layout, block.method
+    option, market = layout.unpack(row)
+
+    def solve_at(parameters: jax.Array) -> Solve:
+        model = with_values(template, parameters)
+        model = unchecked(model, v0=jnp.broadcast_to(model.v0, (layout.width,) * ("v0" in layout.shared)))
+        return Solve(Inputs(option, model, market), method, False, layout.used(row), layout.piece)
 
     def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return (_row_prices(row[0], as_model(parameters), row[1], block.method),) * 2
+        return (_row_prices(solve_at(parameters)),) * 2
 
-    slopes, prices = jax.jacfwd(priced, has_aux=True)(parameters) if with_jacobian else (None, priced(parameters)[0])
-    misses, scale = jax.jvp(lambda p: _row_misses(p, row, block.method), (prices,), (jnp.ones_like(prices),))
-    return Linearised(prices, misses, None if slopes is None else scale[:, None] * slopes)
+    def weighted(inputs: Inputs, prices: jax.Array, *columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        targets = Targets(*columns)
+        return jax.jvp(lambda p: targets.weight * _misses(inputs, p, targets, method), (prices,), (1 + 0 * prices,))
+
+    jacobian, prices = jax.jacfwd(priced, has_aux=True)(parameters) if slopes else (None, priced(parameters)[0])
+    solve = solve_at(parameters)
+    misses, scale = solve.each(weighted, solve.inputs, prices, *block.targets[index])
+    return Linearised(prices, misses, None if jacobian is None else scale[:, None] * jacobian)
 
 
 @with_default_promotion
-def linearise(block: Block, parameters: jax.Array, with_jacobian: bool = True) -> Linearised:
+def linearise(block: Block, template: Model, parameters: jax.Array, slopes: bool = True) -> Linearised:
     """`row_results` for every row, and zero beyond the rows in use."""
 
     def visit(index: jax.Array, found: Linearised) -> Linearised:
-        own = row_results(block, index, parameters, with_jacobian)
+        own = row_results(block, index, template, parameters, slopes)
         return jax.tree.map(lambda table, value: table.at[index].set(value), found, own)
 
-    zeros = jnp.zeros_like(block.rows[2].price)
-    empty = Linearised(zeros, zeros, jnp.zeros((*zeros.shape, len(PARAMETERS))) if with_jacobian else None)
+    zeros = jnp.zeros_like(block.targets[:, 0])
+    empty = Linearised(zeros, zeros, jnp.zeros((*zeros.shape, parameters.size)) if slopes else None)
     return lax.fori_loop(0, block.in_use, visit, empty)

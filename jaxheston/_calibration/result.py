@@ -2,12 +2,38 @@
 
 import dataclasses
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxheston._calibration.penalties import Penalties, Pull
+from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._calibration.space import Box
+from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
+
+QUOTE_COLUMNS = ("kind", "strike", "maturity", "forward", "price", "model_price", "bid", "ask", "vol", "model_vol")
+
+
+class Recipe(NamedTuple):
+    """The problem of which a fit is the optimum, for `quote_risk`."""
+
+    options: tuple[Option, ...]  # of each group of quotes
+    markets: tuple[Market, ...]
+    weights: np.ndarray
+    loss: str
+    box: Box
+    feller: float
+    pull: Pull
+
+    @classmethod
+    def of(
+        cls, groups: Sequence[Quotes], weights: Sequence[np.ndarray], loss: str, box: Box, penalties: Penalties
+    ) -> "Recipe":
+        options, markets = zip(*((group.option, group.market) for group in groups), strict=True)
+        return cls(options, markets, np.concatenate(weights), loss, box, float(penalties.feller), penalties.pull)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -15,14 +41,15 @@ class Fit:
     """A calibrated `model`, with the `market` to price in.
 
     converged: whether a further Gauss-Newton step could not lower the loss materially.
-    standard_errors: by parameter; 0 if it was fixed, and infinite if the quotes leave it open.
+    standard_errors: by parameter, or by piece as in "theta[2]"; 0 if it was fixed, and infinite if the quotes
+        leave it open.
     history: the lowest loss after each step.
     quotes: arrays with an entry per quote: kind (+1 or −1), strike, maturity, forward, price,
         model_price, bid, ask, vol and model_vol. NaN marks what a quote does not have.
-    notes: what was inferred while reading the quotes.
+    notes: what was inferred while reading the quotes, and what to try if the fit is poor.
     """
 
-    model: Heston
+    model: Model
     market: Market
     converged: bool
     standard_errors: Mapping[str, float]
@@ -32,6 +59,7 @@ class Fit:
     quotes_dropped: Mapping[str, int]
     date: datetime.date | None
     notes: tuple[str, ...]
+    _recipe: Recipe | None = dataclasses.field(default=None, repr=False)
 
     @property
     def quotes_used(self) -> int:
@@ -61,9 +89,8 @@ class Fit:
 
     @property
     def feller_ratio(self) -> float:
-        """2κθ/σ²."""
-        model = self.model
-        return float(2 * model.kappa * model.theta / model.sigma**2) if model.sigma else np.inf
+        """2κθ/σ², or its lowest over the pieces."""
+        return float(np.nan_to_num(getattr(self.model, "feller_ratio", np.nan), nan=np.inf, posinf=np.inf))
 
 
 def _rms(values: np.ndarray) -> float:

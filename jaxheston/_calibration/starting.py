@@ -1,32 +1,22 @@
-"""Where a calibration starts."""
+"""Which model is fitted, in which pieces, and from where."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 
-from jaxheston._calibration.loss import FOURIER
 from jaxheston._calibration.quotes import volatilities
-from jaxheston._calibration.quotes.parity import settled_premium
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
-from jaxheston._calibration.residuals import Block, Targets, lay_out, linearise
-from jaxheston._descriptions.contract import Option
-from jaxheston._descriptions.market import Market
+from jaxheston._calibration.space import as_vector, base_name, declarations, values_like
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._methods.fd.steppers.adi import ADI
-from jaxheston._methods.method import Method
-from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import map_fields
-from jaxheston._pricing.tiles import take
+from jaxheston._models.interface import Model, Smile, named_values, parameters_of, with_values
+from jaxheston._models.piecewise import Piecewise
+
+_MOST_PIECES = 8
+_CLOSEST_BREAKS = 1.25  # as a ratio of times. A shorter piece moves too few prices to be told from its neighbours
+_SCATTER, _SCATTER_OF_V0 = 1.4, 0.5  # of further starting points, in the log of a parameter
 
 
-@compiled
-def _table_of_prices(block: Block, parameters: jax.Array) -> jax.Array:
-    return linearise(block, parameters, with_jacobian=False).prices
-
-
-def from_the_smiles(groups: tuple[Quotes, ...]) -> np.ndarray:
-    """v0 and θ from the first and last at-the-money volatilities, and ρσ from the skew."""
+def outline(groups: Sequence[Quotes]) -> Smile | None:
     smiles = []
     for quotes in groups:
         vols, option = quoted_vols(quotes), quotes.option
@@ -36,59 +26,47 @@ def from_the_smiles(groups: tuple[Quotes, ...]) -> np.ndarray:
             near = here[np.argsort(np.abs(moneyness[here]))[: max(3, len(here) // 2)]]
             x = moneyness[near] - moneyness[near].mean()
             smiles.append((maturity, vols[near[0]], x @ vols[near] / (x @ x + 1e-12)))
-    if not smiles:
-        return np.array([0.04, 2.0, 0.04, 0.5, -0.5])
-    maturities, levels, skews = np.array(sorted(smiles)).T
-    kappa = float(np.clip(1 / np.median(maturities), 1.0, 6.0))
-    # To first order in σ the skew is ρσ/(4√v), fading as mean reversion sets in.
-    product = float(np.median(4 * levels * skews * (1 + kappa * maturities / 3)))
-    sigma = float(np.clip(abs(product) / 0.6, 0.3, 3.0))
-    return np.array([levels[0] ** 2, kappa, levels[-1] ** 2, sigma, np.clip(product / sigma, -0.8, 0.8)])
+    return Smile(*np.array(sorted(smiles)).T) if smiles else None
 
 
-def scattered(centre: np.ndarray, count: int) -> list[np.ndarray]:
-    """`centre` and `count` − 1 points around it, the same on every run."""
-    draws = np.random.default_rng(0).uniform(-1, 1, (count - 1, 5))
-    others = centre * np.exp(draws * [0.5, 2.0, 1.0, 1.2, 0.0])
-    others[:, 4] = 0.85 * draws[:, 4]
-    return [centre, *others]
+def breaks_at_expiries(maturities: np.ndarray) -> np.ndarray:
+    """As many expiries as make good breaks, about evenly spread in the log of time."""
+    expiries = np.unique(maturities)
+    for ratio in _CLOSEST_BREAKS * 1.03 ** np.arange(200):
+        chosen = [expiries[-1]]
+        for expiry in expiries[::-1]:
+            if expiry * ratio <= chosen[-1]:
+                chosen.append(expiry)
+        if len(chosen) <= _MOST_PIECES:
+            break
+    return np.array(chosen[:0:-1])
 
 
-def european_proxy(quotes: Quotes) -> tuple[Quotes, np.ndarray] | None:
-    """European quotes with the same volatilities and forwards, and the index of each."""
-    vols = quoted_vols(quotes)
-    index = np.flatnonzero(vols > 0)
-    if not len(index):
-        return None
-    option, market = take((quotes.option, volatilities.at_expiry(quotes.option, quotes.market)), index)
-    return Quotes(option=volatilities.as_european(option), market=market, implied_vol=vols[index]), index
+def first_model(kind: type[Model], initial: Model | None, breaks: np.ndarray | None, groups: Sequence[Quotes]) -> Model:
+    """A model in the pieces that are to be fitted, with the values of `initial` or else a guess from the smiles."""
+    given = {} if initial is None else {name: getattr(initial, name, None) for name in parameters_of(kind)}
+    given = {name: value for name, value in given.items() if value is not None}
+    model = kind(**(given if len(given) == len(parameters_of(kind)) else kind.guess(outline(groups)) | given))
+    if breaks is None or not len(breaks):
+        return model
+    pieces = Piecewise(times=breaks, values=np.zeros(len(breaks) + 1))
+    template = unchecked(model, **dict.fromkeys(kind.varied_by_breaks(), pieces))
+    values = values_like(model, template)
+    return with_values(template, np.array([values[name] for name in named_values(template)], float))
 
 
-def _model_prices(option: Option, market: Market, parameters: np.ndarray, method: Method) -> np.ndarray:
-    zero = np.zeros(len(option.strike))
-    block, places = lay_out(option, market, Targets(zero, zero, zero, zero), method)
-    return np.asarray(_table_of_prices(block, parameters)).ravel()[places]
-
-
-def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], np.ndarray]) -> Quotes:
-    """American quotes, with parity's forwards and rates found again under the Heston model.
-
-    The reader allowed for early exercise at a flat volatility. The Heston premium differs by enough
-    to bias a fit, so alternate: take the premium off, solve parity, fit European volatilities.
-    """
-    carry, option, count = quotes._carry, quotes.option, len(quotes)
-    if carry is None or carry.premium is None:
-        return quotes
-    pairs = carry.pairs.options("american")
-    both = map_fields(lambda field: np.append(field.value, getattr(pairs, field.name)), option)
-
-    def model_premium(premium: np.ndarray) -> np.ndarray:
-        market = carry.market(premium[count:])
-        vols = volatilities.black_vols(quotes.price - premium[:count], option, market)
-        parameters = fit_european(unchecked(quotes, market=market, implied_vol=vols))
-        european = volatilities.as_european(both), volatilities.at_expiry(both, market)
-        return _model_prices(both, market, parameters, ADI()) - _model_prices(*european, parameters, FOURIER)
-
-    flat = quotes.price - volatilities.black_prices(quotes.implied_vol, option, quotes.market)
-    market = carry.market(settled_premium(model_premium, np.append(flat, carry.premium), 2e-5 * both.strike)[count:])
-    return unchecked(quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, option, market))
+def scattered(model: Model, count: int) -> list[np.ndarray]:
+    """The model's own values and `count` − 1 points around them, the same on every run."""
+    centre, points = as_vector(model), []
+    names = parameters_of(type(model))
+    for row in np.random.default_rng(0).uniform(-1, 1, (count - 1, len(names))):
+        draws = dict(zip(names, row, strict=True))
+        point = centre.copy()
+        for at, (name, declared) in enumerate(declarations(model).items()):
+            draw, (low, high) = draws[base_name(name)], declared.bounds
+            if declared.logarithmic:
+                point[at] *= np.exp(draw * (_SCATTER_OF_V0 if name == "v0" else _SCATTER))
+            else:
+                point[at] = (low + high) / 2 + 0.85 * draw * min((high - low) / 2, 2 * abs(declared.guess))
+        points.append(point)
+    return [centre, *points]

@@ -4,18 +4,21 @@ import gc
 import io
 import signal
 import sys
+import warnings
 from typing import Annotated
 
 import typer
 
 import jaxheston
+from jaxheston._cli import display
 from jaxheston._cli.book import book
 from jaxheston._cli.calibrate import calibrate
+from jaxheston._cli.flags import with_groups
 from jaxheston._cli.price import price
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (price, calibrate, book):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _show_version(asked: bool) -> None:
@@ -28,13 +31,15 @@ def _show_version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
 ) -> None:
-    """Price options and calibrate under the Heston model. Times are years, and rates decimals."""
+    """Price and calibrate under Heston, Bates and stochastic-local volatility. Times are years; rates, decimals."""
 
 
 def run(arguments: list[str]) -> int:
     """Run a command and return its exit status. Errors are one line on standard error."""
     try:
-        return app(arguments or ["--help"], prog_name="jaxheston", standalone_mode=False) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: display.say(f"Warning: {message}")
+            return app(arguments or ["--help"], prog_name="jaxheston", standalone_mode=False) or 0
     except OSError as error:
         message = f"{error.strerror}: {error.filename}" if error.filename else str(error)
     except ValueError as error:
@@ -43,7 +48,7 @@ def run(arguments: list[str]) -> int:
         if not hasattr(error, "format_message"):  # how Typer marks a mistake in the arguments
             raise
         message = error.format_message()
-    print("Error:", " ".join(message.split()), file=sys.stderr)
+    display.say(f"Error: {' '.join(message.split())}")
     return 2
 
 

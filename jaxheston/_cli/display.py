@@ -25,9 +25,9 @@ def print_table(headers: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> No
     Console(markup=False, highlight=False, emoji=False).print(table)
 
 
-def say(message: str) -> None:
-    """To standard error, without control characters that a file's text could carry."""
-    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+def say(message: str, to_output: bool = False) -> None:
+    """By default to standard error, and without control characters that a file's text could carry."""
+    print("".join(c if c.isprintable() else " " for c in message), file=sys.stdout if to_output else sys.stderr)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers, pytree
+from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.validation import (
     NON_NEGATIVE,
     POSITIVE,
@@ -54,6 +54,14 @@ class Digital:
 
 @pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Cash(Digital):
+    """The payoff of a touch option, which the spot at maturity does not decide: `paid` is "always" or "never"."""
+
+    paid: str = "always"
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Barrier:
     """A lower barrier, an upper barrier or both, watched continuously or at the `monitoring` times.
 
@@ -78,11 +86,11 @@ class Barrier:
         if self.lower is None and self.upper is None:
             raise ValueError("Barrier needs a lower level, an upper level or both.")
         common_shape({name: getattr(vars(self)[name], "shape", ()) for name in ("lower", "upper")})
-        if not (is_traced(self.lower) or is_traced(self.upper) or np.all(self._consistent(np.less))):
+        if not (is_traced(self.lower) or is_traced(self.upper) or np.all(self._consistent())):
             raise ValueError(f"Barrier.lower must be below Barrier.upper, got {self.lower} and {self.upper}.")
 
-    def _consistent(self, less: Callable[..., Any] = jnp.less) -> Numbers:
-        return self.lower is None or self.upper is None or less(self.lower, self.upper)
+    def _consistent(self) -> Numbers:
+        return self.lower is None or self.upper is None or self.lower < self.upper
 
 
 @pytree
@@ -123,7 +131,65 @@ class Option:
             return
         if self.payoff is not None:
             check_type("Option.payoff, unless it is a function,", self.payoff, Digital)
+        if isinstance(self.payoff, Cash) and (self.barrier is None or self.exercise != "european"):
+            raise ValueError("A touch option needs its barrier, and has no early exercise.")
         vars(self)["kind"] = _checked_kind(self.kind)
+
+    @classmethod
+    def one_touch(
+        cls,
+        *,
+        maturity: Numbers,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        cash: Numbers = 1.0,
+        pay: str = "hit",
+        monitoring: Numbers | None = None,
+    ) -> "Option":
+        """`cash` if the spot touches a level, paid at the "hit" or at "maturity". With two levels, either will do."""
+        check_choice("pay", pay, ("hit", "maturity"))
+        levels, payoff = Barrier(lower=lower, upper=upper, monitoring=monitoring), Cash(cash=cash)
+        if pay == "hit":
+            return cls._touch(maturity, unchecked(levels, rebate=payoff.cash), unchecked(payoff, paid="never"))
+        return cls._touch(maturity, unchecked(levels, knock="in"), payoff)
+
+    @classmethod
+    def no_touch(
+        cls,
+        *,
+        maturity: Numbers,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        cash: Numbers = 1.0,
+        monitoring: Numbers | None = None,
+    ) -> "Option":
+        """`cash` at maturity if the spot has touched no level."""
+        return cls._touch(maturity, Barrier(lower=lower, upper=upper, monitoring=monitoring), Cash(cash=cash))
+
+    @classmethod
+    def double_no_touch(
+        cls,
+        *,
+        maturity: Numbers,
+        lower: Numbers,
+        upper: Numbers,
+        cash: Numbers = 1.0,
+        monitoring: Numbers | None = None,
+    ) -> "Option":
+        """`cash` at maturity if the spot has stayed between both levels.
+
+        >>> Option.double_no_touch(lower=1.2, upper=1.5, maturity=1).barrier.upper
+        1.5
+        """
+        if lower is None or upper is None:
+            raise ValueError("A double-no-touch needs a lower and an upper level.")
+        return cls.no_touch(maturity=maturity, lower=lower, upper=upper, cash=cash, monitoring=monitoring)
+
+    @classmethod
+    def _touch(cls, maturity: Numbers, barrier: Barrier, payoff: Cash) -> "Option":
+        levels: list[Numbers] = [level for level in (barrier.lower, barrier.upper) if level is not None]
+        centre = (levels[0] * levels[-1]) ** 0.5  # it has no strike, but the grid is built around one
+        return cls(kind="call", strike=centre, maturity=maturity, barrier=barrier, payoff=payoff)
 
     def _as_children(self) -> dict[str, Any]:
         # An array of kinds travels as signs, so that it can be mapped and does not force a compilation.
@@ -131,12 +197,14 @@ class Option:
         return {**vars(self), "kind": sign(self)} if named else vars(self)
 
     def _consistent(self) -> Numbers:
-        return jnp.abs(sign(self)) == 1
+        return abs(sign(self)) == 1
 
 
 def _checked_kind(kind: Any) -> Any:
     if is_traced(kind):
         return kind.astype(float)
+    if type(kind) is str and kind in ("call", "put"):
+        return kind
     array = np.asarray(kind)
     numeric = array.dtype.kind in "fi"
     array = array.astype(float if numeric else str)
@@ -165,6 +233,8 @@ def intrinsic(option: Option, spot: Numbers) -> jax.Array:
             advice = "It must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, max or if."
             raise TypeError(f"Option.payoff failed on an array of spots. {advice}") from error
     gain = sign(option) * (spot - option.strike)
+    if isinstance(option.payoff, Cash):
+        return option.payoff.cash * (option.payoff.paid == "always") + jnp.zeros_like(gain)
     if option.payoff is None:
         return jnp.maximum(gain, 0.0)
     return jnp.where(gain >= 0, option.payoff.cash, 0.0)

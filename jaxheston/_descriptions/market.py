@@ -4,9 +4,7 @@ import dataclasses
 from types import ModuleType
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
@@ -18,8 +16,8 @@ from jaxheston._descriptions.validation import (
     YEARS,
     check_dated,
     check_fields,
+    check_increasing,
     check_type,
-    is_traced,
 )
 
 
@@ -37,11 +35,10 @@ class Curve:
     def __post_init__(self) -> None:
         check_fields(self)
         check_dated(self, *self._dated)
-        if not is_traced(self.times) and (np.diff(np.asarray(self.times)) <= 0).any():
-            raise ValueError(f"Curve.times must be strictly increasing, got {np.asarray(self.times)}.")
+        check_increasing(self, "times")
 
-    def _consistent(self) -> jax.Array:
-        return jnp.all(jnp.diff(self.times) > 0)
+    def _consistent(self) -> Numbers:
+        return (self.times[1:] > self.times[:-1]).all()
 
 
 @pytree
@@ -90,7 +87,8 @@ def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> Numbe
     """The integral of the instantaneous rate from now to `time`. With NumPy as `xp`, nothing compiles."""
     if isinstance(rate, Curve):
         # Interpolation as a sum of ramps compiles many times faster than a search.
-        ramps = xp.clip((xp.asarray(time)[..., None] - rate.times[:-1]) / xp.diff(rate.times), 0, 1)
+        gaps = xp.diff(rate.times)  # zero where a curve is padded with its last point
+        ramps = xp.clip((xp.asarray(time)[..., None] - rate.times[:-1]) / xp.where(gaps > 0, gaps, 1.0), 0, 1)
         return (rate.zero_rates[0] + xp.sum(ramps * xp.diff(rate.zero_rates), axis=-1)) * time
     return rate * time
 

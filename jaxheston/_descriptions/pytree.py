@@ -1,6 +1,7 @@
 """Frozen dataclasses as pytrees that validate when users build them, but not when JAX does."""
 
 import dataclasses
+import functools
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -24,15 +25,26 @@ def pytree(cls: type[T]) -> type[T]:
 
     Unflattening skips `__post_init__`, because a gradient or a `vmap` axis is not a valid value.
     """
-    names = tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
-    keys = {name: jax.tree_util.GetAttrKey(name) for name in names}
     to_children = getattr(cls, "_as_children", vars)
 
+    @functools.cache
+    def names() -> tuple[str, ...]:  # not before it is needed, since a model registers before it is a dataclass
+        return tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+
     def flatten(instance: T) -> tuple[list[Any], Any]:
-        values = to_children(instance)
-        static = tuple((n, values[n]) for n in names if isinstance(values[n], str) or callable(values[n]))
-        dynamic = tuple(n for n in names if n not in dict(static)) if static else names
-        return [(keys[n], values[n]) for n in dynamic], (dynamic, static)
+        values, children, dynamic, static = to_children(instance), [], [], []
+        for name in names():
+            value = values[name]
+            if type(value) is not float and (isinstance(value, str) or callable(value)):
+                static.append((name, value))
+            else:
+                dynamic.append(name)
+                children.append(value)
+        return children, (tuple(dynamic), tuple(static))
+
+    def flatten_with_keys(instance: T) -> tuple[list[Any], Any]:
+        children, layout = flatten(instance)
+        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
 
     def unflatten(layout: Any, children: Any) -> T:
         dynamic, static = layout
@@ -41,5 +53,5 @@ def pytree(cls: type[T]) -> type[T]:
         vars(instance).update(zip(dynamic, children, strict=True))
         return instance
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls

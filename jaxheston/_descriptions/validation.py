@@ -11,6 +11,7 @@ import numpy as np
 from jaxheston._descriptions.pytree import Numbers
 
 MAX_DATES = 20_000
+_SUCH_AS = {"Model": ", such as a jaxheston.Heston"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Range:
         return f"{left}{self.low:g}, {self.high:g}{')' if self.high == np.inf else ']'}"
 
 
+FINITE = Range(-np.inf, np.inf, 0.0)
 POSITIVE = Range(0, np.inf, 1.0, open_low=True)
 NON_NEGATIVE = Range(0, np.inf, 0.0)
 RATE = Range(-1, 1, 0.0, hint="Rates are decimals: 5% is 0.05.")
@@ -66,6 +68,8 @@ def as_numbers(label: str, value: Any) -> Numbers:
 
 def require(label: str, value: Any, valid: Range) -> Numbers:
     """Convert `value`, and raise if it is concrete and outside `valid`."""
+    if type(value) in (float, int) and valid.low < value < min(valid.high, 1e300):  # the usual case, kept quick
+        return float(value)
     numbers = as_numbers(label, value)
     if is_traced(numbers):
         return numbers
@@ -118,6 +122,13 @@ def check_dated(instance: Any, times: str, *aligned: str, allow_empty: bool = Fa
             )
 
 
+def check_increasing(instance: Any, name: str) -> None:
+    values = getattr(instance, name)
+    if not is_traced(values) and (np.diff(np.asarray(values)) <= 0).any():
+        label = f"{type(instance).__name__}.{name}"
+        raise ValueError(f"{label} must be strictly increasing, got {_brief(np.asarray(values))}.")
+
+
 def check_choice(label: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{label} must be one of {', '.join(map(repr, choices))}, got {_brief(value)}.")
@@ -130,7 +141,8 @@ def check_count(label: str, value: Any, low: int, high: int) -> None:
 
 def check_type(label: str, value: Any, expected: type) -> None:
     if not isinstance(value, expected):
-        raise TypeError(f"{label} must be a jaxheston.{expected.__name__}, got {type(value).__name__}.")
+        wanted = f"jaxheston.{expected.__name__}{_SUCH_AS.get(expected.__name__, '')}"
+        raise TypeError(f"{label} must be a {wanted}, got {type(value).__name__}.")
 
 
 def common_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -1,27 +1,43 @@
 """Fits as versioned JSON."""
 
+import dataclasses
 import datetime
 import json
+import math
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxheston._calibration.result import Fit
+from jaxheston._calibration.penalties import Pull
+from jaxheston._calibration.result import QUOTE_COLUMNS, Fit, Recipe
+from jaxheston._calibration.space import Box, logarithmic
+from jaxheston._descriptions.contract import Barrier, Bermudan, Cash, Digital, Option
 from jaxheston._descriptions.market import Curve, Dividends, Market
-from jaxheston._descriptions.validation import check_type
+from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._files.tables.output import replacing
-from jaxheston._models.heston import PARAMETERS, Heston
+from jaxheston._models import catalogue
+from jaxheston._models.interface import Model, check_one_model, named_values, parameters_of
+from jaxheston._models.piecewise import Piecewise
 
-FORMAT, VERSION = "jaxheston-fit", 1
+FORMAT, VERSION = "jaxheston-fit", 2
 _MAX_BYTES = 500_000_000
+# What a field is, where the file has an object for it. For a model's parameter, that is a Piecewise.
+_PARTS: dict[str, type] = {
+    "rate": Curve,
+    "dividend_yield": Curve,
+    "dividends": Dividends,
+    "exercise": Bermudan,
+    "barrier": Barrier,
+    "payoff": Digital,
+}
 
 
 def plain(value: Any) -> Any:
     """`value` in JSON's own types. JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, Heston | Market | Curve | Dividends):
-        value = vars(value)
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
@@ -30,27 +46,34 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, datetime.date):
         return value.isoformat()
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def fit_summary(fit: Fit) -> dict[str, Any]:
     quality = ("converged", "rmse_vol", "standard_errors", "feller_ratio", "inside_spread", "rmse_by_expiry")
-    names = ("model", *quality, "quotes_used", "quotes_dropped", "warnings", "notes", "date", "market")
-    return plain({name: getattr(fit, name) for name in names})
+    names = (*quality, "quotes_used", "quotes_dropped", "warnings", "notes", "date", "market")
+    model = {name: getattr(fit.model, name) for name in parameters_of(type(fit.model))}
+    return plain(
+        {"model_type": type(fit.model).__name__, "model": model} | {name: getattr(fit, name) for name in names}
+    )
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write `fit` as JSON. The file is replaced whole or not at all."""
     check_type("fit", fit, Fit)
-    record = {
-        "format": FORMAT,
-        "version": VERSION,
-        **fit_summary(fit),
-        **plain({"history": fit.history, "quotes": fit.quotes}),
-    }
+    if any(map(callable, vars(fit.model).values())):
+        raise ValueError("A model with a function in it cannot be saved. Give it a Leverage table.")
+    rest = {"model": fit.model, "history": fit.history, "quotes": fit.quotes, "problem": _problem(fit._recipe)}
+    record = {"format": FORMAT, "version": VERSION, **fit_summary(fit), **plain(rest)}
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in record.items())
     with replacing(path) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def _problem(recipe: Recipe | None) -> dict[str, Any] | None:
+    if recipe is None or any(callable(option.payoff) for option in recipe.options):
+        return None
+    return recipe._asdict() | {"box": [recipe.box.lower, recipe.box.upper], "pull": recipe.pull._asdict()}
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
@@ -64,33 +87,72 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise ValueError(f"{path.name} is not a saved fit: it is not valid JSON ({error}).") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{path.name} is not a saved fit. Write one with `jaxheston calibrate FILE --out FIT`.")
-    if record.get("version") != VERSION:
+    if "version" in record and record["version"] not in (1, VERSION):
         raise ValueError(
-            f"{path.name} has format version {record.get('version')!r}, and this release reads {VERSION}. "
+            f"{path.name} has format version {record['version']!r}, and this release reads 1 to {VERSION}. "
             "Upgrade jaxheston."
         )
+    if record.get("version") == 1:  # it knew one model, and did not keep the problem that was solved
+        record |= {"model_type": catalogue.BY_SHORT_NAME["heston"].__name__, "problem": None}
+    if isinstance(kind := record.get("model_type"), str) and kind not in Model._known:
+        raise ValueError(f"{path.name} holds a {kind[:40]!r} model. Import the module that defines it first.")
     try:
         return _from_record(record)
     except KeyError as error:
         raise ValueError(f"{path.name} is damaged: it has no {error}.") from None
-    except (TypeError, ValueError, AttributeError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"{path.name} is damaged: {error}") from None
 
 
+def _built(kind: type, record: dict[str, Any]) -> Any:
+    kind = Cash if kind is Digital and "paid" in record else kind
+    fields = {field.name: record[field.name] for field in dataclasses.fields(kind)}
+    nested = {
+        name: _built(_PARTS.get(name, Piecewise), part) for name, part in fields.items() if isinstance(part, dict)
+    }
+    return kind(**fields | nested)
+
+
+def _typed(record: dict[str, Any], name: str, kind: type) -> Any:
+    if not isinstance(record[name], kind):
+        raise TypeError(f"its {name!r} is not a {kind.__name__}.")
+    return record[name]
+
+
 def _from_record(record: dict[str, Any]) -> Fit:
-    market = dict(record["market"])
-    for name, kind in (("rate", Curve), ("dividend_yield", Curve), ("dividends", Dividends)):
-        if isinstance(market[name], dict):
-            market[name] = kind(**market[name])
+    _typed(record, "version", int)
+    model = _built(Model._known[record["model_type"]], _typed(record, "model", dict))
+    check_one_model("its model", model)
+    errors = {name: record["standard_errors"][name] for name in named_values(model)}
+    quotes = {name: np.array(record["quotes"][name], float) for name in QUOTE_COLUMNS}
+    if {column.shape for column in quotes.values()} != {(len(quotes["price"]),)}:
+        raise ValueError("its columns of quotes differ in length.")
     return Fit(
-        model=Heston(**{name: record["model"][name] for name in PARAMETERS}),
-        market=Market(**market),
-        converged=record["converged"],
-        standard_errors={name: np.inf if error is None else error for name, error in record["standard_errors"].items()},
-        warnings=tuple(record["warnings"]),
-        history=np.array(record["history"], float),
-        quotes={name: np.array(column, float) for name, column in record["quotes"].items()},
-        quotes_dropped=record["quotes_dropped"],
+        model=model,
+        market=_built(Market, _typed(record, "market", dict)),
+        converged=_typed(record, "converged", bool),
+        standard_errors={name: np.inf if error is None else float(error) for name, error in errors.items()},
+        warnings=tuple(_typed(record, "warnings", list)),
+        history=np.array(_typed(record, "history", list), float),
+        quotes=quotes,
+        quotes_dropped=_typed(record, "quotes_dropped", dict),
         date=record["date"] and datetime.date.fromisoformat(record["date"]),
-        notes=tuple(record["notes"]),
+        notes=tuple(_typed(record, "notes", list)),
+        _recipe=record["problem"] and _recipe(record["problem"], model, len(quotes["price"])),
+    )
+
+
+def _recipe(problem: dict[str, Any], model: Model, count: int) -> Recipe:
+    options = tuple(_built(Option, option) for option in problem["options"])
+    markets = tuple(_built(Market, market) for market in problem["markets"])
+    logs, (lower, upper) = logarithmic(model), np.array(problem["box"], float)
+    pull = Pull(
+        np.array(problem["pull"]["matrix"], float).reshape(-1, len(logs)), np.array(problem["pull"]["target"], float)
+    )
+    weights = np.array(problem["weights"], float)
+    check_choice("its loss", problem["loss"], ("vol", "price"))
+    if len(options) != len(markets) or {len(weights), sum(len(option.strike) for option in options)} != {count}:
+        raise ValueError("its problem does not match its quotes.")
+    return Recipe(
+        options, markets, weights, problem["loss"], Box.between(lower, upper, logs), float(problem["feller"]), pull
     )

@@ -9,7 +9,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from jaxheston._calibration.result import Fit
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._files.tables.output import replacing
+from jaxheston._models.interface import Model, parameters_of
+from jaxheston._models.piecewise import Piecewise
 
 _MAX_SMILES = 12
 _DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]
@@ -17,6 +20,17 @@ _DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]
 
 def _label(maturity: float) -> str:
     return f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
+
+
+def _parameters(model: Model) -> str:
+    def spelled(value: Numbers) -> str:
+        return (
+            f"{np.min(value.values):.3g} to {np.max(value.values):.3g}"
+            if isinstance(value, Piecewise)
+            else f"{value:.4g}"
+        )
+
+    return "   ".join(f"{name} {spelled(getattr(model, name))}" for name in parameters_of(type(model)))
 
 
 def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -49,11 +63,8 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     axes.axhline(0, color="0.5", linewidth=0.8)
     axes.set(xlabel="strike / forward", ylabel="model − market (vol points)")
     lower.colorbar(points, ax=axes, label="days to expiry", pad=0.01, ticks=_DAY_TICKS, format="%d").minorticks_off()
-    model = fit.model
-    figure.suptitle(
-        f"v0 {model.v0:.4f}   κ {model.kappa:.3f}   θ {model.theta:.4f}   σ {model.sigma:.3f}   ρ {model.rho:.3f}"
-        f"      RMSE {100 * fit.rmse_vol:.2f} vol points on {fit.quotes_used} quotes"
-    )
+    quality = f"RMSE {100 * fit.rmse_vol:.2f} vol points on {fit.quotes_used} quotes"
+    figure.suptitle(f"{type(fit.model).__name__}: {quality}\n{_parameters(fit.model)}", fontsize=11)
     if path is not None:
         with replacing(path) as temporary:
             figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=110)

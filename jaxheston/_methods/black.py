@@ -47,10 +47,6 @@ def normalised_price(x: jax.Array, s: jax.Array) -> jax.Array:
     return jnp.exp(_log_vega(x, s)) * _price_over_vega(x, s)
 
 
-def normalised_vega(x: jax.Array, s: jax.Array) -> jax.Array:
-    return jnp.exp(_log_vega(x, s))
-
-
 @jax.custom_jvp
 def total_deviation(b: jax.Array, x: jax.Array) -> jax.Array:
     """The s that gives the normalised price b, for 0 < b < e^(x/2)."""

@@ -2,27 +2,36 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._descriptions.contract import Digital, Option, sign
 from jaxheston._descriptions.market import Market, carry, discount
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.dense import times
-from jaxheston._methods.method import Feature, Method, Reader
-from jaxheston._methods.promotion import with_default_promotion
-from jaxheston._models.heston import Heston, mean_decay, mean_variance
+from jaxheston._methods.method import Feature, Method
+from jaxheston._models.interface import Model, defines
+from jaxheston._models.jumps import Jumps
 
 Arrays = tuple[jax.Array, ...]
 
 _ANGLE = 0.35  # of the contour; beyond π/4 the Gaussian part of the integrand grows
 _MAX_NODES = 8192
+_NODES_FOR_JUMPS = 4  # times as many: jumps make the integrand oscillate, and may keep the contour from bending
+_JUMP_GROWTH = 2.0  # the most that jumps may add to the log of the integrand on a bent contour
+
+
+class _Integrand(NamedTuple):
+    tables: Arrays  # the log of each term is these, times 1, v0 and k
+    deviation: jax.Array
+    decay: tuple[jax.Array, jax.Array]  # the k that the tail leans to, at v0 = 0 and per unit of v0
 
 
 @jax.tree_util.register_static
@@ -36,105 +45,91 @@ class Fourier(Method):
 
     The path of integration is a hyperbola bent toward the side where the integrand decays
     rather than oscillates, and the trapezoidal rule on its `nodes` points converges geometrically.
+    A model with jumps gets four times as many.
     """
 
     nodes: int = 160
 
-    _supports = frozenset({Feature.DIGITAL})
+    _supports = frozenset({Feature.DIGITAL, Feature.JUMPS, Feature.PIECEWISE})
+    _tile = (8, 256, 16)
 
     def __post_init__(self) -> None:
         check_count("Fourier.nodes", self.nodes, 16, _MAX_NODES)
 
+    def _check_model(self, model: Model) -> None:
+        super()._check_model(model)
+        if not defines(model, "characteristic_exponent"):
+            raise ValueError(f"Fourier cannot price {type(model).__name__}, which has no exponent. Use method=ADI().")
+
     def _can_fail(self) -> bool:
         return False
 
-    def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
-        maturity = option.maturity
+    def _solve(self, option: Option, model: Model, market: Market) -> _Integrand:
+        maturity, jumps = option.maturity, model.jumps()
         frozen, horizon = lax.stop_gradient((model, maturity))
-        deviation = jnp.sqrt(mean_variance(frozen, horizon) * horizon + 1e-16)
-        # For large u, log φ ≈ −u·reach·(√(1 − ρ²) + iρ).
-        reach = (frozen.v0 + frozen.kappa * frozen.theta * horizon + 1e-16) / (frozen.sigma + 1e-8)
-        limit = jnp.max(12 / deviation + 36 / (reach * jnp.sqrt(1 - frozen.rho**2 + 1e-4)))
-        u, du = _contours(jnp.minimum(limit, 1e12), self.nodes)
-        constant, slope = characteristic_exponent(u, model, maturity)
+        lowest = unchecked(frozen, v0=jnp.min(frozen.v0) + np.arange(2.0))
+        deviation = jnp.sqrt(lowest.spread(horizon).mean_variance[0] * horizon + 1e-16)
+        decay = lowest.characteristic_decay(horizon)
+        limit = jnp.minimum(12 / deviation + 36 / decay[0].real, 1e12)
+        lean = decay[1].imag - decay[0].imag
+        centre = decay[0].imag - lean * lowest.v0[0]
+        if jumps is None:
+            u, du = _contours(limit, self.nodes, np.array([_ANGLE, -_ANGLE]))
+            constant, slope = model.characteristic_exponent(u - 0.5j, maturity)
+        else:
+            u, du = _contours(limit, self.nodes * _NODES_FOR_JUMPS, _safe_angles(frozen.jumps(), horizon, limit))
+            constant, slope = model.characteristic_exponent(u - 0.5j, maturity)
+            drift = jumps.compensation * maturity
+            constant += jumps.intensity * maturity * (jumps.transform(u - 0.5j) - 1) + (1j * u + 0.5) * drift
+            centre -= lax.stop_gradient(drift)
         weight = du / (u * u + 0.25) / jnp.pi
         if option.payoff is not None:
             weight = weight * (0.5 - 1j * u)
-        tables = (constant + jnp.log(weight), slope, 1j * u + 0.5)
+        return _Integrand((constant + jnp.log(weight), slope, 1j * u + 0.5), deviation, (centre, lean))
 
-        def read(spot: jax.Array, v0: jax.Array) -> jax.Array:
-            k = jnp.log(spot / option.strike) + carry(market, maturity)
-            # The tail sets the side, except far from the money, where the Gaussian part ends first.
-            upward = jnp.where(jnp.abs(k) > 6 * deviation, k > 0, k > frozen.rho * reach)
-            side = jnp.stack([upward, ~upward], axis=1).astype(k.dtype)
-            factors = (side, side * v0[:, None], side * k[:, None])
-            return discount(market, maturity) * _assemble(option, k, _integral(factors, tables))
-
-        return read
-
-    def _estimate(self, option: Option, model: Heston, market: Market) -> tuple[jax.Array, jax.Array]:
-        price, finer = (
-            method._solve(option, model, market)(market.spot, model.v0)
-            for method in (self, Fourier(nodes=min(2 * self.nodes, _MAX_NODES) - 1))
+    def _read(self, solved: _Integrand, option: Option, model: Model, market: Market) -> jax.Array:
+        k, v0 = jnp.log(market.spot / option.strike) + carry(market, option.maturity), model.v0
+        # The tail sets the side, except far from the money, where the Gaussian part ends first.
+        jumps = model.jumps()
+        shifted = k if jumps is None else k + jumps.compensation * option.maturity
+        upward = jnp.where(
+            jnp.abs(shifted) > 6 * solved.deviation, shifted > 0, k > solved.decay[0] + solved.decay[1] * v0
         )
-        size = option.payoff.cash if isinstance(option.payoff, Digital) else option.strike + market.spot
-        return price, 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
+        side = jnp.stack([upward, ~upward], axis=1).astype(k.dtype)
+        factors = (side, side * v0[:, None], side * k[:, None])
+        return discount(market, option.maturity) * _assemble(option, k, _integral(factors, solved.tables))
 
-    def _refined(self, option: Option, market: Market) -> "Fourier | None":
+    def _solve_check(self, option: Option, model: Model, market: Market) -> _Integrand:
+        return Fourier(nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(option, model, market)
+
+    def _error(self, solved: _Integrand, check: _Integrand, option: Option, model: Model, market: Market) -> jax.Array:
+        price, finer = (self._read(integrand, option, model, market) for integrand in (solved, check))
+        size = option.payoff.cash if isinstance(option.payoff, Digital) else option.strike + market.spot
+        return 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
+
+    def _refined(self, option: Option, model: Model, market: Market) -> "Fourier | None":
         return Fourier(nodes=2 * self.nodes) if 2 * self.nodes <= _MAX_NODES else None
 
 
-def _contours(limit: jax.Array, nodes: int) -> tuple[jax.Array, jax.Array]:
-    """Midpoint nodes and weights out to |u| ≈ `limit`: row 0 bends up, and row 1 down."""
+def _contours(limit: jax.Array, nodes: int, angles: Numbers) -> tuple[jax.Array, jax.Array]:
+    """Midpoint nodes and weights out to |u| ≈ `limit`, with a row for each angle."""
     width = 0.5  # keeps the poles at ±i/2 outside the strip on which convergence depends
     step = jnp.arcsinh(limit / width) / nodes
-    along = (jnp.arange(nodes) + 0.5) * step
-    cosine, sine = math.cos(_ANGLE), 1j * math.sin(_ANGLE) * jnp.array([[1.0], [-1.0]])
-    sinh, cosh = jnp.sinh(along), jnp.cosh(along)
+    growth = jnp.exp((np.arange(nodes) + 0.5) * step) / 2
+    xp = np if isinstance(angles, np.ndarray) else jnp
+    cosine, sine = xp.cos(angles)[:, None], 1j * xp.sin(angles)[:, None]
+    sinh, cosh = growth - 0.25 / growth, growth + 0.25 / growth
     return width * (cosine * sinh + sine * (cosh - 1)), width * step * (cosine * cosh + sine * sinh)
 
 
-def characteristic_exponent(u: jax.Array, model: Heston, maturity: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A and B in φ(u − i/2) = exp(A + B·v0).
-
-    The form with e^(−dτ) stays off the logarithm's branch cut, and σ² is cancelled by hand.
-    """
-    # With κ = σ = 0 the square root below would have an infinite derivative.
-    floor = 1e-9 if u.dtype == jnp.complex128 else 1e-4
-    kappa = model.kappa + lax.stop_gradient(jnp.maximum(floor - model.kappa, 0.0))
-    sigma, rho = model.sigma, model.rho
-    q = u * u + 0.25
-    level = kappa - rho * sigma / 2
-    beta = level - 1j * rho * sigma * u
-    d = jnp.sqrt(level * (level - 2j * rho * sigma * u) + sigma**2 * ((1 - rho**2) * u * u + 0.25))
-    root = -q * _reciprocal(beta + d)
-    span = maturity * _mean_decay(d * maturity)
-    x = sigma**2 * root * span / 2
-    return kappa * model.theta * root * (maturity - span * _log1p_ratio(x)), -q * span * _reciprocal(2 + 2 * x)
-
-
-def _pointwise(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
-    """Find the slope once, so that each tangent costs a product rather than several complex divisions."""
-    wrapped = jax.custom_jvp(function)
-
-    @wrapped.defjvp
-    @with_default_promotion
-    def tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        value, slope = jax.jvp(function, primals, (jnp.ones_like(*primals),))
-        return value, slope * tangents[0]
-
-    return wrapped
-
-
-_reciprocal, _mean_decay = _pointwise(lambda x: 1 / x), _pointwise(mean_decay)
-
-
-@_pointwise
-def _log1p_ratio(x: jax.Array) -> jax.Array:
-    """log(1 + x)/x. The series avoids 0/0 at σ = 0."""
-    small = x.real**2 + x.imag**2 < 1e-6
-    safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * 0.2))), jnp.log1p(safe)) / safe
+def _safe_angles(jumps: Jumps | None, maturity: jax.Array, limit: jax.Array) -> jax.Array:
+    """The steepest bends, up and down, along which the jumps' factor stays small. Jumps of one size allow few."""
+    assert jumps is not None
+    candidates = _ANGLE * np.outer([1, -1], 0.5 ** np.arange(7))
+    u = _contours(limit, 32, candidates.ravel())[0]
+    growth = (jumps.intensity * maturity + 1e-30) * (jnp.abs(jumps.transform(u - 0.5j)) - 1)
+    safe = jnp.all(growth < _JUMP_GROWTH, axis=1).reshape(candidates.shape)
+    return np.array([1, -1]) * jnp.max(safe * np.abs(candidates), axis=1)
 
 
 def _terms(factors: Arrays, tables: Arrays) -> tuple[jax.Array, jax.Array]:

@@ -2,8 +2,7 @@
 
 import abc
 import enum
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,11 @@ from jaxheston._descriptions.contract import (
     monitoring_times,
 )
 from jaxheston._descriptions.market import Market
-from jaxheston._models.heston import Heston
-
-# Prices at given spots and initial variances. Calling it again does not repeat the solve.
-Reader: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
+from jaxheston._models.interface import Model, has_jumps, has_leverage
 
 
 class Feature(enum.Enum):
-    """A part of a contract that some method cannot price."""
+    """A part of a contract or of a model that some method cannot price."""
 
     AMERICAN = "American exercise"
     BERMUDAN = "Bermudan exercise"
@@ -34,9 +30,26 @@ class Feature(enum.Enum):
     DIVIDENDS = "cash dividends"
     DIGITAL = "digital payoffs"
     FUNCTION = "payoff functions"
+    JUMPS = "a model with jumps"
+    PIECEWISE = "piecewise parameters"
+    LEVERAGE = "a model with a leverage function"
 
 
-def features(option: Option, market: Market) -> list[Feature]:
+CONTRACT_FEATURES = frozenset(Feature) - {Feature.JUMPS, Feature.PIECEWISE, Feature.LEVERAGE}
+
+
+class StateDerivatives(NamedTuple):
+    """A price, and its derivatives in the two numbers that are read off a solution: the spot and v0."""
+
+    price: jax.Array
+    by_spot: jax.Array
+    by_spot_twice: jax.Array
+    by_variance: jax.Array
+    by_both: jax.Array
+    by_variance_twice: jax.Array
+
+
+def contract_features(option: Option, market: Market) -> list[Feature]:
     present = {
         Feature.AMERICAN: is_american(option),
         Feature.BERMUDAN: exercise_times(option) is not None,
@@ -50,14 +63,23 @@ def features(option: Option, market: Market) -> list[Feature]:
     return [feature for feature, found in present.items() if found]
 
 
-def scales_with_strike(option: Option, market: Market) -> bool:
+def model_features(model: Model) -> list[Feature]:
+    present = {
+        Feature.JUMPS: has_jumps(model),
+        Feature.PIECEWISE: bool(model._pieces()),
+        Feature.LEVERAGE: has_leverage(model),
+    }
+    return [feature for feature, found in present.items() if found]
+
+
+def scales_with_strike(option: Option, model: Model, market: Market) -> bool:
     """Whether the price depends on spot and strike through their ratio, up to a factor."""
-    return option.barrier is None and market.dividends is None and not callable(option.payoff)
+    return option.barrier is None and market.dividends is None and not (callable(option.payoff) or has_leverage(model))
 
 
-def obeys_parity(option: Option, market: Market) -> bool:
+def obeys_parity(option: Option, model: Model, market: Market) -> bool:
     """Whether a call follows from the put of the same strike."""
-    return is_european(option) and scales_with_strike(option, market)
+    return is_european(option) and scales_with_strike(option, model, market)
 
 
 class Method(abc.ABC):
@@ -65,14 +87,25 @@ class Method(abc.ABC):
 
     The underscored methods see one solve. The fields named by `_shared` are vectors with an
     entry for each contract that shares it, and all other numbers are scalars or lists of dates.
+    A solve may depend on those vectors only through the lowest and the highest v0.
     """
 
     _supports: frozenset[Feature] = frozenset(Feature)
     _gives_greeks = True
+    # For direct calls on a CPU: solves to a call, prices to a solve, and how many of those are read at a time.
+    # None for a method whose solve does the work of each price, and so needs their exact number.
+    _tile: tuple[int, int, int] | None = (1, 4096, 16)
 
-    def _check(self, option: Option, model: Heston, market: Market) -> None:
+    def _check(self, option: Option, model: Model, market: Market) -> None:
         """Raise if this method cannot price the contract."""
-        for feature in features(option, market):
+        self._refuse(contract_features(option, market))
+        self._check_model(model)
+
+    def _check_model(self, model: Model) -> None:
+        self._refuse(model_features(model))
+
+    def _refuse(self, features: list[Feature]) -> None:
+        for feature in features:
             if feature not in self._supports:
                 raise ValueError(f"{type(self).__name__} cannot price {feature.value}. Use method=ADI().")
 
@@ -80,27 +113,49 @@ class Method(abc.ABC):
         """Whether valid inputs can give NaN, so that a concrete result is worth waiting for and checking."""
         return True
 
-    def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:
+    def _diagnose(self, option: Option, model: Model, market: Market) -> jax.Array:
         """After a failure, a number about this solve. `_explain_failure` gets the largest."""
         return jnp.zeros(())
 
     def _explain_failure(self, diagnosis: float) -> str:
         return f"{type(self).__name__} failed on these inputs. Use method=ADI()."
 
-    def _shared(self, option: Option, market: Market) -> tuple[str, ...]:
+    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
         """The fields that can vary within one solve."""
-        strike = ("strike",) if scales_with_strike(option, market) else ()
-        kind = ("kind",) if obeys_parity(option, market) else ()
+        strike = ("strike",) if scales_with_strike(option, model, market) else ()
+        kind = ("kind",) if obeys_parity(option, model, market) else ()
         return ("spot", "v0", *strike, *kind)
 
-    @abc.abstractmethod
-    def _solve(self, option: Option, model: Heston, market: Market) -> Reader: ...
+    def _strike_tolerance(self) -> float | None:
+        """The share of the strike by which interpolating between strikes may miss, or None to solve each."""
+        return None
+
+    def _sized_for(self, option: Option, model: Model, market: Market) -> "Method":
+        """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
+        return self
 
     @abc.abstractmethod
-    def _estimate(self, option: Option, model: Heston, market: Market) -> tuple[jax.Array, jax.Array]:
-        """The price and its estimated error."""
+    def _solve(self, option: Option, model: Model, market: Market) -> Any:
+        """The arrays from which `_read` takes prices."""
 
-    def _refined(self, option: Option, market: Market) -> "Method | None":
+    @abc.abstractmethod
+    def _read(self, solved: Any, option: Option, model: Model, market: Market) -> jax.Array: ...
+
+    def _solve_check(self, option: Option, model: Model, market: Market) -> Any:
+        """What `_error` needs besides the solve."""
+        return None
+
+    @abc.abstractmethod
+    def _error(self, solved: Any, check: Any, option: Option, model: Model, market: Market) -> jax.Array:
+        """The estimated error of each price."""
+
+    def _sharpened(
+        self, solved: Any, plain: StateDerivatives, option: Option, model: Model, market: Market
+    ) -> StateDerivatives:
+        """`plain` comes from differentiating `_read`. A method may know better."""
+        return plain
+
+    def _refined(self, option: Option, model: Model, market: Market) -> "Method | None":
         """The same method at a higher resolution, or None at the limit."""
         return None
 

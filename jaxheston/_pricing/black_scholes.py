@@ -1,15 +1,27 @@
 """Prices at a flat volatility: Black's formula on the forward, and finite differences for the rest."""
 
+import dataclasses
+import math
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxheston._descriptions.contract import Option, is_european, sign
-from jaxheston._descriptions.market import Market, discount, forward
-from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.market import Market, accrued, discount, forward
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._methods import black
 from jaxheston._methods.fd.steppers.flat_volatility import FlatVolatility
 from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 from jaxheston._pricing import prices
+from jaxheston._pricing.contract_list import ContractList
+from jaxheston._pricing.evaluate import evaluate_list
+from jaxheston._pricing.inputs import typed_inputs
+from jaxheston._pricing.solves import Results, Solve
+from jaxheston._pricing.tiles import Placement, run_tiles
 
 FLAT = Heston(v0=0.04, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)
 
@@ -33,9 +45,14 @@ def black_price(volatility: jax.Array, option: Option, market: Market) -> jax.Ar
     return floor + unit * black.normalised_price(x, volatility * jnp.sqrt(option.maturity))
 
 
-def black_vega(volatility: jax.Array, option: Option, market: Market) -> jax.Array:
-    x, unit, _ = black_terms(option, market)
-    return unit * jnp.sqrt(option.maturity) * black.normalised_vega(x, volatility * jnp.sqrt(option.maturity))
+def black_vega(volatility: Numbers, option: Option, market: Market, xp: ModuleType = jnp) -> Numbers:
+    level, deviation = forward(market, option.maturity, xp), volatility * xp.sqrt(option.maturity)
+    exponent = (xp.log(level / option.strike) / deviation) ** 2 / 2 + deviation**2 / 8
+    return (
+        discount(market, option.maturity, xp)
+        * xp.sqrt(level * option.strike * option.maturity / math.tau)
+        * xp.exp(-exponent)
+    )
 
 
 def black_volatility(price: jax.Array, option: Option, market: Market) -> jax.Array:
@@ -48,10 +65,57 @@ def black_volatility(price: jax.Array, option: Option, market: Market) -> jax.Ar
     return jnp.where(solvable, volatility, jnp.where((b == 0) & live, 0.0, jnp.nan))
 
 
-def flat_price(volatility: jax.Array, option: Option, market: Market) -> jax.Array:
+def flat_price(volatility: Numbers, option: Option, market: Market) -> jax.Array:
     """The Black-Scholes price of any contract."""
     return prices.price(option, unchecked(FLAT, v0=volatility**2), market, FlatVolatility())
 
 
+def flat_prices(volatilities: np.ndarray, contracts: ContractList) -> np.ndarray:
+    """`flat_price` of a list."""
+    listed = contracts.take(np.arange(contracts.size), v0=volatilities**2)
+    return evaluate_list(prices.PRICES, listed, FlatVolatility(), Placement())["price"].astype(float)
+
+
+def listed_with(values: Numbers, option: Option, market: Market) -> tuple[ContractList, tuple[int, ...]]:
+    """Concrete contracts as a list. A price or a volatility for each rides in v0's place."""
+    return ContractList.of(typed_inputs(option, unchecked(FLAT, v0=values), market))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Formula(FlatVolatility):
+    """Tiles for a closed form, in which any number can vary within a row."""
+
+    _tile = (1, 1024, 32)
+
+    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
+        return (*super()._shared(option, model, market), "maturity", "rate", "dividend_yield")
+
+
+def _pricing_task(solve: Solve) -> tuple[Results, None]:
+    return {"value": solve.each(lambda part: black_price(part.model.v0, part.option, part.market), solve.inputs)}, None
+
+
+def _inverting_task(solve: Solve) -> tuple[Results, None]:
+    found = solve.each(lambda part: black_volatility(part.model.v0, part.option, part.market), solve.inputs)
+    return {"value": found}, None
+
+
+@with_default_promotion
+def black_of_list(contracts: ContractList, inverse: bool) -> np.ndarray:
+    """Black's price at each volatility of `listed_with`, or the volatility of each price."""
+    return run_tiles((_inverting_task if inverse else _pricing_task,), contracts, _Formula(), Placement())["value"]
+
+
 def has_closed_form(option: Option, market: Market) -> bool:
     return is_european(option) and market.dividends is None
+
+
+def as_european(option: Option) -> Option:
+    return unchecked(option, exercise="european", barrier=None, payoff=None)
+
+
+def at_expiry(option: Option, market: Market) -> Market:
+    """A market without curves or dividends that gives each concrete option the same forward and discount factor."""
+    rate = accrued(market.rate, option.maturity, np) / option.maturity
+    return unchecked(market, spot=forward(market, option.maturity, np), rate=rate, dividend_yield=rate, dividends=None)

@@ -18,42 +18,48 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxheston._descriptions.contract import is_american
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import Method
-from jaxheston._methods.promotion import with_default_promotion
 from jaxheston._methods.schedule import count_dates
-from jaxheston._models.heston import mean_variance
-from jaxheston._pricing.evaluate import bare_price
+from jaxheston._models.interface import parameters_of
 from jaxheston._pricing.inputs import Inputs
+from jaxheston._pricing.solves import Solve, bare_price
 
 Leaves = Sequence[Any]
 
 # Steps wide enough to span many jumps: a share of the value, and an amount for when that is near zero.
 _SHARE = 0.08
-_AMOUNTS = {"kappa": 1e-2, "sigma": 5e-3, "v0": 1e-6, "theta": 1e-5, "amounts": 1e-6, "rebate": 1e-6, "maturity": 1e-9}
-_AMOUNTS |= dict.fromkeys(("rate", "dividend_yield", "zero_rates"), 5e-4)
+_AMOUNTS = {"amounts": 1e-6, "rebate": 1e-6, "maturity": 1e-9} | dict.fromkeys(
+    ("rate", "dividend_yield", "zero_rates"), 5e-4
+)
+_SHARE_OF_GUESS = 0.005  # that amount for a model's parameter
+_SIGNED_STEP = 0.05  # for a parameter of either sign, such as a correlation
 
 
 def _step(name: str, value: jax.Array, inputs: Inputs) -> jax.Array:
-    if name == "rho":
-        return jnp.minimum(0.05, 1.002 - jnp.abs(value))
     if name == "strike":
-        variance = jnp.max(mean_variance(inputs.model, inputs.option.maturity)) * inputs.option.maturity
+        variance = jnp.max(inputs.model.spread(inputs.option.maturity).mean_variance) * inputs.option.maturity
         return _SHARE * value * jnp.sqrt(jnp.clip(variance, 1e-6, 1.0))
-    return _SHARE * jnp.abs(value) + _AMOUNTS[name]
+    declared = parameters_of(type(inputs.model)).get(name)
+    if declared is None or declared.logarithmic:
+        return _SHARE * jnp.abs(value) + (_AMOUNTS[name] if declared is None else _SHARE_OF_GUESS * declared.guess)
+    return jnp.minimum(_SIGNED_STEP, 0.002 + jnp.minimum(declared.valid.high - value, value - declared.valid.low))
 
 
-def boundary_motion(inputs: Inputs, method: Method) -> Numbers:
-    """Zero, to be added to the `bare_price` of one solve."""
-    if not (is_american(inputs.option) and isinstance(method, FiniteDifference)):
+def boundary_motion(solve: Solve) -> Numbers:
+    """Zero, to be added to the prices of one solve."""
+    inputs, method = solve.inputs, solve.method
+    if solve.direct or not (is_american(inputs.option) and isinstance(method, FiniteDifference)):
         return 0.0
     labelled, structure = jax.tree.flatten_with_path(inputs)
-    names, shape = [path[-1].name for path, _ in labelled], inputs.market.spot.shape
-    in_solve = set(names) - {"kind", *method._shared(inputs.option, inputs.market)}
+    # The values of a piecewise parameter go by that parameter's name.
+    names = [path[-2 if path[-1].name == "values" else -1].name for path, _ in labelled]
+    shape = inputs.market.spot.shape
+    in_solve = set(names) - {"kind", *method._shared(*inputs)}
     # A step in a date or a barrier could cross another date or the spot.
-    steppable = in_solve & {"rho", "strike", *_AMOUNTS}
-    if count_dates(inputs.option, inputs.market):
+    steppable = in_solve & {"strike", *_AMOUNTS, *parameters_of(type(inputs.model))}
+    if count_dates(*inputs):
         steppable -= {"maturity"}
 
     def varied(tangents: Leaves, among: set[str]) -> list[int]:

@@ -8,7 +8,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+from jaxheston._pricing.progress import waiting_for
 
 # The programs here are many small kernels, which these options compile faster and run as fast.
 CPU_OPTIONS: dict[str, Any] = {
@@ -24,7 +27,7 @@ Store = Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any]
 _store: Store | None = None
 
 
-def use_store(store: Store) -> None:
+def use_store(store: Store | None) -> None:
     """Hand every outermost call to `store`, which may have the program without tracing it."""
     global _store
     _store = store
@@ -38,17 +41,28 @@ def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ())
         options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
         return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
+    seen: set[Any] = set()
+
+    def run(arguments: tuple[Any, ...]) -> Any:
+        if is_under_transformation():  # only an outermost call may carry options
+            return nested(*arguments)
+        return outermost()(*arguments) if _store is None else _store(outermost(), static_argnums, arguments)
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        with _collector_paused():
-            if _is_under_transformation():  # only an outermost call may carry options
-                return nested(*arguments)
-            return outermost()(*arguments) if _store is None else _store(outermost(), static_argnums, arguments)
+        leaves, structure = jax.tree.flatten([value for at, value in enumerate(arguments) if at not in static_argnums])
+        key = hash((*(arguments[at] for at in static_argnums), structure, *map(np.shape, leaves)))
+        if key in seen:
+            return run(arguments)
+        with _collector_paused(), waiting_for("compiling"):
+            result = run(arguments)
+        seen.add(key)
+        return result
 
     return call
 
 
-def _is_under_transformation() -> bool:
+def is_under_transformation() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current != get_opaque_trace_state()

@@ -1,78 +1,95 @@
-"""The path that `price`, `greeks` and `solve` share, from raw inputs to masked results."""
+"""The path that `price`, `greeks` and `solve` share: tiles for concrete inputs, and one program for traced ones."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import Option
-from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.contract import is_vanilla
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.validation import is_traced
-from jaxheston._methods.method import Method, Reader, check_method
-from jaxheston._methods.promotion import with_default_promotion
-from jaxheston._methods.today import expiry_value
-from jaxheston._models.heston import Heston
-from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import Inputs, batch_shape, gather_inputs, map_fields, sanitised
-from jaxheston._pricing.sharing import map_solves
+from jaxheston._methods.method import Method, check_method
+from jaxheston._models.interface import has_leverage
+from jaxheston._pricing.across_strikes import across_strikes
+from jaxheston._pricing.contract_list import ContractList
+from jaxheston._pricing.devices import on_host
+from jaxheston._pricing.inputs import Inputs, check_dates, gather_inputs, result_dtype, typed_inputs
+from jaxheston._pricing.progress import bar, reporting
+from jaxheston._pricing.solves import Results, Solve, Task
+from jaxheston._pricing.tiles import Placement, run_tiles
+from jaxheston._pricing.traced import run_traced
 
-Task = Callable[[Inputs, Method], Any]
+
+class Job(NamedTuple):
+    """What to compute. `on_list` takes the place of `run_tiles` for a job that chooses among programs."""
+
+    tasks: tuple[Task, ...]
+    on_list: Callable[..., Results] | None = None
+    interpolates: bool = True  # whether strikes may share solves by interpolation
 
 
 @with_default_promotion
-def evaluate(task: Task, option: Option, model: Heston, market: Market, method: Method) -> Any:
-    """Run `task` on each solve that the inputs need."""
+def evaluate(job: Job, given: Inputs, method: Method) -> Results:
+    """The job's results, in the batch's shape."""
     check_method(method)
-    inputs, dtype = gather_inputs(option, model, market)
+    inputs = typed_inputs(*given)
     method._check(*inputs)
-    result, failed = _evaluate(task, dtype, inputs, method)
+    check_dates(inputs.option, inputs.market)
+    if (listed := as_list(inputs, method)) is None:
+        return evaluate_traced(job.tasks, inputs, method)
+    (contracts, shape), dtype, done = listed, result_dtype(inputs), 0
+    with on_host(), reporting() as report:
+
+        def advance(count: int, total: int) -> None:
+            nonlocal done
+            done = done % total + count
+            report(f"pricing {bar(min(done, total), total)}")
+
+        results = evaluate_list(job, contracts, method, Placement(report=advance))
+        if method._can_fail() and np.isnan(results["price"]).any():
+            _explain(inputs, method)
+        return {name: jax.device_put(v.reshape(shape + v.shape[1:]).astype(dtype)) for name, v in results.items()}
+
+
+def as_list(inputs: Inputs, method: Method | None) -> tuple[ContractList, tuple[int, ...]] | None:
+    """The contracts and the batch's shape; or None if they are traced, or not all valid, or none at all."""
+    leaves = jax.tree.leaves((inputs, method))
+    if any(is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+        return None
+    contracts, shape = ContractList.of(inputs)
+    with on_host():
+        return (contracts, shape) if contracts.size and contracts.is_valid() else None
+
+
+@with_default_promotion
+def evaluate_list(job: Job, contracts: ContractList, method: Method, placement: Placement) -> Results:
+    """The job's results as NumPy arrays, with an entry for each contract."""
+    option, model, market = contracts.tree
+    method = method._sized_for(option, model, market)
+    run = functools.partial(job.on_list or functools.partial(run_tiles, job.tasks), method=method, placement=placement)
+    tolerance = method._strike_tolerance() if job.interpolates else None
+    if tolerance is None or market.dividends is None or not is_vanilla(option) or has_leverage(model):
+        return run(contracts)
+    shared = tuple(name for name in method._shared(option, model, market) if name not in placement.separate)
+    return across_strikes(run, contracts, shared, tolerance)
+
+
+@with_default_promotion
+def evaluate_traced(tasks: tuple[Task, ...], given: Inputs, method: Method) -> Results:
+    inputs, dtype = gather_inputs(*given)
+    results, failed = run_traced(tasks, inputs, method)
     if method._can_fail() and not is_traced(failed) and failed:
-        diagnosis, _ = _evaluate(_diagnose, dtype, inputs, method)
-        raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))
-    return result
+        _explain(inputs, method)
+    return {name: jax.tree.map(lambda leaf: leaf.astype(dtype), value) for name, value in results.items()}
 
 
-def _diagnose(inputs: Inputs, method: Method) -> jax.Array:
-    return jnp.full_like(inputs.market.spot, method._diagnose(*inputs))
+def _explain(inputs: Inputs, method: Method) -> None:
+    diagnosis = run_traced((_diagnose,), gather_inputs(*inputs)[0], method)[0]["diagnosis"]
+    raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))
 
 
-@functools.partial(compiled, static_argnums=(0, 1))
-def _evaluate(task: Task, dtype: np.dtype, inputs: Inputs, method: Method) -> tuple[Any, jax.Array]:
-    shape = batch_shape(inputs)
-    if math.prod(shape) == 0:
-        one = map_fields(lambda field: field.value if field.is_dated else jnp.ones(()), inputs)
-        sample, _ = jax.eval_shape(functools.partial(_evaluate, task, dtype), one, method)
-        return jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape, dtype), sample), jnp.array(False)
-    inputs, valid = sanitised(inputs)
-    valid = jnp.broadcast_to(valid, shape)
-    result = map_solves(lambda row: task(row, method), inputs, method._shared(inputs.option, inputs.market))
-
-    def masked(leaf: jax.Array) -> jax.Array:
-        mask = valid.reshape(shape + (1,) * (leaf.ndim - len(shape)))
-        # A product also makes the gradient NaN, but in a batch it would spread to the neighbours'.
-        alone = mask.size == 1
-        return (leaf * jnp.where(mask, 1, jnp.nan) if alone else jnp.where(mask, leaf, jnp.nan)).astype(dtype)
-
-    first = jax.tree.leaves(result)[0]
-    failed = jnp.any(valid & jnp.isnan(first).reshape(*shape, -1).all(axis=-1))
-    return jax.tree.map(masked, result), failed
-
-
-def unexpired(option: Option) -> Option:
-    """A stand-in for an option at maturity, whose solve would divide by zero."""
-    return unchecked(option, maturity=jnp.where(option.maturity > 0, option.maturity, 1.0))
-
-
-def solve_once(inputs: Inputs, method: Method) -> Reader:
-    option, model, market = inputs
-    read = method._solve(unexpired(option), model, market)
-    return lambda spot, v0: jnp.where(option.maturity > 0, read(spot, v0), expiry_value(option, spot))
-
-
-def bare_price(inputs: Inputs, method: Method) -> jax.Array:
-    return solve_once(inputs, method)(inputs.market.spot, inputs.model.v0)
+def _diagnose(solve: Solve) -> tuple[Results, None]:
+    return {"diagnosis": jnp.full_like(solve.inputs.market.spot, solve.method._diagnose(*solve.inputs))}, None

@@ -2,22 +2,39 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, intrinsic, is_european, is_vanilla
+from jaxheston._descriptions.contract import Option, is_european, is_vanilla
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._descriptions.validation import as_numbers
-from jaxheston._methods.promotion import with_default_promotion
-from jaxheston._pricing.black_scholes import FLAT, black_vega, black_volatility, flat_price, has_closed_form
+from jaxheston._descriptions.validation import as_numbers, is_traced
+from jaxheston._pricing.black_scholes import (
+    FLAT,
+    as_european,
+    at_expiry,
+    black_of_list,
+    black_vega,
+    black_volatility,
+    flat_price,
+    flat_prices,
+    has_closed_form,
+    listed_with,
+)
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.inputs import batch_shape, gather_inputs, sanitised
+from jaxheston._pricing.contract_list import ContractList
+from jaxheston._pricing.devices import on_host, without_explicit_axes
+from jaxheston._pricing.evaluate import as_list
+from jaxheston._pricing.inputs import batch_shape, check_dates, gather_inputs, result_dtype, sanitised, typed_inputs
 
 _LOWEST, _HIGHEST = 1e-3, 2.999  # the volatilities searched by finite differences
+_MOST_ROUNDS = 40
 
 
 @with_default_promotion
@@ -31,21 +48,85 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
     >>> round(float(implied_vol(7.965567455, Option(kind="call", strike=100, maturity=1), Market(spot=100))), 8)
     0.2
     """
-    price = as_numbers("price", price)
     # The price rides in v0's place, to take part in the checks of shape and type.
+    inputs = typed_inputs(option, unchecked(FLAT, v0=as_numbers("price", price)), market)
     try:
-        (option, carrier, market), dtype = gather_inputs(option, unchecked(FLAT, v0=price), market)
+        batch_shape(inputs)
     except ValueError as error:
         raise ValueError(str(error).replace("v0", "price")) from None
     if not is_vanilla(option):
         raise ValueError(
             "implied_vol takes calls and puts without barriers: other prices need not rise with volatility."
         )
-    return _implied_vol(dtype, carrier.v0, option, market)
+    check_dates(option, market)
+    if is_traced(inputs.model.v0) or not np.size(inputs.model.v0) or as_list(inputs._replace(model=FLAT), None) is None:
+        (option, carrier, market), dtype = gather_inputs(*inputs)
+        return without_explicit_axes(functools.partial(_traced, dtype), carrier.v0, option, market)
+    contracts, shape = ContractList.of(inputs)
+    with on_host():
+        return jax.device_put(volatilities_of_list(contracts).reshape(shape).astype(result_dtype(inputs)))
+
+
+class _Search(NamedTuple):
+    """The secant method, which bisects whenever it would leave the bracket."""
+
+    at: Numbers
+    before: Numbers  # NaN at first, when Black's vega stands in for the secant
+    miss: Numbers  # at `before`
+    low: Numbers
+    high: Numbers
+    done: Numbers
+
+    @classmethod
+    def starting(cls, black: Numbers, xp: ModuleType) -> "_Search":
+        at = xp.clip(xp.nan_to_num(black, nan=0.3), 0.01, 2.5)
+        return cls(at, *(xp.full_like(at, value) for value in (np.nan, np.nan, _LOWEST, _HIGHEST)), at < 0)
+
+    def after(self, miss: Numbers, vega: Numbers, tolerance: Numbers, xp: ModuleType) -> "_Search":
+        at = self.at
+        low, high = xp.where(miss < 0, at, self.low), xp.where(miss < 0, self.high, at)
+        secant = at - miss / xp.where(xp.isnan(self.before), vega, (miss - self.miss) / (at - self.before))
+        following = xp.where((secant > low) & (secant < high), secant, xp.sqrt(low * high))
+        done = (xp.abs(miss) <= tolerance) | (high - low < 1e-6)
+        return _Search(xp.where(done, at, following), at, miss, low, high, done)
+
+
+def _solvable(price: Numbers, option: Option, market: Market, xp: ModuleType) -> tuple[Numbers, Numbers]:
+    """The mask, and how closely to match. At the value of exercising now, a range of volatilities fits."""
+    tolerance = max(1e-9, 10 * float(jnp.finfo(jnp.result_type(float)).eps)) * option.strike
+    exercised = (not is_european(option)) * xp.maximum(option.kind * (market.spot - option.strike), 0.0)
+    return (price > tolerance + exercised) & (option.maturity > 0), tolerance
+
+
+@np.errstate(all="ignore")
+def volatilities_of_list(contracts: ContractList, last_step: float = 0.0) -> np.ndarray:
+    """For the prices of `listed_with`. A secant step shorter than `last_step` is taken on trust."""
+    option, _, market = contracts.tree
+    if has_closed_form(option, market):
+        return black_of_list(contracts, inverse=True)
+    prices, found = contracts.column("v0"), np.full(contracts.size, np.nan)
+    solvable, tolerance = _solvable(prices, option, market, np)
+    tolerance, index = np.broadcast_to(tolerance, contracts.size), np.flatnonzero(solvable)
+    if not len(index):
+        return found
+    option, carrier, market = contracts.take(index).tree
+    black = black_of_list(listed_with(carrier.v0, as_european(option), at_expiry(option, market))[0], inverse=True)
+    search = _Search.starting(np.broadcast_to(black, index.shape).astype(float), np)
+    for _ in range(_MOST_ROUNDS):
+        option, _, market = (pending := contracts.take(index)).tree
+        miss = flat_prices(search.at, pending) - prices[index]
+        search = search.after(miss, black_vega(search.at, option, market, np), tolerance[index], np)
+        trusted = (np.abs(search.at - search.before) < last_step) & (search.high - search.low > 4 * last_step)
+        good = np.where(search.done, np.abs(miss) <= 1e3 * tolerance[index], trusted)
+        found[index[good]] = search.at[good]
+        if not (going := ~(good | search.done)).any():
+            break
+        index, search = index[going], _Search(*(column[going] for column in search))
+    return found
 
 
 @functools.partial(compiled, static_argnums=(0,))
-def _implied_vol(dtype: np.dtype, price: jax.Array, option: Option, market: Market) -> jax.Array:
+def _traced(dtype: np.dtype, price: jax.Array, option: Option, market: Market) -> jax.Array:
     (option, market), valid = sanitised((option, market))
     price = jnp.broadcast_to(price, np.broadcast_shapes(price.shape, batch_shape((option, market))))
     volatility = (black_volatility if has_closed_form(option, market) else _grid_volatility)(price, option, market)
@@ -53,33 +134,24 @@ def _implied_vol(dtype: np.dtype, price: jax.Array, option: Option, market: Mark
 
 
 def _grid_volatility(price: jax.Array, option: Option, market: Market) -> jax.Array:
-    tolerance = max(1e-9, 10 * float(jnp.finfo(price.dtype).eps)) * option.strike
-    # At or below the value of exercising now, a range of volatilities fits, or none.
-    solvable = (price > tolerance + (not is_european(option)) * intrinsic(option, market.spot)) & (option.maturity > 0)
-    guess = lax.stop_gradient(jnp.clip(jnp.nan_to_num(black_volatility(price, option, market), nan=0.3), 0.01, 2.5))
+    solvable, tolerance = _solvable(price, option, market, jnp)
+    first = _Search.starting(lax.stop_gradient(black_volatility(price, option, market)), jnp)
 
     def search(excess: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The secant method, which bisects whenever it would leave the bracket."""
+        def refine(state: tuple[_Search, int]) -> tuple[_Search, int]:
+            now, count = state
+            miss = jnp.where(solvable, excess(now.at), 0.0)
+            return now.after(miss, black_vega(now.at, option, market), tolerance, jnp), count + 1
 
-        def refine(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            at, before, miss_before, low, high, _, count = state
-            miss = jnp.where(solvable, excess(at), 0.0)
-            low, high = jnp.where(miss < 0, at, low), jnp.where(miss < 0, high, at)
-            slope = jnp.where(count == 0, black_vega(at, option, market), (miss - miss_before) / (at - before))
-            secant = at - miss / slope
-            following = jnp.where((secant > low) & (secant < high), secant, jnp.sqrt(low * high))
-            done = (jnp.abs(miss) <= tolerance) | (high - low < 1e-6)
-            return jnp.where(done, at, following), at, miss, low, high, jnp.all(done), count + 1
-
-        bounds = jnp.full_like(start, _LOWEST), jnp.full_like(start, _HIGHEST)
-        initial: tuple[jax.Array, ...] = (start, start, start, *bounds, jnp.array(False), jnp.array(0))
-        root, _, miss, *_ = lax.while_loop(lambda state: ~state[5] & (state[6] < 40), refine, initial)
-        return root, miss
+        last, _ = lax.while_loop(lambda state: ~state[0].done.all() & (state[1] < _MOST_ROUNDS), refine, (first, 0))
+        return last.at, last.miss
 
     def divide(slope: Callable[[jax.Array], jax.Array], y: jax.Array) -> jax.Array:
         vega = slope(jnp.ones_like(y))
         return y / jnp.where(vega > 0, vega, 1.0)
 
     target = jnp.where(solvable, price, 0.0)
-    root, miss = lax.custom_root(lambda s: flat_price(s, option, market) - target, guess, search, divide, has_aux=True)
+    root, miss = lax.custom_root(
+        lambda s: flat_price(s, option, market) - target, first.at, search, divide, has_aux=True
+    )
     return jnp.where(solvable & (jnp.abs(miss) <= 1e3 * tolerance), root, jnp.nan)

@@ -13,12 +13,12 @@ from jaxheston._descriptions.dates import warn_of_mistakes
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import check_type, common_shape, is_traced
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 
 
 class Inputs(NamedTuple):
     option: Option
-    model: Heston
+    model: Model
     market: Market
 
 
@@ -48,7 +48,7 @@ def _children(owner: Any) -> list[Field]:
 
 
 def _is_nested(field: Field) -> bool:
-    return hasattr(field.value, "_ranges")
+    return hasattr(type(field.value), "_ranges")
 
 
 def all_fields(tree: Any) -> Iterator[Field]:
@@ -94,13 +94,11 @@ def with_signs(option: Option) -> Option:
     return unchecked(option, kind=sign(option))
 
 
-def checked_inputs(option: Option, model: Heston, market: Market) -> Inputs:
+def typed_inputs(option: Option, model: Model, market: Market) -> Inputs:
     check_type("option", option, Option)
-    check_type("model", model, Heston)
+    check_type("model", model, Model)
     check_type("market", market, Market)
-    inputs = Inputs(with_signs(option), model, market)
-    batch_shape(inputs)
-    return inputs
+    return Inputs(with_signs(option), model._prepared(), market)
 
 
 def check_dates(option: Option, market: Market) -> None:
@@ -112,11 +110,17 @@ def check_dates(option: Option, market: Market) -> None:
             warn_of_mistakes(label, times, option.maturity, of_contract=label in lists)
 
 
-def gather_inputs(option: Option, model: Heston, market: Market) -> tuple[Inputs, np.dtype]:
+def gather_inputs(option: Option, model: Model, market: Market) -> tuple[Inputs, np.dtype]:
     """Checked inputs in working precision, and the type that results should have."""
-    inputs = checked_inputs(option, model, market)
-    check_dates(option, market)
+    inputs = typed_inputs(option, model, market)
+    batch_shape(inputs)
     return in_working_precision(inputs), result_dtype(inputs)
+
+
+def consistency(tree: Any) -> list[Numbers]:
+    """The masks of the rules that tie fields together, such as a lower barrier below the upper."""
+    owners = {id(field.owner): field.owner for field in all_fields(tree)}
+    return [owner._consistent() for owner in owners.values() if hasattr(owner, "_consistent")]
 
 
 def sanitised(tree: Any) -> tuple[Any, jax.Array]:
@@ -124,22 +128,18 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
 
     A NaN that entered a shared solve would spread to other elements, and to their gradients.
     """
-    masks: list[Numbers] = [jnp.array(True)]
+    masks: list[Numbers] = [jnp.array(True), *consistency(tree)]
 
     def replace(field: Field) -> Numbers:
         owner, value = field.owner, field.value
-        consistent = owner._consistent() if hasattr(owner, "_consistent") else True
         if field.name == "kind":
-            masks.append(consistent)
             return jnp.where(value > 0, 1.0, -1.0)
         allowed = owner._ranges[field.name]
         valid, stand_in = allowed.contains(value), allowed.example
         if field.name == "v0":  # it sizes the grid, which an invalid neighbour must not change
             stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))
         elif field.name in ("lower", "upper"):
-            valid, stand_in = valid & consistent, 1.0 if field.name == "lower" else 2.0
-        elif field.is_dated and field.name != "monitoring":
-            masks.append(consistent)
+            valid, stand_in = valid & owner._consistent(), 1.0 if field.name == "lower" else 2.0
         masks.append(jnp.all(valid) if field.is_dated else valid)
         harmless = jnp.where(valid, value, stand_in)
         return _in_place_of(jnp.broadcast_to(value, harmless.shape), jax.lax.stop_gradient(harmless))

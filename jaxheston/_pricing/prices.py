@@ -1,32 +1,46 @@
 """Prices."""
 
+from typing import Any
+
 import jax
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 from jaxheston._pricing.boundary_motion import boundary_motion
-from jaxheston._pricing.evaluate import bare_price, evaluate
+from jaxheston._pricing.eager_gradient import has_known_values, price_with_gradient
+from jaxheston._pricing.evaluate import Job, evaluate
 from jaxheston._pricing.inputs import Inputs
+from jaxheston._pricing.solves import Results, Solve, read_price, unexpired
 
 DEFAULT_METHOD = ADI()
 
 
-def price(option: Option, model: Heston, market: Market, method: Method = DEFAULT_METHOD) -> jax.Array:
+def price(option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> jax.Array:
     """The value of `option` today, as an array with the broadcast shape of the inputs.
 
-    Spots and values of v0 share a solve, and so do strikes unless there are barriers or cash
-    dividends: `strike[None, :]` with `maturity[:, None]` costs one solve per maturity.
+    Spots and values of v0 share a solve, and so do strikes unless there is a barrier or a leverage
+    function. A chain costs one solve per maturity, in whatever shape it comes.
 
+    >>> from jaxheston import Heston
     >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
     >>> call = Option(kind="call", strike=100, maturity=1)
     >>> round(float(price(call, model, Market(spot=100, rate=0.025))), 3)
     8.895
     """
-    return evaluate(_price, option, model, market, method)
+    inputs = Inputs(option, model, market)
+    if type(method) is ADI and has_known_values(inputs, method):
+        return price_with_gradient(inputs, method, PRICES)
+    return evaluate(PRICES, inputs, method)["price"]
 
 
-def _price(inputs: Inputs, method: Method) -> jax.Array:
-    return bare_price(inputs, method) + boundary_motion(inputs, method)
+def price_task(solve: Solve) -> tuple[Results, Any]:
+    inputs, method = solve.inputs, solve.method
+    solved = method._solve(*unexpired(inputs))
+    prices = solve.each(lambda part: read_price(solved, part, method), inputs)
+    return {"price": prices + boundary_motion(solve)}, solved
+
+
+PRICES = Job((price_task,))

@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
+import operator
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +13,18 @@ from jax import lax
 from jaxheston._descriptions.contract import Option, exercise_times, is_european, sign
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import Numbers, pytree
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
-from jaxheston._methods.fd.representative import strike_scale
-from jaxheston._methods.fd.solver import FiniteDifference
+from jaxheston._methods.fd.representative import representative, strike_scale
+from jaxheston._methods.fd.solver import FiniteDifference, frame_of
 from jaxheston._methods.method import Method
-from jaxheston._methods.promotion import with_default_promotion
-from jaxheston._methods.today import expiry_value
-from jaxheston._models.heston import Heston
-from jaxheston._pricing.boundary_motion import boundary_motion
-from jaxheston._pricing.evaluate import evaluate, unexpired
-from jaxheston._pricing.inputs import Inputs
-from jaxheston._pricing.prices import DEFAULT_METHOD
-from jaxheston._pricing.sensitivities import state_derivatives
+from jaxheston._models.interface import Model
+from jaxheston._pricing.derivatives import state_derivatives
+from jaxheston._pricing.evaluate import Job, as_list, evaluate, evaluate_traced
+from jaxheston._pricing.inputs import Inputs, typed_inputs
+from jaxheston._pricing.prices import DEFAULT_METHOD, price_task
+from jaxheston._pricing.solves import Results, Solve, Task, unexpired
 
 
 @pytree
@@ -58,10 +56,13 @@ class Solution:
     method: Method
     _inputs: Inputs
 
-    def _on_grid(self, task: Callable[..., Any]) -> Numbers:
+    def _on_grid(self, task: Task) -> Numbers:
         if not isinstance(self.method, FiniteDifference):
             raise ValueError(f"{type(self.method).__name__} has no grid. Use method=ADI().")
-        return evaluate(task, *self._inputs, self.method)
+        method = self.method
+        if (listed := as_list(typed_inputs(*self._inputs), method)) is not None:
+            method = method._sized_for(*listed[0].tree)
+        return evaluate_traced((task,), self._inputs, method)["grid"]
 
     @functools.cached_property
     def _profiles(self) -> tuple[jax.Array, ...]:
@@ -100,13 +101,14 @@ class Solution:
 
 @with_default_promotion
 def solve(
-    option: Option, model: Heston, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
+    option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
 ) -> Solution:
     """The price with an estimate of its error, the values on the grid and the exercise boundary.
 
     With an absolute `tolerance`, the method is refined until the estimate is within it. If it
     cannot be, there is a warning, and `tolerance_met` is false for those elements.
 
+    >>> from jaxheston import Heston
     >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
     >>> call = Option(kind="call", strike=100, maturity=1)
     >>> bool(solve(call, model, Market(spot=100, rate=0.025)).error < 1e-3)
@@ -114,67 +116,74 @@ def solve(
     """
     inputs, met = Inputs(option, model, market), None
     tolerance = None if tolerance is None else require("tolerance", tolerance, POSITIVE)
-    price, error = evaluate(_estimate, *inputs, method)
+    # A tolerance is for each price, so then no strike is interpolated.
+    job = ERRORS._replace(interpolates=tolerance is None)
+    price, error = operator.itemgetter("price", "error")(evaluate(job, inputs, method))
     if tolerance is not None:
         common_shape({"the prices": price.shape, "tolerance": np.shape(tolerance)})
         if is_traced(error):
             raise ValueError("A tolerance changes the grid's size, so it cannot be used under jit, vmap or grad.")
-        while jnp.any(error > tolerance) and (finer := method._refined(option, market)) is not None:
-            finer_price, finer_error = evaluate(_estimate, *inputs, finer)
-            if jnp.nanmax(finer_error / tolerance) >= jnp.nanmax(error / tolerance):  # rounding has taken over
+        excess = np.asarray(error) / tolerance
+        while (excess > 1).any() and (finer := method._refined(option, model, market)) is not None:
+            found = evaluate(job, inputs, finer)
+            if np.nanmax(np.asarray(found["error"]) / tolerance) >= np.nanmax(excess):  # rounding has taken over
                 break
-            method, price, error = finer, finer_price, finer_error
-        met = error <= tolerance
-        if not jnp.all(met):
-            message = f"The tolerance was not met: the estimated error is up to {jnp.nanmax(error):.2g}."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            method, price, error = finer, found["price"], found["error"]
+            excess = np.asarray(error) / tolerance
+        met = jax.device_put(excess <= 1)
+        if not (excess <= 1).all():
+            message = f"The tolerance was not met: the estimated error is up to {np.nanmax(error):.2g}."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     return Solution(price=price, error=error, tolerance_met=met, method=method, _inputs=inputs)
 
 
-def _estimate(inputs: Inputs, method: Method) -> tuple[jax.Array, jax.Array]:
-    option, model, market = inputs
-    price, error = method._estimate(unexpired(option), model, market)
-    live, price = option.maturity > 0, price + boundary_motion(inputs, method)
-    return jnp.where(live, price, expiry_value(option, market.spot)), jnp.where(live, error, 0.0)
+def error_task(solve: Solve) -> tuple[Results, None]:
+    """It follows `price_task`, whose solve it does not repeat."""
+    method, check = solve.method, solve.method._solve_check(*unexpired(solve.inputs))
+    errors = solve.each(lambda part: method._error(solve.solved, check, *unexpired(part)), solve.inputs)
+    return {"error": jnp.where(solve.inputs.option.maturity > 0, errors, 0.0)}, None
 
 
-def _profiles(inputs: Inputs, method: FiniteDifference) -> tuple[jax.Array, ...]:
-    option, model, market = inputs
-    surfaces = method._surfaces(unexpired(option), model, market, 1 + method.extrapolate)
-    conditions, each = surfaces[0].conditions, jnp.ones_like(market.spot)
-    spots = conditions.spots(conditions.today)[:, None] * strike_scale(option, market) * each
-
-    def read(spot: jax.Array, v0: jax.Array) -> jax.Array:
-        return jnp.where(
-            option.maturity > 0, method._read(option, market, surfaces, spot, v0), expiry_value(option, spot)
-        )
-
-    def on_line(variance: jax.Array) -> tuple[jax.Array, ...]:
-        return jax.vmap(lambda spot: state_derivatives(read, spot, variance * each)[:3])(spots)
-
-    return (spots.T, each[:, None] * conditions.mesh.v, *(table.T for table in lax.map(on_line, conditions.mesh.v)))
+ERRORS = Job((price_task, error_task))
 
 
-def _exercise_boundary(inputs: Inputs, method: FiniteDifference) -> ExerciseBoundary:
-    option, model, market = inputs
-    level = method._levels(option, market, 1)[0]
-    surface, (remaining, region) = method._march(unexpired(option), model, market, level, track_exercise=True)
+def _profiles(solve: Solve) -> tuple[Results, None]:
+    (option, model, market), method = solve.inputs, solve.method
+    solved = method._solve(*unexpired(solve.inputs))
+    frame, each = frame_of(solved[0], *unexpired(solve.inputs)), jnp.ones_like(market.spot)
+    spots = frame.spots(frame.today)[:, None] * strike_scale(option, model, market) * each
+
+    def at_node(spot: jax.Array, variance: jax.Array) -> tuple[jax.Array, ...]:
+        node = Inputs(option, unchecked(model, v0=variance * each), unchecked(market, spot=spot))
+        return state_derivatives(solved, node, method)[1][:3]
+
+    tables = lax.map(lambda variance: jax.vmap(at_node, (0, None))(spots, variance), frame.mesh.v)
+    return {"grid": (spots.T, each[:, None] * frame.mesh.v, *(table.T for table in tables))}, None
+
+
+def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
+    (option, model, market), method = solve.inputs, solve.method
+    assert isinstance(method, FiniteDifference)
+    level = method._levels(option, model, market)[0]
+    surface, (remaining, region) = method._march(*unexpired(solve.inputs), level, track_exercise=True)
     times, region = option.maturity * jnp.maximum(1 - remaining[::-1], 0.0), region[::-1]
     dates = exercise_times(option)
     if dates is not None:
         dates = jnp.sort(dates)
         region = region[jnp.argmin(jnp.abs(times - dates[:, None]), axis=1)]
         # At maturity, whatever is in the money is exercised.
-        final = jnp.stack([surface.conditions.option.strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]).sort()
+        strike = representative(option, model, market).strike
+        final = jnp.stack([strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]).sort()
         before = dates < (times[-1] + option.maturity) / 2
         region = jnp.where(before[:, None, None], region, final[:, None])
         times, region = dates, jnp.where(falls_due(dates, option.maturity)[:, None, None], region, jnp.nan)
-    each = jnp.ones_like(market.spot)[:, None]
-    lowest, highest = (region[:, k] * (each[:, 0] * strike_scale(option, market))[:, None, None] for k in (0, 1))
+    each, scale = jnp.ones_like(market.spot)[:, None], strike_scale(option, model, market)
+    lowest, highest = (region[:, k] * (each[:, 0] * scale)[:, None, None] for k in (0, 1))
     call = sign(option) > 0
-    return ExerciseBoundary(
+    boundary = ExerciseBoundary(
         times=each * times,
-        variances=each * surface.conditions.mesh.v,
+        variances=each * surface.mesh.v,
         spot=jnp.where(call, lowest, highest),
         far_spot=jnp.where(call, highest, lowest),
     )
+    return {"grid": boundary}, None

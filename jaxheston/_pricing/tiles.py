@@ -1,83 +1,156 @@
-"""Lists of contracts as rows of a fixed shape, so that lists of any length share a compilation."""
+"""Run tasks on a list of concrete contracts, in rows of a fixed shape.
 
-from collections.abc import Callable, Iterable
-from typing import Any
+A row is one solve with the prices that share it. Programs loop over as many rows and prices as are in use, so lists
+of any length, and with any number of dates or curve points, share a compilation.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.sharding import Mesh
 
-from jaxheston._descriptions.market import Curve, Market
-from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._pricing.inputs import Field, batch_fields, in_working_precision, map_fields
+from jaxheston._methods.method import Method
+from jaxheston._pricing.compilation import compiled
+from jaxheston._pricing.contract_list import ContractList, Tiling, describe
+from jaxheston._pricing.devices import over_devices, solves_at_once
+from jaxheston._pricing.solves import Results, Solve, Task, in_pieces
 
-_PILLARS = 64
-
-
-def take(tree: Any, index: np.ndarray) -> Any:
-    """The contracts at `index` of a list. Scalars become arrays too, so that shapes do not vary."""
-
-    def pick(field: Field) -> Numbers:
-        value = np.asarray(field.value)
-        return value if field.is_dated else value[index] if value.ndim else np.full(index.shape, value)
-
-    return map_fields(pick, tree)
+_MOST_AT_ONCE = 2**22  # prices in one call on an accelerator
 
 
-def with_padded_curves(market: Market) -> Market:
-    """The same market, with curves continued flat to a round number of points."""
+class RowFormat(NamedTuple):
+    """A row is one vector: its number of prices, then the fields. One array is far quicker to pass than many."""
 
-    def padded(rate: Numbers) -> Numbers:
-        if not isinstance(rate, Curve):
-            return rate
-        times, extra = np.asarray(rate.times), -len(rate.times) % _PILLARS
-        if times[-1] > 99:
-            return rate
-        times = np.concatenate([times, times[-1] + np.arange(1, extra + 1) / _PILLARS])
-        return unchecked(rate, times=times, zero_rates=np.pad(np.asarray(rate.zero_rates), (0, extra), mode="edge"))
+    structure: Any
+    shared: tuple[str, ...]
+    lengths: tuple[int, ...]  # of each field; 0 for a scalar
+    width: int
+    piece: int  # how many prices are read at a time; 0 for all
 
-    return unchecked(market, rate=padded(market.rate), dividend_yield=padded(market.dividend_yield))
+    def pack(self, contracts: ContractList, index: np.ndarray, sizes: np.ndarray, rows: int) -> np.ndarray:
+        """`rows` rows, of which the first are the contracts at `index` and the rest are unused copies."""
+        table = np.empty((rows, 1 + sum(length or 1 for length in self.lengths)), jnp.result_type(float))
+        used, position = table[: len(index)], 1
+        used[:, 0] = sizes
+        for leaf, value, length in zip(contracts.leaves, contracts.values, self.lengths, strict=True):
+            slot = used[:, position : (position := position + (length or 1))]
+            if type(value) is float:
+                slot[:] = value
+                continue
+            given = (
+                value[index if leaf.name in self.shared else index[:, 0]] if value.ndim > leaf.dated else value[None]
+            )
+            given = given.reshape(len(given), -1)
+            slot[:, : given.shape[1]] = given
+            slot[:, given.shape[1] :] = 0.0 if leaf.name == "amounts" else given[:, -1:]
+        table[len(index) :] = used[0]
+        table[len(index) :, 0] = 0
+        return table
 
+    def used(self, row: jax.Array) -> jax.Array | None:
+        return row[0].astype(int) if self.piece else None
 
-def in_chunks(function: Callable[..., Any], values: np.ndarray, option: Any, market: Market, size: int) -> np.ndarray:
-    """`function(values, option, market)` for a list of contracts, `size` at a time."""
-    tree = (option, with_padded_curves(market))
-    results = []
-    for start in range(0, len(values), size):
-        index = np.minimum(np.arange(start, start + size), len(values) - 1)
-        results.append(np.asarray(function(values[index], *in_working_precision(take(tree, index)))))
-    return np.concatenate(results)[: len(values)]
-
-
-def solve_groups(tree: Any, shared: Iterable[str], count: int, extra: Iterable[np.ndarray] = ()) -> np.ndarray:
-    """A label for each contract, equal for those that can share a solve."""
-    keys = [np.asarray(field.value) for field in batch_fields(tree) if field.name not in shared]
-    labels = np.zeros(count, int)
-    for key in (*keys, *extra):
-        if key.ndim and (key != key[0]).any():
-            labels = np.unique(labels * count + np.unique(key, return_inverse=True)[1], return_inverse=True)[1]
-    return labels
-
-
-def tile(labels: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Indices (rows, width) with one label to a row, and the mask of those that are not padding."""
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
-    rows = -(-sizes // width)
-    group = np.repeat(np.arange(len(sizes)), rows)
-    offset = (np.arange(len(group)) - (np.cumsum(rows) - rows)[group])[:, None] * width + np.arange(width)
-    first, size = (np.cumsum(sizes) - sizes)[group, None], sizes[group, None]
-    return order[first + np.minimum(offset, size - 1)], offset < size
+    def unpack(self, row: jax.Array) -> Any:
+        ends = 1 + np.cumsum([length or 1 for length in self.lengths])
+        values = [
+            row[end - length : end] if length else row[end - 1] for end, length in zip(ends, self.lengths, strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, values)
 
 
-def stack_rows(tree: Any, index: np.ndarray, shared: Iterable[str]) -> Any:
-    """A tree whose every leaf has a leading axis over rows. Within a row only `shared` fields vary."""
+class Placement(NamedTuple):
+    """Where a list is priced, and who hears of it."""
 
-    def stacked(field: Field) -> Numbers:
-        if field.is_dated:
-            return np.broadcast_to(field.value, (len(index), *field.value.shape))
-        return field.value if field.name in shared else field.value[:, 0]
-
-    return in_working_precision(map_fields(stacked, take(tree, index)))
+    mesh: Mesh | None = None
+    report: Callable[[int, int], None] | None = None  # called with the prices just done, and the total of the list
+    separate: tuple[str, ...] = ()  # fields that must not vary within a solve, though they could
 
 
-def row_at(rows: Any, index: Numbers) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], rows)
+def run_tiles(
+    tasks: tuple[Task, ...], contracts: ContractList, method: Method, placement: Placement, alone: bool = False
+) -> Results:
+    """The results of `tasks`, each of which gets what the one before kept. `alone` gives each price its own solve."""
+    shared = method._shared(*contracts.tree)
+    varying = () if alone else [name for name in shared if name not in placement.separate]
+    labels = np.arange(contracts.size) if alone else contracts.labels(varying)
+    rows, width, piece = _tile_shape(method, np.bincount(labels), alone)
+    layout, tiling = row_format(contracts, method, shared, width, piece), Tiling.of(labels, width)
+    devices = 1 if placement.mesh is None else placement.mesh.size
+    # Dealing rows out in turn keeps every device busy in a short last call.
+    dealt = np.arange(rows * devices).reshape(rows, devices).T.ravel()
+    results: Results = {}
+
+    def started() -> Iterator[tuple[np.ndarray, np.ndarray, Results]]:
+        for start in range(0, len(tiling.sizes), len(dealt)):
+            chosen = slice(start, start + len(dealt))
+            index, used = tiling.index(tiling.sizes[chosen].max(), chosen)
+            table, found, kept = layout.pack(contracts, index, tiling.sizes[chosen], len(dealt))[dealt], {}, None
+            for task in tasks:
+                own, kept = run_rows(task, layout, placement.mesh, table, kept, method)
+                found |= own
+            yield index, used, found
+
+    for index, used, found in _one_ahead(started()):
+        for name, value in found.items():
+            value = np.asarray(value)[np.argsort(dealt)[: len(index)], : index.shape[1]]
+            if name not in results:
+                results[name] = np.empty((contracts.size, *value.shape[2:]), value.dtype)
+            results[name][index[used]] = value[used]
+        if placement.report is not None:
+            placement.report(int(used.sum()), contracts.size)
+    return results
+
+
+def _one_ahead(calls: Iterator[Any]) -> Iterator[Any]:
+    """Start each call before waiting for the last, so that the device does not wait for the host."""
+    earlier = next(calls)
+    for call in calls:
+        yield earlier
+        earlier = call
+    yield earlier
+
+
+def _tile_shape(method: Method, group_sizes: np.ndarray, alone: bool) -> tuple[int, int, int]:
+    """Rows to a call, prices to a row, and prices to a piece."""
+    if solves_at_once() is None:
+        rows, width, piece = method._tile or (1, int(group_sizes.max()), 0)
+        return (rows, 1, 0) if alone else (rows, width, piece)
+    # An accelerator gets the whole list, rounded up so that new lengths rarely compile.
+    width = _power_of_four(int(group_sizes.max())) if method._tile else int(group_sizes.max())
+    return min(_power_of_four(len(group_sizes)), max(_MOST_AT_ONCE // width, 1)), width, 0
+
+
+def _power_of_four(count: int) -> int:
+    return 4 ** (((count - 1).bit_length() + 1) // 2)
+
+
+def row_format(contracts: ContractList, method: Method, shared: tuple[str, ...], width: int, piece: int) -> RowFormat:
+    lengths = (
+        (leaf.room_for(value.shape[-1]) if method._tile else value.shape[-1])
+        if leaf.dated
+        else width * (leaf.name in shared)
+        for leaf, value in zip(describe(contracts.structure), contracts.values, strict=True)
+    )
+    return RowFormat(contracts.structure, shared, tuple(lengths), width, piece)
+
+
+@functools.partial(compiled, static_argnums=(0, 1, 2))
+def run_rows(task: Task, layout: RowFormat, mesh: Mesh | None, table: jax.Array, kept: Any, method: Method) -> Any:
+    def run_row(part: tuple[jax.Array, Any], method: Method) -> Any:
+        row, solved = part
+        return task(Solve(layout.unpack(row), method, True, layout.used(row), layout.piece, solved))
+
+    def run_part(part: tuple[jax.Array, Any], method: Method) -> Any:
+        def at(index: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[None], run_row(jax.tree.map(lambda leaf: leaf[index], part), method))
+
+        if solves_at_once() is not None:
+            return lax.map(lambda row: run_row(row, method), part, batch_size=solves_at_once())
+        return at(0) if len(part[0]) == 1 else in_pieces(at, 1, jnp.sum(part[0][:, 0] > 0), len(part[0]))
+
+    return run_part((table, kept), method) if mesh is None else over_devices(run_part, mesh, (table, kept), method)

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import peer
+from jaxheston._files.cache import processor_key
 from tests.support import MARKET, MODEL, ROOT, option
 
 HESTON = "--v0 0.04 --kappa 1.5 --theta 0.05 --sigma 0.5 --rho -0.6 --spot 100 --rate 0.04 --dividend-yield 0.01"
@@ -45,8 +46,8 @@ def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
     put, call = (pytest.approx(peer.analytic(contract, MODEL, MARKET)) for contract in (option(), option("call", 90)))
     assert price(PUT) == put
     assert price(f"{PUT} --kind call --strike 90") == call
-    stored = list((tmp_path / "cache/jaxheston").iterdir())
-    assert len(stored) == 1
+    stored = list((tmp_path / "cache/jaxheston").glob("*/program-*"))
+    assert len(stored) == 2  # the price, and its error
     for path in stored:
         path.write_bytes(b"damaged")
     assert price(PUT) == put
@@ -55,8 +56,9 @@ def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
 
 def test_a_program_that_only_jax_has_cached_is_stored_whole(run, tmp_path):
     """As when a script shares the cache folder: the command must not keep a copy without its code."""
+    folder = tmp_path / "cache/jaxheston" / f"cpu-{processor_key()}"
     program = (
-        f"import jax; jax.config.update('jax_compilation_cache_dir', r'{tmp_path / 'cache/jaxheston'}');"
+        f"import jax; jax.config.update('jax_compilation_cache_dir', r'{folder}');"
         "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0); jax.config.update('jax_enable_x64', True);"
         "import jaxheston; jaxheston.sample_quotes()"
     )

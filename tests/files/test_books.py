@@ -6,8 +6,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._files.books import pricing as books
-from jaxheston._files.books import writing as book_output
+from jaxheston._files.books import pricing, writing
 from tests.support import EXOTICS, FAST, MARKET, MODEL, option
 
 FOURIER = jh.Fourier()
@@ -41,7 +40,7 @@ def test_rows_have_their_own_dates_and_barrier_types():
 
 
 def test_chunks_greeks_and_errors(monkeypatch):
-    monkeypatch.setattr(books, "_CHUNK_ROWS", 400)
+    monkeypatch.setattr(pricing, "_CHUNK_ROWS", 400)
     random, done = np.random.default_rng(0), []
     book = pd.DataFrame(
         {
@@ -79,8 +78,8 @@ def test_bad_rows_get_a_reason_and_the_rest_a_price():
 
 def write(tmp_path, content, encoding="utf-8", **options):
     (tmp_path / "book.csv").write_bytes(content.encode(encoding))
-    request = books.Request(model=MODEL, market=vars(MARKET), method=FOURIER, **options)
-    book_output.write_book(tmp_path / "book.csv", tmp_path / "out.csv", request)
+    request = pricing.Request(model=MODEL, market=vars(MARKET), method=FOURIER, **options)
+    writing.write_book(tmp_path / "book.csv", tmp_path / "out.csv", request)
     return (tmp_path / "out.csv").read_text(encoding="utf-8-sig").splitlines()
 
 

@@ -75,7 +75,7 @@ def test_the_seven_point_stencil_has_no_negative_coupling(rho):
 
     @jax.jit
     def couplings():
-        mesh = method._mesh(option(), model, MARKET, method._levels(option(), MARKET, 1)[0])
+        mesh = method._mesh(option(), model, MARKET, method._levels(option(), model, MARKET)[0])
         return componentwise.seven_point(model, mesh, 0.0)
 
     assert min(np.min(band[1:-1, 1:-1]) for band in jax.tree.leaves(couplings())) > -1e-9

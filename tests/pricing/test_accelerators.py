@@ -9,7 +9,8 @@ import pytest
 
 import jaxheston as jh
 from jaxheston._calibration import driver
-from jaxheston._calibration.bounds import build_box
+from jaxheston._calibration.space import build_box
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._methods import dense
 from jaxheston._methods.fd.operator import banded
 from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, option, per_hundred
@@ -24,11 +25,16 @@ def adam_step(model, loss):
     return optax.apply_updates(model, updates)
 
 
+@with_default_promotion
 def calibration_step(loss):
     """One step of the loop that `calibrate` runs."""
-    optimizer, objective, rules = jh.levenberg_marquardt(), loss._objective, driver.Rules(1e-5, 1e-3, 0.0, 2, 10)
+    optimizer, objective, rules = (
+        jh.levenberg_marquardt(),
+        loss._objective(MODEL)[0],
+        driver.Rules(1e-5, 1e-3, 0.0, 2, 10),
+    )
     start = driver.start(optimizer, 10, objective, jax.numpy.zeros(5))
-    return driver.advance(optimizer, objective, build_box(None, None, None), rules, start, 1).z
+    return driver.advance(optimizer, objective, build_box(MODEL, {}, {}), rules, start, 1).z
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -8,7 +8,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._pricing import inputs, sharing
+from jaxheston._pricing import inputs, traced
 from tests.support import FAST, MARKET, MODEL, approx, option
 
 
@@ -37,7 +37,7 @@ def test_inputs_broadcast():
 @pytest.mark.parametrize(
     ("terms", "solves"), [({}, 4), ({"exercise": "american"}, 8), ({"barrier": jh.Barrier(lower=50)}, 24)]
 )
-def test_shapes_decide_how_many_solves_there_are(terms, solves):
+def test_under_tracing_shapes_decide_how_many_solves_there_are(terms, solves):
     contract = option(["call", "put"] * 3, np.linspace(80, 120, 6), np.arange(1, 5)[:, None], **terms)
     given, _ = inputs.gather_inputs(contract, MODEL, dataclasses.replace(MARKET, spot=np.full((5, 1, 1), 100)))
     count = []
@@ -46,7 +46,7 @@ def test_shapes_decide_how_many_solves_there_are(terms, solves):
         jax.debug.callback(lambda: count.append(1))
         return row.market.spot
 
-    jax.block_until_ready(sharing.map_solves(solve, given, FAST._shared(given.option, given.market)))
+    jax.block_until_ready(traced.map_solves(solve, given, FAST._shared(*given)))
     jax.effects_barrier()
     assert len(count) == solves
 

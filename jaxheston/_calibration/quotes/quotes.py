@@ -26,8 +26,8 @@ class Quotes:
     All arrays broadcast and are flattened. Whichever of the two is missing is filled in, and the
     price defaults to the middle of `bid` and `ask`. Barriers and digitals have no implied volatility.
 
-    `read_quotes` also sets `date`, `notes` (everything it inferred), `dropped` (a count per reason)
-    and `table` (a DataFrame of every quote in the source, with its line and its status).
+    `read_quotes` also sets `date`, `notes` (everything it inferred), `warnings` (what it had to guess),
+    `dropped` (a count per reason) and `table` (a DataFrame of every quote in the source, with its line and its status).
     """
 
     option: Option
@@ -38,6 +38,7 @@ class Quotes:
     ask: Numbers = None
     date: datetime.date | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     dropped: Mapping[str, int] = dataclasses.field(default_factory=dict)
     table: Any = dataclasses.field(default=None, repr=False)
     _carry: Carry | None = dataclasses.field(default=None, repr=False)

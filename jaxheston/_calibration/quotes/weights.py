@@ -1,5 +1,7 @@
 """How much each quote counts in the loss."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxheston._calibration.quotes import volatilities
@@ -8,7 +10,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, require
 
 
-def resolve_weights(groups: tuple[Quotes, ...], weights: Numbers | str | None, loss: str) -> list[np.ndarray]:
+def resolve_weights(groups: Sequence[Quotes], weights: Numbers | str | None, loss: str) -> list[np.ndarray]:
     """Each group's weights, which sum to 1 over all groups."""
     total = sum(map(len, groups))
     if isinstance(weights, str):

@@ -8,8 +8,8 @@ import numpy as np
 from jaxheston._descriptions.contract import Barrier, Bermudan, Digital, Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import MAX_DATES
-from jaxheston._files.books.rows import OK, Rows
-from jaxheston._models.heston import PARAMETERS, Heston
+from jaxheston._files.books.rows import NO_TOUCH, OK, ONE_TOUCH, Rows
+from jaxheston._models.interface import parameters_of
 from jaxheston._pricing.inputs import Inputs, with_signs
 
 
@@ -25,7 +25,10 @@ def by_structure(rows: Rows) -> Iterator[tuple[np.ndarray, Inputs, dict[str, np.
     sizes = {
         name: np.where(count > 0, 4 ** np.ceil(np.log2(np.maximum(count, 4)) / 2), 0) for name, count in counts.items()
     }
-    keys = np.stack([rows.exercise, rows.knocks_in, *present.values(), *sizes.values()], axis=1)
+    # A parameter is blank where the row's model lacks it, or where the common model's pieces stand.
+    blank = [np.isnan(values[name]) for name in rows.parameters]
+    touches = np.maximum(rows.kind, 1), rows.pays_late
+    keys = np.stack([rows.exercise, rows.knocks_in, *touches, *present.values(), *sizes.values(), *blank], axis=1)
     good = np.flatnonzero(rows.status == OK)
     _, labels = np.unique(keys[good], axis=0, return_inverse=True)
     for label in np.unique(labels):
@@ -55,27 +58,33 @@ def _padded_dates(rows: Rows, name: str, index: np.ndarray, size: int) -> np.nda
 
 
 def _inputs(rows: Rows, index: np.ndarray, own: dict[str, Any], dates: dict[str, np.ndarray]) -> Inputs:
-    values, first, market = rows.values, index[0], rows.market
-    barrier = None
-    if own["lower"] is not None or own["upper"] is not None:
-        barrier = Barrier(
-            lower=own["lower"],
-            upper=own["upper"],
-            knock="in" if rows.knocks_in[first] else "out",
-            rebate=values["rebate"][index],
-            monitoring=dates["monitoring"][0] if "monitoring" in dates else None,
+    values, first, market, kind = rows.values, index[0], rows.market, rows.model_kinds[index[0]]
+    rates = {name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")}
+    given = {name: values[name][index] for name in parameters_of(kind) if not np.isnan(values[name][first])}
+    return Inputs(
+        with_signs(_option(rows, index, own, dates)),
+        kind(**(vars(rows.model) if rows.model else {}) | given),
+        Market(spot=values["spot"][index], dividends=market.get("dividends"), **rates),
+    )
+
+
+def _option(rows: Rows, index: np.ndarray, own: dict[str, Any], dates: dict[str, np.ndarray]) -> Option:
+    first, maturity, barrier = index[0], rows.maturity[index], None
+    levels = {"lower": own["lower"], "upper": own["upper"], "monitoring": dates.get("monitoring", [None])[0]}
+    if rows.kind[first] == ONE_TOUCH:
+        return Option.one_touch(
+            maturity=maturity, cash=own["cash"], pay="maturity" if rows.pays_late[first] else "hit", **levels
         )
-    option = Option(
+    if rows.kind[first] == NO_TOUCH:
+        return Option.no_touch(maturity=maturity, cash=own["cash"], **levels)
+    if own["lower"] is not None or own["upper"] is not None:
+        barrier = Barrier(knock="in" if rows.knocks_in[first] else "out", rebate=rows.values["rebate"][index], **levels)
+    style = ("european", "american", "bermudan")[int(rows.exercise[first])]
+    return Option(
         kind=rows.kind[index],
-        strike=values["strike"][index],
-        maturity=rows.maturity[index],
-        exercise=Bermudan(times=dates["exercise"][0])
-        if "exercise" in dates
-        else ("european", "american")[int(rows.exercise[first])],
+        strike=rows.values["strike"][index],
+        maturity=maturity,
+        exercise=Bermudan(times=dates["exercise"][0]) if "exercise" in dates else style,
         barrier=barrier,
         payoff=None if own["cash"] is None else Digital(cash=own["cash"]),
     )
-    rates = {name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")}
-    dividends = market.get("dividends")
-    model = Heston(**{name: values[name][index] for name in PARAMETERS})
-    return Inputs(with_signs(option), model, Market(spot=values["spot"][index], dividends=dividends, **rates))

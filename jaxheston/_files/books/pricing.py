@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,17 +11,19 @@ import numpy as np
 import pandas as pd
 
 from jaxheston._batch.book import price_list
+from jaxheston._descriptions.dates import DateWarning
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_type
 from jaxheston._files.books.groups import by_structure
 from jaxheston._files.books.rows import BOOK_NAMES, OK, Defaults, Rows
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, cell_at
 from jaxheston._files.tables.dates import DateReader, date_option
-from jaxheston._files.tables.headers import Vocabulary
+from jaxheston._files.tables.headers import Vocabulary, simplified
 from jaxheston._files.tables.numbers import NumberReader
 from jaxheston._files.tables.sources import Source, Table, open_table, text
 from jaxheston._methods.method import Method, check_method
-from jaxheston._models.heston import Heston
+from jaxheston._models.catalogue import BY_SHORT_NAME, parameter_names, with_parameters
+from jaxheston._models.interface import Model, named_values, parameters_of
 from jaxheston._pricing.inputs import batch_shape
 from jaxheston._pricing.prices import DEFAULT_METHOD
 from jaxheston._pricing.results import result_names
@@ -33,7 +36,7 @@ _MAX_BYTES = 20_000_000_000
 class Request:
     """The arguments of `price_book`."""
 
-    model: Heston | None = None
+    model: Model | None = None
     market: Mapping[str, Any]  # whichever fields of a Market are given
     method: Method = DEFAULT_METHOD
     greeks: bool = False
@@ -61,16 +64,24 @@ class Book:
             raise ValueError("The book's model and market must hold single numbers. Give rows their own in columns.")
         self._request = request
         self._table = table = open_table(source, sheet=request.sheet, max_bytes=_MAX_BYTES)
-        self.header, self._roles = _find_header(table, Vocabulary(BOOK_NAMES, request.columns))
+        kind = BY_SHORT_NAME["heston"] if request.model is None else type(request.model)
+        names = {name: simplified(name) for name in (*parameters_of(kind), *parameter_names())}
+        self.header, self._roles = _find_header(table, Vocabulary(BOOK_NAMES | names, request.columns))
+        widest = parameters_of(with_parameters(kind, names.keys() & self._roles.keys()))
         self._defaults = Defaults(
             request.model,
+            kind,
+            {name: declared.valid for name, declared in widest.items()},
             request.market,
             date_option("date", request.date, DateReader(request.dayfirst)),
             NumberReader(request.decimal, table.separator),
             DateReader(request.dayfirst),
         )
         self.separator, self.added = table.separator, []
-        for name in (*result_names(request.greeks, request.errors), "status"):
+        common = named_values(request.model) if request.model else {}
+        own = [name for name in widest if name in self._roles or name not in parameters_of(kind) or not common]
+        self._results = result_names(dict.fromkeys([*common, *own]), request.greeks, request.errors)
+        for name in (*self._results, "status"):
             while name in {text(cell).lower() for cell in self.header}:  # the user's column keeps its name
                 name = f"result_{name}"
             self.added.append(name)
@@ -103,9 +114,13 @@ class Book:
                     rows.status[index] = str(refusal)
                     report(len(index))
                 else:
-                    results[index] = price_list(inputs, dates, request.method, (request.greeks, request.errors), report)
+                    wanted = request.greeks, request.errors
+                    places = list(map(self._results.index, result_names(named_values(inputs.model), *wanted)))
+                    results[np.ix_(index, places)] = price_list(inputs, dates, request.method, wanted, report)
             rows.reject(~np.isfinite(results[:, 0]), None, f"{type(request.method).__name__} gave no finite price")
             yield Chunk(cells, results, rows.status)
+        for warning in self._defaults.warnings.values():
+            warnings.warn(warning, DateWarning, stacklevel=3)
 
 
 def _find_header(table: Table, vocabulary: Vocabulary) -> tuple[list[Any], dict[str, int]]:
@@ -113,7 +128,8 @@ def _find_header(table: Table, vocabulary: Vocabulary) -> tuple[list[Any], dict[
     for _, cells in itertools.islice(table.rows, HEADER_SEARCH_ROWS):
         found = [(header, index) for index, cell in enumerate(cells) if (header := vocabulary.recognise(cell))]
         roles = {header.role: index for header, index in sorted(found, key=lambda pair: (-pair[0].rank, -pair[1]))}
-        absent = [role for role in ("kind", "strike") if role not in roles]
+        absent = [] if "kind" in roles else ["kind"]
+        absent += [] if roles.keys() & {"strike", "lower", "upper", "barrier"} else ["strike"]
         absent += [] if roles.keys() & {"expiry", "years", "days"} else ["maturity"]
         if not absent:
             if missing := vocabulary.missing(cells):
@@ -132,7 +148,7 @@ def _find_header(table: Table, vocabulary: Vocabulary) -> tuple[list[Any], dict[
 
 def price_book(
     book: Source,
-    model: Heston | None = None,
+    model: Model | None = None,
     market: Market | None = None,
     method: Method = DEFAULT_METHOD,
     *,
@@ -151,7 +167,7 @@ def price_book(
     columns. A row that cannot be priced has NaN results, and the reason as its status.
     `progress` is called with the number of rows just finished.
     """
-    for name, given, kind in (("model", model, Heston), ("market", market, Market)):
+    for name, given, kind in (("model", model, Model), ("market", market, Market)):
         if given is not None:
             check_type(name, given, kind)
     request = Request(

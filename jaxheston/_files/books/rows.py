@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxheston._descriptions.contract import Barrier, Digital, Option
+from jaxheston._descriptions.dates import likely_mistake
 from jaxheston._descriptions.market import Curve, Market
-from jaxheston._descriptions.validation import MAX_DATES, YEARS, Range
+from jaxheston._descriptions.validation import FINITE, MAX_DATES, YEARS, Range
 from jaxheston._files.quotes.symbols import read_kind
 from jaxheston._files.tables.dates import DateReader, times_to_expiry, whole_days, years_between
-from jaxheston._files.tables.headers import CONTRACT_NAMES, MARKET_NAMES
+from jaxheston._files.tables.headers import CONTRACT_NAMES, MARKET_NAMES, simplified
 from jaxheston._files.tables.numbers import NumberReader
 from jaxheston._files.tables.sources import text
-from jaxheston._models.heston import PARAMETERS, Heston
+from jaxheston._models.catalogue import with_parameters
+from jaxheston._models.interface import Model, parameters_of
+from jaxheston._models.piecewise import Piecewise
 
 BOOK_NAMES = {
     **CONTRACT_NAMES,
@@ -24,7 +27,6 @@ BOOK_NAMES = {
     "spot": MARKET_NAMES["spot"] + " underlyingprice",
     "rate": MARKET_NAMES["rate"],
     "dividend_yield": MARKET_NAMES["dividend_yield"],
-    **{name: name for name in PARAMETERS},
     "american": "american",
     "exercise_times": "exercisetimes exercisedates bermudan bermudantimes",
     "lower": "lower lowerbarrier barrierlower downbarrier",
@@ -33,10 +35,11 @@ BOOK_NAMES = {
     "knock": "knock barriertype knocktype barrierknock",
     "rebate": "rebate",
     "monitoring": "monitoring monitoringtimes monitoringdates",
-    "cash": "cash digital digitalcash",
+    "cash": "cash digital digitalcash payout",
+    "pay": "pay paid payat paidat",
+    "quantity": "quantity qty position",
 }
 _RANGES: dict[str, Range] = {
-    **Heston._ranges,
     **Market._ranges,
     **Digital._ranges,
     **{name: Barrier._ranges[name] for name in ("lower", "upper", "rebate")},
@@ -46,6 +49,11 @@ _RANGES: dict[str, Range] = {
 _EXERCISE = {"": 0, "e": 0, "eu": 0, "european": 0, "a": 1, "am": 1, "american": 1, "b": 2, "bermudan": 2}
 _FLAGS = {"": 0, "0": 0, "false": 0, "no": 0, "1": 1, "true": 1, "yes": 1}
 _KNOCK = re.compile(r"(up|down|double)?(?:and|knock)?(in|out)?")
+ONE_TOUCH, NO_TOUCH = 2, 3  # kinds, beside +1 and −1
+_TOUCHES = dict.fromkeys(("onetouch", "ot", "doubleonetouch", "dot"), ONE_TOUCH) | dict.fromkeys(
+    ("notouch", "nt", "doublenotouch", "dnt"), NO_TOUCH
+)
+_PAY = {"": 0, "hit": 1, "athit": 1, "touch": 1, "maturity": 2, "atmaturity": 2, "expiry": 2, "atexpiry": 2}
 OK = "ok"
 
 
@@ -53,12 +61,15 @@ OK = "ok"
 class Defaults:
     """What applies to rows that do not give their own."""
 
-    model: Heston | None
+    model: Model | None
+    kind: type[Model]  # the model's type, or the default
+    parameters: Mapping[str, Range]  # that a row may give
     market: Mapping[str, Any]
     date: np.datetime64 | None
     numbers: NumberReader
     dates: DateReader
     notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 class Rows:
@@ -66,17 +77,27 @@ class Rows:
 
     def __init__(self, columns: Mapping[str, list[Any]], headers: Mapping[str, str], defaults: Defaults) -> None:
         self._columns, self._headers, self._defaults = columns, headers, defaults
-        self.status = np.full(len(columns["strike"]), OK, object)
-        self.market = defaults.market
+        self.status = np.full(len(columns["kind"]), OK, object)
+        self.market, self.model, self.parameters = defaults.market, defaults.model, defaults.parameters
+        ranges = {**_RANGES, **defaults.parameters}
         self._blank = [None] * len(self.status)
-        defaults.numbers.learn(cell for role in (*_RANGES, "years", "expiry") for cell in columns.get(role, ()))
+        defaults.numbers.learn(cell for role in (*ranges, "years", "expiry") for cell in columns.get(role, ()))
         defaults.dates.learn(cell for role in ("expiry", "date") for cell in columns.get(role, ()))
-        self.kind = self._choice("kind", read_kind, "call or put")
-        self.values = {role: self._number(role, valid) for role, valid in _RANGES.items()}
+        self.kind = self._choice("kind", lambda word: _TOUCHES.get(simplified(word)) or read_kind(word), "call or put")
+        self.values = {role: self._number(role, valid) for role, valid in ranges.items()}
         self.maturity = self._read_maturity()
         self.dates = {"exercise": self._date_lists("exercise_times"), "monitoring": self._date_lists("monitoring")}
-        self.exercise, self.knocks_in = self._read_exercise(), self._read_barriers()
+        self.exercise, self.pays_late = self._read_exercise(), self._read_touches()
+        self.knocks_in = self._read_barriers()
         self._fill_in()
+        self.model_kinds = self._read_model_kinds()
+        self._check_dates()
+
+    def quantities(self) -> np.ndarray:
+        """1 for each row, unless the book has a column of them."""
+        values = self._number("quantity", FINITE) if "quantity" in self._columns else np.ones(len(self.status))
+        self.reject(np.isnan(values), None, "quantity is missing")
+        return values
 
     def reject(self, which: np.ndarray, role: str | None, problem: str) -> None:
         for index in np.flatnonzero(which & (self.status == OK)):
@@ -166,6 +187,38 @@ class Rows:
         )
         return np.where(stated, style, implied)
 
+    def _read_touches(self) -> np.ndarray:
+        """Whether each one-touch pays at maturity. A level given as barrier or strike gets its side from the spot."""
+        values, touch = self.values, self.kind > 1
+        if not touch.any():
+            return touch
+        pay = self._choice("pay", lambda word: _PAY.get(simplified(word), np.nan), "hit or maturity")
+        self.reject((self.kind == NO_TOUCH) & (pay == 1), None, "a no-touch pays at maturity")
+        self.reject(touch & ((self.exercise != 0) | (values["rebate"] > 0)), None, "a touch has no exercise or rebate")
+        bare = touch & np.isnan(values["lower"]) & np.isnan(values["upper"])
+        level = np.where(np.isnan(values["barrier"]), values["strike"], values["barrier"])
+        spot = np.where(np.isnan(values["spot"]), self.market.get("spot", np.nan), values["spot"])
+        sides = [simplified(cell) for cell in self._columns.get("knock", self._blank)]
+        up = np.array(
+            [
+                side.startswith("up") or (not side.startswith("down") and above)
+                for side, above in zip(sides, level > spot, strict=True)
+            ]
+        )
+        values["lower"], values["upper"] = (
+            np.where(bare & ~up, level, values["lower"]),
+            np.where(bare & up, level, values["upper"]),
+        )
+        values["barrier"] = np.where(touch, np.nan, values["barrier"])
+        values["strike"], values["cash"] = (
+            np.where(touch, 1.0, values["strike"]),
+            np.where(touch & np.isnan(values["cash"]), 1.0, values["cash"]),
+        )
+        double = np.array([simplified(cell).startswith("d") for cell in self._columns["kind"]])
+        self.reject(touch & double & np.isnan(values["lower"] + values["upper"]), None, "it needs lower and upper")
+        self.reject(touch & np.isnan(np.fmax(values["lower"], values["upper"])), None, "the touch has no level")
+        return (self.kind == ONE_TOUCH) & (pay == 2)
+
     def _read_barriers(self) -> np.ndarray:
         def part(group: int, meanings: dict[str | None, int]) -> Any:
             return lambda word: (
@@ -189,15 +242,39 @@ class Rows:
         return (knocks_in > 0) & ~unbarred
 
     def _fill_in(self) -> None:
-        model, market = self._defaults.model, self.market
-        given = {"rebate": 0.0} | (vars(model) if model else {}) | dict(market)
+        given = {"rebate": 0.0} | (vars(self.model) if self.model else {}) | dict(self.market)
         for name, values in self.values.items():
             # A blank rate is zero only if the book has no such column at all.
             default = given.get(name, 0.0 if name in ("rate", "dividend_yield") and name not in self._columns else None)
-            if default is not None and not isinstance(default, Curve):
+            if default is not None and not isinstance(default, Curve | Piecewise):
                 self.values[name] = np.where(np.isnan(values), default, values)
-            elif default is None and name in ("strike", *Market._ranges, *PARAMETERS):
-                if name not in self._columns:
+            elif default is None and name in ("strike", *Market._ranges, *parameters_of(self._defaults.kind)):
+                if name not in self._columns and name != "strike":
                     option = "a market (--model FIT or --spot)" if name == "spot" else "a model (--model FIT)"
                     raise ValueError(f"The book has no {name} column, so it needs {option}.")
                 self.reject(np.isnan(values), None, f"{name} is missing")
+
+    def _read_model_kinds(self) -> list[type[Model]]:
+        """A row that gives parameters beyond the common model's, such as jumps, is priced by a model that has them."""
+        base = self._defaults.kind
+        extra = [name for name in self._defaults.parameters if name not in parameters_of(base)]
+        extended = np.any([~np.isnan(self.values[name]) for name in extra], axis=0) & (self.status == OK)
+        for name in extra:
+            self.reject(extended & np.isnan(self.values[name]), None, f"{name} is missing")
+        wider = with_parameters(base, extra)
+        return [wider if own else base for own in extended]
+
+    def _check_dates(self) -> None:
+        """One note for each column whose dates look like a mistake."""
+        for name, lists in self.dates.items():
+            for index in np.flatnonzero(self.status == OK):
+                if not isinstance(lists[index], int) and (
+                    problem := likely_mistake(np.asarray(lists[index]), self.maturity[index], True)
+                ):
+                    self._defaults.warnings.setdefault(
+                        name, f"A list of {name} times {problem}. Later dates are ignored."
+                    )
+                    break
+        if (dividends := self.market.get("dividends")) is not None and (self.status == OK).any():
+            problem = likely_mistake(np.asarray(dividends.times), self.maturity[self.status == OK].max(), False)
+            self._defaults.warnings.update({"dividends": f"The list of dividend times {problem}."} if problem else {})

@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -28,5 +28,24 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 def check_writable(path: Path) -> None:
     if not path.parent.is_dir():
         raise ValueError(f"Cannot write {path.name}: the folder {path.parent} does not exist.")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path.name}: the folder {path.parent} is read-only.")
     if path.exists() and not path.is_file():
         raise ValueError(f"Cannot write {path}: it is not a regular file.")
+
+
+def check_outputs(inputs: Iterable[Path | None], *outputs: Path | None) -> None:
+    """Before any long work: each output can be written, and is not another file of this run under any name."""
+    taken = [path.expanduser().resolve() for path in inputs if path is not None]
+    for path in (path.expanduser().resolve() for path in outputs if path is not None):
+        check_writable(path)
+        if any(_same_file(path, other) for other in taken):
+            raise ValueError(f"{path.name} is already an input or an output of this run. Choose another name.")
+        taken.append(path)
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    if one.exists() and other.exists():
+        return one.samefile(other)
+    # Until they exist, nothing tells whether the file system ignores case.
+    return one.name.casefold() == other.name.casefold() and other.parent.exists() and one.parent.samefile(other.parent)

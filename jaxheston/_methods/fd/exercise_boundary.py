@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._descriptions.contract import is_american, knocks_in, monitoring_times
-from jaxheston._methods.fd.events.conditions import Conditions, Moment
+from jaxheston._methods.fd.events.frame import Frame, Moment
 
 
 def at_floor(time_value: jax.Array, floor: jax.Array) -> jax.Array:
@@ -12,13 +12,13 @@ def at_floor(time_value: jax.Array, floor: jax.Array) -> jax.Array:
     return (floor > 0) & (time_value <= 8 * jnp.finfo(floor.dtype).eps * floor)
 
 
-def exercise_region(conditions: Conditions, values: jax.Array, when: Moment) -> jax.Array:
+def exercise_region(frame: Frame, values: jax.Array, when: Moment) -> jax.Array:
     """The lowest and highest spots at which to exercise, shaped (2, variance).
 
     A region without an end on one side gives 0 or infinity there, and an empty one gives NaN.
     """
-    option, spots = conditions.option, conditions.spots(when)
-    floor = conditions.floor(when)[:, 0]
+    option, spots = frame.option, frame.spots(when)
+    floor = frame.floor(when)[:, 0]
     time_value = values - floor
     exercised = at_floor(time_value, floor)
     lines, last = jnp.arange(values.shape[1]), len(spots) - 1

@@ -6,27 +6,28 @@ import jax.numpy as jnp
 from jaxheston._descriptions.contract import Option, is_european, sign
 from jaxheston._descriptions.market import Curve, Market, accrued, discount, forward
 from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._methods.fd.events.conditions import value_unit
+from jaxheston._methods.fd.events.frame import value_unit
 from jaxheston._methods.method import obeys_parity, scales_with_strike
 from jaxheston._methods.today import settle
+from jaxheston._models.interface import Model
 
 
-def representative(option: Option, market: Market) -> Option:
+def representative(option: Option, model: Model, market: Market) -> Option:
     """The one contract whose solve serves all that share it."""
-    if obeys_parity(option, market):
+    if obeys_parity(option, model, market):
         return unchecked(option, strike=jnp.ones(()), kind=-1.0)
-    return unchecked(option, strike=jnp.ones(())) if scales_with_strike(option, market) else option
+    return unchecked(option, strike=jnp.ones(())) if scales_with_strike(option, model, market) else option
 
 
-def strike_scale(option: Option, market: Market) -> jax.Array | float:
-    return option.strike if scales_with_strike(option, market) else 1.0
+def strike_scale(option: Option, model: Model, market: Market) -> jax.Array | float:
+    return option.strike if scales_with_strike(option, model, market) else 1.0
 
 
-def to_price(option: Option, market: Market, spot: jax.Array, holding: jax.Array) -> jax.Array:
+def to_price(option: Option, model: Model, market: Market, spot: jax.Array, holding: jax.Array) -> jax.Array:
     """From the representative contract's holding value to each contract's price."""
     if option.payoff is None:
-        holding = holding * strike_scale(option, market)
-    if not obeys_parity(option, market):
+        holding = holding * strike_scale(option, model, market)
+    if not obeys_parity(option, model, market):
         ceiling = _ceiling(option, market, spot)
         return settle(option, spot, jnp.where(holding > ceiling, ceiling, holding))
     factor, call = discount(market, option.maturity), sign(option) > 0

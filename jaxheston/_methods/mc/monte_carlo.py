@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, is_american, is_european
+from jaxheston._descriptions.contract import Option, is_american
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.mc.paths import Paths, simulate
-from jaxheston._methods.mc.valuation import Dates, Rule, cash_flows
-from jaxheston._methods.method import Method, Reader
+from jaxheston._methods.mc.valuation import Dates, Rule, cash_flows, needs_rules
+from jaxheston._methods.method import Method
 from jaxheston._methods.schedule import Steps, build_schedule, count_dates
 from jaxheston._methods.today import settle
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model, defines
 
 _BATCH = 8192  # paths held in memory at once
 _TRAINING_PATHS = 32_768
@@ -40,6 +40,7 @@ class MonteCarlo(Method):
     key: jax.Array | None = None
 
     _gives_greeks = False
+    _tile = None
 
     def __post_init__(self) -> None:
         check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
@@ -54,29 +55,42 @@ class MonteCarlo(Method):
     def tree_unflatten(cls, sizes: tuple[int, int], children: tuple[jax.Array | None]) -> "MonteCarlo":
         return unchecked(cls(paths=sizes[0], steps=sizes[1]), key=children[0])
 
-    def _check(self, option: Option, model: Heston, market: Market) -> None:
-        if (steps := self.steps + count_dates(option, market)) > _MAX_STEPS:
+    def _check_model(self, model: Model) -> None:
+        if not defines(model, "step"):
+            raise ValueError(f"MonteCarlo cannot simulate {type(model).__name__}, which has no step. Use method=ADI().")
+
+    def _check(self, option: Option, model: Model, market: Market) -> None:
+        super()._check(option, model, market)
+        if (steps := self.steps + count_dates(option, model, market)) > _MAX_STEPS:
             raise ValueError(f"MonteCarlo takes at most {_MAX_STEPS} steps and dates, got {steps}. Use method=ADI().")
 
-    def _shared(self, option: Option, market: Market) -> tuple[str, ...]:
+    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
         return ("spot", "strike", "kind")
 
-    def _refined(self, option: Option, market: Market) -> "MonteCarlo | None":
+    def _refined(self, option: Option, model: Model, market: Market) -> "MonteCarlo | None":
         return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None
 
-    def _dates(self, option: Option, market: Market) -> Dates:
-        dates = count_dates(option, market)
-        steps = jax.tree.map(jnp.flip, build_schedule(option, market, Steps(self.steps + dates, uniform=True), 0))
+    def _dates(self, option: Option, model: Model, market: Market) -> Dates:
+        dates = count_dates(option, model, market)
+        steps = jax.tree.map(
+            jnp.flip, build_schedule(option, model, market, Steps(self.steps + dates, uniform=True), 0)
+        )
         never = jnp.zeros(steps.start.size, bool)
         events = (steps.exercise, steps.monitor, steps.dividend) if dates else (never, never, 0.0 * never)
         start, end = option.maturity * (1 - steps.end), option.maturity * (1 - steps.start)
         return Dates(start, end, events[0] | is_american(option), *events[1:])
 
-    def _solve(self, option: Option, model: Heston, market: Market) -> Reader:
-        return lambda spot, v0: self._estimate(option, unchecked(model, v0=v0), unchecked(market, spot=spot))[0]
+    def _read(self, solved: tuple[jax.Array, jax.Array], option: Option, model: Model, market: Market) -> jax.Array:
+        return solved[0]
 
-    def _estimate(self, option: Option, model: Heston, market: Market) -> tuple[jax.Array, jax.Array]:
-        dates = self._dates(option, market)
+    def _error(
+        self, solved: tuple[jax.Array, jax.Array], check: None, option: Option, model: Model, market: Market
+    ) -> jax.Array:
+        return solved[1]
+
+    def _solve(self, option: Option, model: Model, market: Market) -> tuple[jax.Array, jax.Array]:
+        """Each price, and its standard error."""
+        dates = self._dates(option, model, market)
         batches = math.ceil(self.paths / _BATCH)
         pairs = math.ceil(self.paths / batches / 2)
         keys = jax.random.split(jax.random.key(0) if self.key is None else self.key, batches + 1)
@@ -85,21 +99,22 @@ class MonteCarlo(Method):
             def value(point: tuple) -> tuple[jax.Array, Rule | None]:
                 spot, strike, kind, own_rules = point
                 contract = unchecked(option, strike=strike, kind=kind)
-                return cash_flows(contract, unchecked(market, spot=spot), dates, paths, own_rules)
+                return cash_flows(contract, model, unchecked(market, spot=spot), dates, paths, own_rules)
 
             return lax.map(jax.checkpoint(value), (market.spot, option.strike, option.kind, rules))
 
-        dts, rules = dates.end - dates.start, None
-        if not is_european(option):
-            training = simulate(model, dts, keys[0], min(_TRAINING_PATHS, 2 * pairs * batches))
+        rules = None
+        if needs_rules(option):
+            training = simulate(model, dates.start, dates.end, keys[0], min(_TRAINING_PATHS, 2 * pairs * batches))
             rules = lax.stop_gradient(along(training, None)[1])
 
         @jax.checkpoint
         def moments(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-            paths = simulate(model, dts, key, 2 * pairs)
+            paths = simulate(model, dates.start, dates.end, key, 2 * pairs)
             values = along(paths, rules)[0].reshape(-1, 2, pairs).mean(axis=1)
             # The spot's growth has mean 1. As a control variate it also tames the heavy tail of a call.
-            control = jnp.expm1(paths.log_return.sum(axis=0)).reshape(2, pairs).mean(axis=0)
+            returns = paths.log_return if paths.jump is None else paths.log_return + paths.jump
+            control = jnp.expm1(returns.sum(axis=0)).reshape(2, pairs).mean(axis=0)
             slope = jnp.mean(values * (control - control.mean()), axis=1) / (control.var() + 1e-30)
             values = values - lax.stop_gradient(slope)[:, None] * control
             return values.mean(axis=1), values.var(axis=1)

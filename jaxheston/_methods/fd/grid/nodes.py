@@ -1,5 +1,6 @@
 """Nodes in log-moneyness and variance. Under differentiation they stay still, unless a barrier moves."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -22,9 +23,17 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, barrier_levels, domain, first_deviation, measure
 from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh, through_knots, with_node_at_zero
 from jaxheston._methods.schedule import Steps
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 
 _ROUNDING = 1e-7  # in log-spot
+# Nodes gather within so many widths of the returns' peak. Narrower resolves the kink, and wider the wings.
+_AT_EUROPEAN_STRIKE, _AT_EARLY_STRIKE, _AT_BARRIER_STRIKE, _AT_BARRIER = 1.2, 0.6, 0.5, 0.3
+_TRAVEL_SHARE = 0.25  # of the distance that the kink moves, added to that
+_CORRIDOR_SHARE = 1 / 8  # between two barriers, at most this share of their distance
+_SHARPEST = 1 / 30  # a near date or level narrows the gathering by at most this, or little is left for the rest
+# The log of the ratio of neighbouring cells in the variance. Five-point stencils turn unstable well above log 2.
+_CELL_GROWTH, _AMERICAN_CELL_GROWTH = 0.6, 0.75
+_AT_V0 = 0.25  # American lines also gather within this share of v0
 
 
 class Level(NamedTuple):
@@ -38,16 +47,24 @@ class Level(NamedTuple):
     coarse_variance: int = 0  # the cells of the level that the finest is extrapolated with
 
 
-class Mesh(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mesh:
     x: jax.Array
     v: jax.Array
     typical_variance: jax.Array
     alive: Numbers  # nodes strictly between the barriers
-    far: tuple[bool, bool] = (False, False)  # the ends that are not barriers, with a node beyond the domain
+    # The ends that are not barriers, with a node beyond the domain.
+    far: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
     touched: Numbers = None  # for a one-touch, the nodes on and beyond the strike
 
+    @property
+    def inner(self) -> np.ndarray:
+        """The nodes that do not hold an asymptote: all but the last two at each far end."""
+        return np.pad(np.ones(self.x.size - 2 * sum(self.far)), (2 * self.far[0], 2 * self.far[1]))
 
-def build_mesh(option: Option, model: Heston, market: Market, level: Level) -> Mesh:
+
+def build_mesh(option: Option, model: Model, market: Market, level: Level) -> Mesh:
     scales = measure(option, model)
     x, alive = _spot_nodes(option, model, market, scales, level)
     lower, upper = (None, None) if _has_nodes_beyond_barriers(option) else barrier_levels(option)
@@ -76,22 +93,22 @@ def _has_nodes_beyond_barriers(option: Option) -> bool:
     return monitoring_times(option) is not None or knocks_in(option)
 
 
-def _variance_nodes(option: Option, model: Heston, scales: Scales, level: Level) -> Numbers:
+def _variance_nodes(option: Option, model: Model, scales: Scales, level: Level) -> Numbers:
     if level.variance == 0:  # Black-Scholes: one line, and it moves with v0
-        return model.v0[None]
+        return model.v0
     fractions = np.arange(level.variance + 1) / level.variance
     width, top = scales.low_variance, scales.top_variance
     if level.uniform:
         return top * fractions
     # Five-point stencils turn unstable where each cell is much more than twice the last.
-    most = level.coarse_variance * (0.75 if is_american(option) else 0.6)
+    most = level.coarse_variance * (_AMERICAN_CELL_GROWTH if is_american(option) else _CELL_GROWTH)
     if not is_american(option):
         width = jnp.maximum(width, top / math.sinh(min(most, 30)))
         return width * sinh(arcsinh(top / width) * fractions)
     # Greeks near the exercise boundary need close lines around v0 as well. The nodes solve
     # arcsinh(v/width) + arcsinh((v − v0)/second) = angle, which is a quadratic in v.
-    centre = lax.stop_gradient(jnp.mean(model.v0))
-    second = jnp.maximum(jnp.maximum(centre, scales.typical_variance / 2) / 4, top / math.sinh(min(most, 30)))
+    centre = lax.stop_gradient((jnp.min(model.v0) + jnp.max(model.v0)) / 2)
+    second = jnp.maximum(jnp.maximum(centre, scales.typical_variance / 2) * _AT_V0, top / math.sinh(min(most, 30)))
     offset = centre / second
     first, last = arcsinh(jnp.stack([-offset, top / second - offset]))
     width = jnp.maximum(width, top / sinh(jnp.clip(most - (last - first), 3.0, 30.0)))
@@ -103,12 +120,13 @@ def _variance_nodes(option: Option, model: Heston, scales: Scales, level: Level)
 
 
 def _spot_nodes(
-    option: Option, model: Heston, market: Market, scales: Scales, level: Level
+    option: Option, model: Model, market: Market, scales: Scales, level: Level
 ) -> tuple[jax.Array, Numbers]:
     left, right, travel = domain(option, market, scales)
     cells = level.spot_units * level.spot_split
-    gathering = 0.5 if option.barrier is not None else 1.2 if is_european(option) else 0.6
-    width = 10 * (right - left) if level.uniform else jnp.sqrt((gathering * scales.core) ** 2 + travel**2 / 16)
+    gathering = _AT_EUROPEAN_STRIKE if is_european(option) else _AT_EARLY_STRIKE
+    gathering = gathering if option.barrier is None else _AT_BARRIER_STRIKE
+    width = 10 * (right - left) if level.uniform else jnp.hypot(gathering * scales.core, _TRAVEL_SHARE * travel)
     if option.barrier is None and not is_one_touch(option):
         # An exercise boundary lies on the in-the-money side of the strike.
         side = 0.0 if is_european(option) or callable(option.payoff) else lax.stop_gradient(sign(option))
@@ -119,15 +137,15 @@ def _spot_nodes(
 
     lower, upper = barrier_levels(option)
     levels = [barrier for barrier in (lower, upper) if barrier is not None]
-    near = width if level.uniform else 0.3 * scales.core
+    near = width if level.uniform else _AT_BARRIER * scales.core
     if len(levels) == 2 and not level.uniform:
-        near = jnp.minimum(near, lax.stop_gradient(levels[1] - levels[0]) / 8)
+        near = jnp.minimum(near, lax.stop_gradient(levels[1] - levels[0]) * _CORRIDOR_SHARE)
     if is_one_touch(option) and not level.uniform:  # its strike is one more barrier
         for barrier in levels:
-            near = jnp.minimum(near, jnp.maximum(lax.stop_gradient(jnp.abs(barrier)) / 4, near / 30))
+            near = jnp.minimum(near, jnp.maximum(lax.stop_gradient(jnp.abs(barrier)) / 4, near * _SHARPEST))
         width = near
     if monitoring_times(option) is not None and not level.uniform:
-        near = jnp.clip(first_deviation(option, model), near / 30, near)
+        near = jnp.clip(first_deviation(option, model), near * _SHARPEST, near)
     near = jnp.maximum(near, 3e3 * jnp.finfo(width.dtype).eps)
     density = Density(lax.stop_gradient(jnp.stack([0.0, *levels])), jnp.stack([width] + [near] * len(levels)))
     # A discrete barrier sits midway between two nodes on every level, and a continuous one on a node.

@@ -8,7 +8,7 @@ from jaxheston._descriptions.contract import Option, is_american, is_european, k
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.fd.grid.nodes import Level
-from jaxheston._methods.schedule import Steps, count_dates
+from jaxheston._methods.schedule import Steps
 
 ACCURACIES = ("fast", "standard", "high")
 
@@ -58,9 +58,10 @@ _EUROPEAN = (Sizes(64, 15, 20), Sizes(144, 31, 56), Sizes(288, 55, 288))
 _AMERICAN = (Sizes(96, 23, 32), Sizes(240, 39, 72), Sizes(480, 79, 176))
 _BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
 _STEPS_PER_DATE = (4, 8, 16)
+STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
 
-def preset_sizes(accuracy: str, option: Option, market: Market) -> Sizes:
+def preset_sizes(accuracy: str, option: Option, market: Market, dates: int) -> Sizes:
     rank = ACCURACIES.index(accuracy)
     plain = is_european(option) and option.payoff is None and market.dividends is None
     table = _EUROPEAN if plain else _AMERICAN
@@ -71,14 +72,14 @@ def preset_sizes(accuracy: str, option: Option, market: Market) -> Sizes:
         variance = max(variance, _AMERICAN[rank].variance)
     if is_american(option) and knocks_in(option):  # the nodes that gather at the barrier are missed at the strike
         spot, variance, time = 4 * round(spot * 1.25 / 4), variance + 8 * (rank + 1), 3 * time // 2
-    intervals = count_dates(option, market) + 1
+    intervals = dates + 1
     time = max(4 * math.ceil(time * intervals**0.25 / 4), _STEPS_PER_DATE[rank] * intervals)
     return Sizes(spot, variance, time)
 
 
-def baseline_sizes(sizes: Sizes, option: Option, market: Market) -> Sizes:
+def baseline_sizes(sizes: Sizes, dates: int) -> Sizes:
     """`sizes`, with enough steps for the contract's dates."""
-    return sizes._replace(time=max(sizes.time, 8 * (count_dates(option, market) + 1)))
+    return sizes._replace(time=max(sizes.time, 8 * (dates + 1)))
 
 
 def _ratio(order: int) -> float:
@@ -92,9 +93,13 @@ def nested_levels(sizes: Sizes, dates: int, orders: tuple[int, int], extrapolate
     `orders` are those in variance and in time. Sizes are rounded up where extrapolation needs it.
     """
     spot = _subdivisions(sizes.spot, 2, 6, extrapolate)
-    time = _subdivisions(sizes.time, round(_ratio(orders[1])), dates + 1, extrapolate)
+    time = nested_steps(sizes.time, dates, orders[1], extrapolate)
     variance = [max(5, round(sizes.variance / _ratio(orders[0]) ** k)) for k in range(3)]
     return [Level(*spot[k], variance[k], Steps(*time[k]), coarse_variance=variance[1]) for k in range(3)]
+
+
+def nested_steps(time: int, dates: int, order: int, extrapolate: bool) -> list[tuple[int, int]]:
+    return _subdivisions(time, round(_ratio(order)), dates + 1, extrapolate)
 
 
 def _subdivisions(size: int, ratio: int, least: int, extrapolate: bool) -> list[tuple[int, int]]:

@@ -1,10 +1,11 @@
-"""The Heston operator on a mesh, split by direction.
+"""A model's operator on a mesh, split by direction.
 
-With x the log of the spot and values carried forward to maturity, so that there is no −ru term,
+With values carried forward to maturity, so that there is no −ru term, and for Heston's coefficients,
 
     ∂u/∂τ = ρσv·S u_Sv  +  ½v·S²u_SS + μ·S u_S  +  ½σ²v·u_vv + κ(θ − v)·u_v.
                mixed              spot                     variance
 
+A leverage L multiplies the first term by L and the second by L². Jumps are in `jump_integral`.
 Values have the shape (spot, layer, variance). Layers are separate solutions of the same equation.
 """
 
@@ -17,35 +18,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston._descriptions.contract import Option
 from jaxheston._methods.dense import inverse, times
-from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.operator import banded
 from jaxheston._methods.fd.operator.banded import Tridiagonal
 from jaxheston._methods.fd.operator.stencils import index_derivative, log_stencils
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Coefficients, Model, has_leverage
 
 Solve = Callable[[jax.Array], jax.Array]
 
 
-class Coefficients(NamedTuple):
-    """The model's terms in the equation, at each variance node. No other place knows them."""
-
-    spot_diffusion: jax.Array
-    mixed: jax.Array
-    variance_diffusion: jax.Array
-    variance_drift: jax.Array
-
-
-def heston_coefficients(model: Heston, v: jax.Array) -> Coefficients:
-    # The top edge needs no condition where the drift points inward. Elsewhere the solution is flat.
-    inside = np.arange(v.size) < v.size - 1
-    drift = model.kappa * (model.theta - v)
-    return Coefficients(
-        spot_diffusion=v / 2,
-        mixed=inside * model.rho * model.sigma * v,
-        variance_diffusion=inside * model.sigma**2 * v / 2,
-        variance_drift=jnp.where(inside | (drift < 0), drift, 0.0),
+def edge_coefficients(model: Model, v: jax.Array) -> Coefficients:
+    """The top edge needs no condition where the drift points inward. Elsewhere the solution is flat."""
+    inside, terms = np.arange(v.size) < v.size - 1, model.coefficients(v)
+    return terms._replace(
+        mixed=inside * terms.mixed,
+        variance_diffusion=inside * terms.variance_diffusion,
+        variance_drift=jnp.where(inside | (terms.variance_drift < 0), terms.variance_drift, 0.0),
     )
 
 
@@ -131,32 +122,58 @@ def _spot_slope(first: Tridiagonal, free: jax.Array, far: tuple[bool, bool]) -> 
     return jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third])
 
 
-def assemble(model: Heston, conditions: Conditions) -> Callable[[Schedule], Operator]:
+def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
     """The operator of each step, with the option's life as the unit of time. It is zero on prescribed nodes."""
-    mesh, free = conditions.mesh, conditions.free
-    terms = heston_coefficients(model, mesh.v)
-    variance, variance_slope = variance_matrices(terms, mesh.v)
+    mesh, free, maturity = frame.mesh, frame.free, frame.option.maturity
     first, second = jax.tree.map(lambda band: (band[:, None] * free)[:, :, None], log_stencils(mesh.x, mesh.far))
     spot_slope = _spot_slope(first, free, mesh.far)
     cells = lax.stop_gradient(jnp.diff(mesh.x))[:, None, None]
     half_cell, widening = (
         jnp.pad(part, ((1, 1), (0, 0), (0, 0))) for part in ((cells[1:] + cells[:-1]) / 4, cells[1:] - cells[:-1])
     )
+    jumps = model.jumps()
+    compensation = 0.0 if jumps is None else jumps.compensation * mesh.inner[:, None, None]
 
-    def at_drift(drift: jax.Array) -> Operator:
+    def along_lines(model: Model) -> tuple[Coefficients, jax.Array, jax.Array]:
+        terms = edge_coefficients(model, mesh.v)
+        return terms, *variance_matrices(terms, mesh.v)
+
+    constant = None if model._pieces() else along_lines(model)
+
+    def build(drift: jax.Array, step: Schedule | None) -> Operator:
+        terms, variance, variance_slope = constant or along_lines(model.at(middle_time(frame.option, step)))
         # Lines of low variance are left quickly, so judge convection against a typical diffusion.
-        typical = mesh.typical_variance / 2
-        if conditions.has_prescribed_values:
+        diffusion, typical, slope, drift = (
+            terms.spot_diffusion,
+            mesh.typical_variance / 2,
+            spot_slope,
+            drift + compensation,
+        )
+        if step is not None and step.leverage is not None:
+            mean, square = (part[:, None, None] for part in step.leverage)
+            diffusion, typical, slope = square * diffusion, square * typical, mean * slope
+        if jumps is not None:  # many small jumps are a diffusion too, and cancel their own compensation
+            typical += lax.stop_gradient(jnp.abs(compensation) * half_cell * -jnp.expm1(-jumps.intensity * maturity))
+        if frame.has_prescribed_values:
             # But not where the drift leads away from a barrier. The jump there would set the line oscillating.
-            behind = jnp.where(drift > 0, banded.shift(free, 1), banded.shift(free, -1))
-            typical = typical * behind[:, :, None]
-        upwind = jnp.maximum(jnp.abs(drift) * half_cell - jnp.maximum(terms.spot_diffusion, typical), 0.0)
+            typical = typical * jnp.where(drift > 0, *(banded.shift(free, by)[:, :, None] for by in (1, -1)))
+        upwind = jnp.maximum(jnp.abs(drift) * half_cell - jnp.maximum(diffusion, typical), 0.0)
         # Where cells widen along the drift, central differences take away diffusion, which v = 0 does not have.
-        total = jnp.maximum(terms.spot_diffusion + upwind, drift * widening)
+        total = jnp.maximum(diffusion + upwind, drift * widening)
         spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
-        return Operator(spot, variance, terms.mixed, spot_slope, variance_slope).scaled(conditions.option.maturity)
+        return Operator(spot, variance, terms.mixed, slope, variance_slope).scaled(maturity)
 
-    if conditions.steady_drift is None:
-        return lambda step: at_drift(step.drift)
-    steady = at_drift(conditions.steady_drift)
-    return lambda _: steady
+    if is_steady(model, frame):
+        steady = build(frame.steady_drift, None)
+        return lambda _: steady
+    return lambda step: build(step.drift, step)
+
+
+def is_steady(model: Model, frame: Frame) -> bool:
+    """Whether all steps have the same operator."""
+    return not (frame.steady_drift is None or model._pieces() or has_leverage(model))
+
+
+def middle_time(option: Option, step: Schedule | None) -> jax.Array:
+    assert step is not None
+    return option.maturity * (1 - (step.start + step.end) / 2)

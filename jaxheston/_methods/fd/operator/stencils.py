@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._methods.fd.operator.banded import Tridiagonal, shift
-from jaxheston._methods.promotion import with_default_promotion
 
 
 def _excess(h: jax.Array) -> jax.Array:

@@ -12,18 +12,18 @@ from jax import lax
 from jaxheston._descriptions.contract import Option, is_american, sign
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.backward import Advance, State, Stepper
-from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lengths import domain, measure
 from jaxheston._methods.fd.grid.nodes import Level, Mesh
 from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
 from jaxheston._methods.fd.operator import banded
-from jaxheston._methods.fd.operator.assembly import heston_coefficients
+from jaxheston._methods.fd.operator.assembly import edge_coefficients
 from jaxheston._methods.fd.operator.banded import Tridiagonal
 from jaxheston._methods.fd.operator.stencils import log_stencils, three_point
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Feature
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 
 
 @jax.tree_util.register_static
@@ -43,13 +43,13 @@ class ComponentwiseSplitting(FiniteDifference):
     _supports = frozenset({Feature.AMERICAN, Feature.BERMUDAN, Feature.DIVIDENDS})
     _variance_order = 2
 
-    def _default_sizes(self, option: Option, market: Market) -> Sizes:
-        return baseline_sizes(Sizes(320, 192, 128), option, market)
+    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+        return baseline_sizes(Sizes(320, 192, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:
         return "ComponentwiseSplitting cannot price an option with two exercise boundaries. Use method=ADI()."
 
-    def _mesh(self, option: Option, model: Heston, market: Market, level: Level) -> Mesh:
+    def _mesh(self, option: Option, model: Model, market: Market, level: Level) -> Mesh:
         """A mesh with |ρ|σ ≤ Δv/Δx ≤ σ/|ρ| in every cell, which keeps the off-diagonals positive."""
         scales = measure(option, model)
         left, right, _ = domain(option, market, scales)
@@ -65,10 +65,10 @@ class ComponentwiseSplitting(FiniteDifference):
         half_width = half_width * jnp.clip(natural / (sigma * slack + 1e-30), 1.0, 4.0)
         x = half_width * jnp.sinh(bend * np.linspace(-1, 1, cells + 1)) / jnp.sinh(bend)
         v = top * jnp.sinh(bend * np.linspace(0, 1, level.variance + 1)) / jnp.sinh(bend)
-        return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool))
+        return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), far=(False, False))
 
-    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        option, mesh = conditions.option, conditions.mesh
+    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+        option, mesh = frame.option, frame.mesh
         lean = jnp.where(model.rho >= 0, 1, -1)
         rows, lines = np.arange(mesh.x.size)[:, None], np.arange(mesh.v.size)
 
@@ -89,28 +89,28 @@ class ComponentwiseSplitting(FiniteDifference):
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 middle, end = (
-                    jnp.broadcast_to(conditions.floor(when)[:, 0], spot.lower.shape)
-                    for when in (conditions.moment(step.start + step.share / 2), step.closing)
+                    jnp.broadcast_to(frame.floor(when)[:, 0], spot.lower.shape)
+                    for when in (frame.moment(step.start + step.share / 2), step.closing)
                 )
                 u = along_spot(state.values[:, 0], middle)
                 u = skew(along_diagonal(skew(u, lean), middle), -lean)
                 u = along_variance(u.T, middle.T).T
                 u = skew(along_diagonal(skew(u, lean), middle), -lean)
                 u = along_spot(u, end)
-                return state._replace(values=jnp.where(conditions.has_two_boundaries, jnp.nan, u[:, None]))
+                return state._replace(values=jnp.where(frame.has_two_boundaries, jnp.nan, u[:, None]))
 
             return advance
 
         return Stepper(prepare, "own")
 
 
-def seven_point(model: Heston, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagonal, Tridiagonal, Tridiagonal]:
+def seven_point(model: Model, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagonal, Tridiagonal, Tridiagonal]:
     """Couplings along the spot, the diagonal and the variance, each shaped (spot, variance).
 
     A diagonal difference is the mixed derivative plus a difference along each axis,
     so the two axes give up what the diagonal takes.
     """
-    x, terms = mesh.x, heston_coefficients(model, mesh.v)
+    x, terms = mesh.x, edge_coefficients(model, mesh.v)
     first, second = jax.tree.map(lambda band: band[:, None], log_stencils(x))
     gaps = jnp.diff(x)
     fall, rise = (1 / jnp.abs(jnp.expm1(gap)) for gap in (-gaps[:-1], gaps[1:]))

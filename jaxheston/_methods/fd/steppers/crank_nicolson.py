@@ -12,14 +12,14 @@ from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.dense import times
 from jaxheston._methods.fd.backward import Advance, State, Stepper
-from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.nodes import Level
 from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import Operator, Solve, assemble
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import Feature
+from jaxheston._methods.method import CONTRACT_FEATURES, Feature
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 
 _MAX_BLOCK_ENTRIES = 5e7  # the factors then take several GB
 
@@ -34,23 +34,23 @@ class CrankNicolson(FiniteDifference):
 
     damping: int = 2
 
-    _supports = frozenset(Feature) - {Feature.KNOCK_IN}
+    _supports = CONTRACT_FEATURES - {Feature.KNOCK_IN}
     _equal_steps = True
 
-    def _default_sizes(self, option: Option, market: Market) -> Sizes:
-        return baseline_sizes(Sizes(96, 23, 128), option, market)
+    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+        return baseline_sizes(Sizes(96, 23, 128), dates)
 
-    def _check(self, option: Option, model: Heston, market: Market) -> None:
+    def _check(self, option: Option, model: Model, market: Market) -> None:
         super()._check(option, model, market)
-        spot, variance, _ = self._sizes(option, market)
+        spot, variance, _ = self._sizes(option, market, 0)
         if spot * variance**2 > _MAX_BLOCK_ENTRIES:
             raise ValueError(
                 f"CrankNicolson needs spot x variance² to be at most {_MAX_BLOCK_ENTRIES:.0e}, "
                 f"got {spot} x {variance}². Use method=ADI()."
             )
 
-    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        operator_of = assemble(model, conditions)
+    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+        operator_of = assemble(model, frame)
 
         def prepare(first: Schedule) -> Advance:
             operator, dt = operator_of(first), first.share

@@ -12,15 +12,16 @@ from jax import lax
 from jaxheston._descriptions.contract import Option, is_american
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.backward import Advance, State, Stepper
-from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.events.exercise import project
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.nodes import Level
 from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.representative import representative
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import Feature
+from jaxheston._methods.method import CONTRACT_FEATURES, Feature
 from jaxheston._methods.schedule import Schedule, build_schedule
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 
 T = TypeVar("T")
 
@@ -60,22 +61,20 @@ class Explicit(FiniteDifference):
 
     damping: int = 0
 
-    _supports = frozenset(Feature) - {Feature.KNOCK_IN}
+    _supports = CONTRACT_FEATURES - {Feature.KNOCK_IN}
     _equal_steps = True
 
     def _time_order(self, option: Option) -> int:
         return 1
 
-    def _default_sizes(self, option: Option, market: Market) -> Sizes:
-        return baseline_sizes(
-            Sizes(240 if self.grid.uniform else 96, 47 if self.grid.uniform else 19, 512), option, market
-        )
+    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+        return baseline_sizes(Sizes(240 if self.grid.uniform else 96, 47 if self.grid.uniform else 19, 512), dates)
 
-    def _refined(self, option: Option, market: Market) -> None:
+    def _refined(self, option: Option, model: Model, market: Market) -> None:
         return None  # each refinement would cost over ten times the last
 
-    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        operator_of = assemble(model, conditions)
+    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+        operator_of = assemble(model, frame)
 
         def prepare(first: Schedule) -> Advance:
             operator, dt = operator_of(first), first.share
@@ -87,9 +86,9 @@ class Explicit(FiniteDifference):
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 def euler(index: jax.Array, u: jax.Array) -> jax.Array:
                     u = u + (dt * operator(u) + source) / count
-                    if not is_american(conditions.option):
+                    if not is_american(frame.option):
                         return u
-                    return conditions.project(u, conditions.moment(step.start + dt * (index + 1) / count))
+                    return project(frame, u, frame.moment(step.start + dt * (index + 1) / count))
 
                 if exact:
                     return state._replace(values=jnp.where(needed > 1, jnp.nan, euler(jnp.zeros(()), state.values)))
@@ -99,17 +98,17 @@ class Explicit(FiniteDifference):
 
         return Stepper(prepare, "own")
 
-    def _stability_ratio(self, option: Option, model: Heston, market: Market) -> jax.Array:
+    def _stability_ratio(self, option: Option, model: Model, market: Market) -> jax.Array:
         """The longest step over the longest stable one."""
-        level, option = self._levels(option, market, 1)[0], representative(option, market)
-        conditions = Conditions(option, market, self._mesh(option, model, market, level))
-        operator_of = assemble(model, conditions)
-        steps = conditions.with_rates(build_schedule(option, market, level.time, self.damping))
+        level, option = self._levels(option, model, market)[0], representative(option, model, market)
+        frame = Frame(option, market, self._mesh(option, model, market, level))
+        operator_of = assemble(model, frame)
+        steps = frame.with_rates(build_schedule(option, model, market, level.time, self.damping))
         bounds = lax.map(lambda step: operator_of(step).spectral_bound(), steps)
         return jnp.max(steps.share * bounds) / _EULER_LIMIT
 
-    def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:
-        level = self._levels(option, market, 1)[0]
+    def _diagnose(self, option: Option, model: Model, market: Market) -> jax.Array:
+        level = self._levels(option, model, market)[0]
         return self._stability_ratio(option, model, market) * level.time.total
 
     def _explain_failure(self, diagnosis: float) -> str:
@@ -133,14 +132,16 @@ class RungeKuttaChebyshev(FiniteDifference):
 
     damping: int = 0
 
-    def _default_sizes(self, option: Option, market: Market) -> Sizes:
-        return baseline_sizes(Sizes(96, 23, 128), option, market)
+    _supports = CONTRACT_FEATURES
+
+    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+        return baseline_sizes(Sizes(96, 23, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:
         return "RungeKuttaChebyshev is unstable here. Raise Grid.time, or use method=ADI()."
 
-    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        operator_of = assemble(model, conditions)
+    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+        operator_of = assemble(model, frame)
 
         def prepare(first: Schedule) -> Advance:
             operator, dt = operator_of(first), first.share

@@ -3,29 +3,49 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.grid.nodes import Level
 from jaxheston._methods.fd.grid.presets import Sizes
 from jaxheston._methods.fd.steppers.adi import ADI
+from jaxheston._methods.method import Method
+from jaxheston._models.interface import Model
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _OneLine(ADI):
+    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+        # Without a variance to resolve, this is as accurate as the preset is in two dimensions.
+        spot, variance, time = super()._default_sizes(option, market, dates)
+        return Sizes(4 * (spot // 6), variance, 4 * -(-time // 6))
+
+    def _levels(self, option: Option, model: Model, market: Market) -> list[Level]:
+        return [level._replace(variance=0) for level in super()._levels(option, model, market)]
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class FlatVolatility(ADI):
-    """Holds the variance at v0. Each volatility is then a solve of its own."""
+@dataclasses.dataclass(frozen=True)
+class FlatVolatility(Method):
+    """Holds the variance at v0. Each price is a solve of its own, but those of one maturity run side by side."""
 
-    def _default_sizes(self, option: Option, market: Market) -> Sizes:
-        # Without a variance to resolve, this is as accurate as the preset is in two dimensions.
-        spot, variance, time = super()._default_sizes(option, market)
-        return Sizes(4 * (spot // 6), variance, 4 * -(-time // 6))
+    _tile = (4, 256, 4)
 
-    def _shared(self, option: Option, market: Market) -> tuple[str, ...]:
-        return ("spot",)
+    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
+        return ("spot", "v0", "strike", "kind")
 
-    def _levels(self, option: Option, market: Market, count: int) -> list[Level]:
-        return [level._replace(variance=0) for level in super()._levels(option, market, count)]
+    def _solve(self, option: Option, model: Model, market: Market) -> None:
+        return None
 
-    def _read(self, option: Option, market: Market, surfaces: list, spot: jax.Array, v0: jax.Array) -> jax.Array:
-        return super()._read(option, market, surfaces, spot, v0[None])
+    def _read(self, solved: None, option: Option, model: Model, market: Market) -> jax.Array:
+        def one(spot: jax.Array, v0: jax.Array, strike: jax.Array, kind: jax.Array) -> jax.Array:
+            contract, state = unchecked(option, strike=strike, kind=kind), unchecked(market, spot=spot[None])
+            inputs = contract, unchecked(model, v0=v0[None]), state
+            return _OneLine()._read(_OneLine()._solve(*inputs), *inputs)[0]
+
+        return jax.vmap(one)(market.spot, model.v0, option.strike, option.kind)
+
+    def _error(self, solved: None, check: None, option: Option, model: Model, market: Market) -> jax.Array:
+        return jnp.full_like(market.spot, jnp.nan)

@@ -13,17 +13,18 @@ from jaxheston._descriptions.contract import Option, is_american, sign
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import POSITIVE, check_count, require_one
 from jaxheston._methods.fd.backward import Advance, State, Stepper
-from jaxheston._methods.fd.events.conditions import Conditions
+from jaxheston._methods.fd.events.barriers import impose
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.nodes import Level, Mesh
 from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
-from jaxheston._methods.fd.operator.assembly import along_variance, heston_coefficients
+from jaxheston._methods.fd.operator.assembly import along_variance, edge_coefficients
 from jaxheston._methods.fd.operator.stencils import central_differences, three_point
 from jaxheston._methods.fd.readout import Surface, interpolate
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers import riccati
-from jaxheston._methods.method import Feature
+from jaxheston._methods.method import Feature, StateDerivatives
 from jaxheston._methods.schedule import Schedule, per_time
-from jaxheston._models.heston import Heston
+from jaxheston._models.interface import Model
 
 
 class _Memory(NamedTuple):
@@ -58,12 +59,12 @@ class MethodOfLines(FiniteDifference):
         check_count("MethodOfLines.max_iterations", self.max_iterations, 1, 1_000_000)
         check_count("MethodOfLines.damping", self.damping, 1, 100)
 
-    def _default_sizes(self, option: Option, market: Market) -> Sizes:
-        return baseline_sizes(Sizes(320, 48, 96), option, market)
+    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+        return baseline_sizes(Sizes(320, 48, 96), dates)
 
-    def _diagnose(self, option: Option, model: Heston, market: Market) -> jax.Array:
-        mesh = self._mesh(option, model, market, self._levels(option, market, 1)[0])
-        return jnp.any(Conditions(option, market, mesh).has_two_boundaries).astype(float)
+    def _diagnose(self, option: Option, model: Model, market: Market) -> jax.Array:
+        mesh = self._mesh(option, model, market, self._levels(option, model, market)[0])
+        return jnp.any(Frame(option, market, mesh).has_two_boundaries).astype(float)
 
     def _explain_failure(self, diagnosis: float) -> str:
         if diagnosis:
@@ -73,9 +74,9 @@ class MethodOfLines(FiniteDifference):
             "Raise max_iterations or Grid.time, or use method=ADI()."
         )
 
-    def _stepper(self, conditions: Conditions, model: Heston, level: Level) -> Stepper:
-        option, mesh = conditions.option, conditions.mesh
-        terms = heston_coefficients(model, mesh.v)
+    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+        option, mesh = frame.option, frame.mesh
+        terms = edge_coefficients(model, mesh.v)
         coupling, mixed = _variance_coupling(model, mesh)
         own = jnp.diagonal(coupling)
         coupling = coupling - jnp.diag(own)
@@ -98,11 +99,11 @@ class MethodOfLines(FiniteDifference):
                 lines = riccati.transform(
                     side * turned(mesh.x), (rate - own) / diffusion, side * (1 - drift / diffusion)
                 )
-                edges = turned(conditions.impose(state.values, step.closing)[:, 0])
-                floor = turned(conditions.floor(step.closing)[:, 0])
-                steepness = (floor > 0) * turned(conditions.spots(step.closing))[:, None] * step.closing.growth
+                edges = turned(impose(frame, state.values, step.closing)[:, 0])
+                floor = turned(frame.floor(step.closing)[:, 0])
+                steepness = (floor > 0) * turned(frame.spots(step.closing))[:, None] * step.closing.growth
                 obstacle = (floor, steepness, side * steepness) if is_american(option) else None
-                open_end = turned(conditions.free)[-1, 0]
+                open_end = turned(frame.free)[-1, 0]
 
                 def sweep(guess: jax.Array) -> riccati.Sweep:
                     p = -turned(history + along_variance(coupling, guess[0]) + along_variance(mixed, guess[1]))
@@ -114,7 +115,7 @@ class MethodOfLines(FiniteDifference):
 
                 guess = jnp.stack([u + ratio * memory.change, memory.slope])
                 value, slope, bend, boundary = sweep(self._fixed_point(lambda z: jnp.stack(sweep(z)[:2]), guess))
-                value = jnp.where(conditions.has_two_boundaries, jnp.nan, value)
+                value = jnp.where(frame.has_two_boundaries, jnp.nan, value)
                 stepped = State(value[:, None], None, _Memory(value - u, dt, slope, bend, boundary))
                 return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), stepped, state)
 
@@ -148,28 +149,33 @@ class MethodOfLines(FiniteDifference):
             tangent_solve=lambda matvec, rhs: lax.custom_linear_solve(matvec, rhs, linear, linear),
         )
 
-    def _interpolate(self, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
+    def _surface(self, frame: Frame, state: State) -> Surface:
+        return Surface(frame.mesh, state.values, (state.memory.slope[:, None], state.memory.bend[:, None]))
+
+    def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
         """A Taylor polynomial around the spot itself, whose derivatives are those of the sweep."""
-        here, memory = lax.stop_gradient(spot), surface.state.memory
+        here = lax.stop_gradient(spot)
         move = jnp.log(spot) - jnp.log(here)
-        value, slope, bend = (
-            interpolate(surface._replace(state=surface.state._replace(values=field)), here, v0)
-            for field in (surface.state.values, memory.slope[:, None], memory.bend[:, None])
-        )
+        value, slope, bend = (interpolate(frame, field, here, v0) for field in (surface.values, *surface.derivatives))
         return value + move * (slope + move / 2 * bend)
 
-    def _exercise_region(self, conditions: Conditions, state: State, step: Schedule) -> jax.Array:
-        option, boundary = conditions.option, state.memory.boundary
-        spot = option.strike * jnp.exp(boundary - conditions.offset(step.closing))
+    def _sharpened(
+        self, solved: list[Surface], plain: StateDerivatives, option: Option, model: Model, market: Market
+    ) -> StateDerivatives:
+        return plain
+
+    def _exercise_region(self, frame: Frame, state: State, step: Schedule) -> jax.Array:
+        option, boundary = frame.option, state.memory.boundary
+        spot = option.strike * jnp.exp(boundary - frame.offset(step.closing))
         # The sweep finds no boundary where exercise happens only at a barrier.
-        region = super()._exercise_region(conditions, state, step)
+        region = super()._exercise_region(frame, state, step)
         facing_strike = (np.arange(2)[:, None] == 0) == (sign(option) > 0)
         return jnp.where(facing_strike & jnp.isfinite(boundary), spot, region)
 
 
-def _variance_coupling(model: Heston, mesh: Mesh) -> tuple[jax.Array, jax.Array]:
+def _variance_coupling(model: Model, mesh: Mesh) -> tuple[jax.Array, jax.Array]:
     """Three-point matrices for the variance term and for the mixed term, which acts on the slopes."""
-    v, terms = mesh.v, heston_coefficients(model, mesh.v)
+    v, terms = mesh.v, edge_coefficients(model, mesh.v)
     slope, bend = (
         jnp.diag(bands.lower[1:], -1) + jnp.diag(bands.upper[:-1], 1) - jnp.diag(bands.lower + bands.upper)
         for bands in three_point(v)

@@ -1,0 +1,87 @@
+"""The folder in which compiled programs outlive a process."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import stat
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[attr-defined]
+
+from jaxheston._files.programs import ProgramStore, is_private
+from jaxheston._pricing.compilation import use_store
+
+_MAX_BYTES = 1_000_000_000
+_OWN_FILES = ("cpu-*/program-*", "cpu-*/*-cache", "program-*")
+
+
+def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled programs between processes, as the command line does. Call it before the first price.
+
+    `path` defaults to `JAX_COMPILATION_CACHE_DIR`, or else `jaxheston` under `XDG_CACHE_HOME` or `~/.cache`.
+    The programs used longest ago are deleted beyond 1 GB. This also turns on JAX's own persistent cache.
+
+    Returns the folder. The cache holds machine code, so if others could write to the folder, or you cannot,
+    there is a warning, no cache and the result None.
+    """
+    # A damaged or full cache costs only time.
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    named = os.environ.get("JAX_COMPILATION_CACHE_DIR", "") if path is None else os.fspath(path)
+    if path is None and "://" in named:  # a bucket, which is JAX's own business
+        return None
+    try:
+        root = Path(named or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxheston")).expanduser().resolve()
+        folder = _own_folder(root)
+    except (OSError, RuntimeError) as error:
+        reason = f"{error.strerror}: {error.filename}" if getattr(error, "filename", None) else error  # type: ignore[union-attr]
+        warnings.warn(f"Compiled programs are not kept, because the cache is skipped. {reason}.", stacklevel=2)
+        _use(None)
+        return None
+    _trim(root)
+    _use(folder)
+    return root
+
+
+def _use(folder: Path | None) -> None:
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    compilation_cache.reset_cache()
+    enabled = jax.config.values["jax_enable_compilation_cache"]
+    use_store(ProgramStore(folder, lambda: _trim(folder.parent)) if folder and enabled else None)
+
+
+def _own_folder(root: Path) -> Path:
+    """One for each kind of processor, since machines may share a home folder."""
+    folder = root / f"cpu-{processor_key()}"
+    for place in (root, folder):
+        place.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not is_private(place.stat()):
+            raise PermissionError(f"Another user owns {place} or can write to it")
+    for parent in root.parents if hasattr(os, "getuid") else ():
+        mode = parent.stat().st_mode
+        if mode & stat.S_IWOTH and not mode & stat.S_ISVTX:  # anyone could put another folder in its place
+            raise PermissionError(f"Another user can write to {parent}")
+    tempfile.TemporaryFile(dir=folder).close()
+    return folder
+
+
+def processor_key() -> str:
+    """It differs between processors whose instruction sets do."""
+    traits = {platform.machine(), *(name for name, present in __cpu_features__.items() if present)}
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as file:
+        traits.update(next((line for line in file if line.startswith(("flags", "Features"))), "").split())
+    return hashlib.sha256(" ".join(sorted(traits)).encode()).hexdigest()[:12]
+
+
+def _trim(root: Path) -> None:
+    with contextlib.suppress(OSError):  # another process may be doing the same
+        files = [(path.stat(), path) for pattern in _OWN_FILES for path in root.glob(pattern)]
+        total = 0
+        for status, path in sorted(files, key=lambda pair: -max(pair[0].st_mtime, pair[0].st_atime)):
+            if (total := total + status.st_size) > _MAX_BYTES:
+                path.unlink()

@@ -1,0 +1,45 @@
+"""Ratios that are 0/0 at zero, with series that keep them and their derivatives finite there."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxheston._descriptions.promotion import with_default_promotion
+
+
+def mean_decay(x: jax.Array) -> jax.Array:
+    """(1 − e^−x)/x for real or complex x."""
+    small = jnp.abs(jnp.real(x)) + jnp.abs(jnp.imag(x)) < 0.01
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
+    return jnp.where(small, series, -jnp.expm1(-safe)) / safe
+
+
+def root(x: jax.Array) -> jax.Array:
+    """The square root, with a zero rather than a NaN gradient at 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def _pointwise(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """Find the slope once, so that each tangent costs a product rather than several complex divisions."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    @with_default_promotion
+    def tangent(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        value, slope = jax.jvp(function, primals, (jnp.ones_like(*primals),))
+        return value, slope * tangents[0]
+
+    return wrapped
+
+
+reciprocal, complex_mean_decay = _pointwise(lambda x: 1 / x), _pointwise(mean_decay)
+
+
+@_pointwise
+def log1p_ratio(x: jax.Array) -> jax.Array:
+    """log(1 + x)/x for complex x."""
+    small = x.real**2 + x.imag**2 < 1e-6
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * 0.2))), jnp.log1p(safe)) / safe

@@ -1,0 +1,51 @@
+"""Devices, and the meshes that users put them in."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "solves"
+
+
+def solves_at_once() -> int | None:
+    """On a CPU one solve fills the cache, so solves run in turn. An accelerator wants many at once."""
+    return None if jax.default_backend() == "cpu" else 256
+
+
+def device_mesh(devices: Sequence[Any] | None = None) -> Mesh:
+    return Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
+
+
+def over_devices(function: Callable[..., Any], mesh: Mesh, split: Any, whole: Any) -> Any:
+    """`function(part, whole)` on each device's part of the leading axis. Every host gets all results."""
+    specs = (PartitionSpec(_AXIS), PartitionSpec())
+    result = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(split, whole)
+    return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """For work on concrete values: outside the caller's transformations, and outside a mesh that it has set."""
+    with (
+        jax.core.eval_context(),
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
+    ):
+        yield
+
+
+def explicit_mesh(tree: Any) -> Any:
+    """The mesh of `jax.make_mesh` that is set, or that an array of `tree` is on; or None."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes), None)
+
+
+def without_explicit_axes(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Such a mesh would have every operation say how its result is sharded. Leave that to the compiler."""
+    if (mesh := explicit_mesh(arguments)) is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
