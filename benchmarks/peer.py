@@ -27,7 +27,10 @@ def heston(model: jh.Heston, market: jh.Market, spot: float) -> ql.HestonModel:
     ql.Settings.instance().evaluationDate = TODAY
     parameters = (float(value) for value in (model.v0, model.kappa, model.theta, model.sigma, model.rho))
     quote = ql.QuoteHandle(ql.SimpleQuote(float(spot)))
-    return ql.HestonModel(ql.HestonProcess(curve(market.rate), curve(market.dividend_yield), quote, *parameters))
+    terms = curve(market.rate), curve(market.dividend_yield), quote, *parameters
+    if isinstance(model, jh.Bates):
+        return ql.BatesModel(ql.BatesProcess(*terms, model.jump_intensity, model.jump_mean, model.jump_std))
+    return ql.HestonModel(ql.HestonProcess(*terms))
 
 
 def instrument(option: jh.Option) -> ql.Instrument:
@@ -50,7 +53,12 @@ def instrument(option: jh.Option) -> ql.Instrument:
         return ql.VanillaOption(payoff, exercise)
     if barrier.lower is not None and barrier.upper is not None:
         return ql.DoubleBarrierOption(
-            ql.DoubleBarrier.KnockOut, barrier.lower, barrier.upper, barrier.rebate, payoff, exercise
+            getattr(ql.DoubleBarrier, f"Knock{barrier.knock.capitalize()}"),
+            barrier.lower,
+            barrier.upper,
+            barrier.rebate,
+            payoff,
+            exercise,
         )
     kind = getattr(ql.Barrier, ("Up" if barrier.lower is None else "Down") + barrier.knock.capitalize())
     return ql.BarrierOption(kind, barrier.lower or barrier.upper, barrier.rebate, payoff, exercise)
@@ -67,7 +75,7 @@ def finite_differences(
 ) -> np.ndarray:
     """A price at each of the market's spots. `grid` is time × spot × variance."""
     engine = ql.FdHestonVanillaEngine if option.barrier is None else ql.FdHestonBarrierEngine
-    prices = []
+    engine, prices = ql.FdBatesVanillaEngine if isinstance(model, jh.Bates) else engine, []
     for spot in np.atleast_1d(market.spot):
         process, contract = heston(model, market, spot), instrument(option)
         contract.setPricingEngine(engine(process, *dividends(market), *grid, damping))
@@ -77,18 +85,25 @@ def finite_differences(
 
 def analytic(option: jh.Option, model: jh.Heston, market: jh.Market, *settings: float) -> float:
     process, contract = heston(model, market, market.spot), instrument(option)
-    contract.setPricingEngine(ql.AnalyticHestonEngine(process, *(settings or (1e-12, 1_000_000))))
+    engine = ql.BatesEngine if isinstance(model, jh.Bates) else ql.AnalyticHestonEngine
+    contract.setPricingEngine(engine(process, *(settings or (1e-12, 1_000_000))))
     return contract.NPV()
+
+
+def _lognormal(volatility: float, market: jh.Market) -> ql.BlackScholesMertonProcess:
+    ql.Settings.instance().evaluationDate = TODAY
+    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, DAY_COUNT))
+    quote = ql.QuoteHandle(ql.SimpleQuote(float(market.spot)))
+    return ql.BlackScholesMertonProcess(quote, curve(market.dividend_yield), curve(market.rate), surface)
 
 
 def black_scholes(option: jh.Option, volatility: float, market: jh.Market, size: int | None = None) -> float:
     """A closed form, or with `size` finite differences on a square grid."""
-    ql.Settings.instance().evaluationDate = TODAY
-    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, DAY_COUNT))
-    quote = ql.QuoteHandle(ql.SimpleQuote(float(market.spot)))
-    process = ql.BlackScholesMertonProcess(quote, curve(market.dividend_yield), curve(market.rate), surface)
+    process = _lognormal(volatility, market)
     if size is not None:
         engine = ql.FdBlackScholesVanillaEngine(process, *dividends(market), size, size, 2)
+    elif option.barrier is not None and None not in (option.barrier.lower, option.barrier.upper):
+        engine = ql.AnalyticDoubleBarrierEngine(process, 30)
     elif option.barrier is not None:
         engine = ql.AnalyticBarrierEngine(process)
     elif option.exercise == "american":
@@ -98,3 +113,21 @@ def black_scholes(option: jh.Option, volatility: float, market: jh.Market, size:
     contract = instrument(option)
     contract.setPricingEngine(engine)
     return contract.NPV()
+
+
+def touch(option: jh.Option, volatility: float, market: jh.Market) -> float:
+    """A closed form for what `Option.one_touch` and `Option.no_touch` make."""
+    barrier, cash, expiry = option.barrier, float(option.payoff.cash), date(option.maturity)
+    process, at_hit = _lognormal(volatility, market), option.payoff.paid == "never"
+    if barrier.lower is not None and barrier.upper is not None:
+        kind = ql.DoubleBarrier.KnockIn if barrier.knock == "in" else ql.DoubleBarrier.KnockOut
+        payoff = ql.CashOrNothingPayoff(ql.Option.Call, 0.0, cash)
+        contract = ql.DoubleBarrierOption(kind, barrier.lower, barrier.upper, 0.0, payoff, ql.EuropeanExercise(expiry))
+        contract.setPricingEngine(ql.AnalyticDoubleBarrierBinaryEngine(process))
+        return contract.NPV()
+    side = ql.Option.Call if barrier.lower is None else ql.Option.Put
+    payoff = ql.CashOrNothingPayoff(side, barrier.lower or barrier.upper, cash)
+    contract = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, expiry, not at_hit))
+    contract.setPricingEngine(ql.AnalyticDigitalAmericanEngine(process))
+    touched = contract.NPV()
+    return touched if at_hit or barrier.knock == "in" else cash * curve(market.rate).discount(expiry) - touched

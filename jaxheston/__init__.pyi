@@ -36,7 +36,9 @@ from ._models.heston import Heston as Heston
 from ._models.interface import Model as Model
 from ._models.interface import parameter as parameter
 from ._models.jumps import Jumps as Jumps
+from ._models.leverage import Leverage as Leverage
 from ._models.piecewise import Piecewise as Piecewise
+from ._models.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
 from ._pricing.implied import implied_vol as implied_vol
 from ._pricing.prices import price as price
 from ._pricing.progress import show_progress as show_progress

@@ -1,8 +1,11 @@
 """Reference tables and random cases. The notebooks and benchmarks use them too."""
 
 import dataclasses
+import functools
+import json
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +112,82 @@ def exotic_sweep(contract, count, seed=2026):
         )
     market = jh.Market(spot=spot, rate=random.uniform(0, 0.08, shape), dividend_yield=random.uniform(0, 0.05, shape))
     return option(kind, 100.0, maturity, **terms), model, market
+
+
+MODEL_CASES = {
+    case["case"]: case for case in map(json.loads, (ROOT / "tests/data/models.jsonl").read_text().splitlines())
+}
+
+
+@functools.cache
+def skewed_leverage(slope, bend, scale):
+    def leverage(spot, time):
+        y = jnp.tanh(jnp.log(spot / scale))
+        return jnp.exp(slope * y + bend * y**2)
+
+    return leverage
+
+
+def model_case(name):
+    """A line of models.jsonl, and its inputs."""
+    case = MODEL_CASES[name]
+    values = {
+        name: jh.Piecewise(times=case["breaks"], values=value) if isinstance(value, list) else value
+        for name, value in case.items()
+        if name in PARAMETERS or name.startswith("jump_")
+    }
+    if "leverage" in case:
+        model = jh.StochasticLocalVol(**values, leverage=skewed_leverage(*case["leverage"]))
+    else:
+        model = (jh.Bates if "jump_mean" in case else jh.Heston)(**values)
+    terms = {name: case[name] for name in ("lower", "upper", "rebate") if name in case}
+    if count := case.get("monitoring"):
+        terms["monitoring"] = case["maturity"] * np.arange(1, count + 1) / count
+    exercise, barrier = "american" if case.get("american") else "european", jh.Barrier(**terms) if terms else None
+    contract = option(case["kind"], case["strike"], case["maturity"], exercise=exercise, barrier=barrier)
+    return case, (
+        contract,
+        model,
+        jh.Market(spot=case["spots"], rate=case["rate"], dividend_yield=case["dividend_yield"]),
+    )
+
+
+def random_model(kind, random, most_sigma=3.5):
+    """From calm parameters to those of real fits, whose κ grows with σ."""
+    sigma, v0 = log_uniform(random, 0.2, most_sigma, None), log_uniform(random, 0.01, 0.2, None)
+    values = {
+        "v0": v0,
+        "kappa": max(sigma, 0.5) * random.uniform(1.5, 6),
+        "theta": v0 * log_uniform(random, 0.5, 2.5, None),
+        "sigma": sigma,
+        "rho": random.uniform(-0.85, 0.3),
+    }
+    if kind == "piecewise":
+        for name in ("theta", "sigma", "rho"):
+            values[name] = jh.Piecewise(
+                times=np.sort(random.uniform(0.02, 1.5, 2)), values=values[name] * random.uniform(0.5, 1.1, 3)
+            )
+    if kind == "bates":
+        intensity = log_uniform(random, 0.05, 20, None)
+        size = min(0.4, 0.2 / np.sqrt(intensity))
+        return jh.Bates(
+            **values,
+            jump_intensity=intensity,
+            jump_mean=size * random.uniform(-1, 0.4),
+            jump_std=size * random.uniform(0, 1),
+        )
+    if kind == "slv":
+        times, spots = np.array([0.0, 0.5, 2.0]), np.geomspace(10, 1000, 401)
+        y = np.tanh(np.log(spots / 100))
+        table = np.exp(random.uniform(-0.8, 0.3, (3, 1)) * y + random.uniform(0, 0.8, (3, 1)) * y**2)
+        return jh.StochasticLocalVol(**values, leverage=jh.Leverage(times=times, spots=spots, values=table))
+    return jh.Heston(**values)
+
+
+def random_cases(kind, count, seed):
+    """A generator of numbers, a model, a market at a spot of 100, a maturity, and the log-spot's rough deviation."""
+    random = np.random.default_rng(seed)
+    for _ in range(count):
+        model, maturity = random_model(kind, random), log_uniform(random, 0.03, 2.5, None)
+        market = jh.Market(spot=100.0, rate=random.uniform(0, 0.07), dividend_yield=random.uniform(0, 0.05))
+        yield random, model, market, maturity, np.sqrt(model.v0 * maturity)

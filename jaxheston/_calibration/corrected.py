@@ -95,13 +95,13 @@ class Corrected:
         )
         solves = label_rows((kind, maturity), len(kind))
         wanted, slopes = np.isin(solves, solves[np.abs(true - european) > _MATERIAL * strike]), {}
-        for index in np.flatnonzero(box.free & wanted.any()):
+        for index in np.flatnonzero(box.free & wanted.any()).tolist():
             moved, step = box.nudged(parameters, index, SLOPE_STEP)
             other = self.european(evaluate_at(objective, box, moved))
             change = self.moved_targets(other, self.true_prices(moved, other, wanted)) - self.moved_targets(
                 european, true
             )
-            slopes[int(index)] = wanted * change / step
+            slopes[index] = wanted * change / step
         return slopes
 
     def fit(

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxheston._calibration.corrected import model_prices
 from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.findings import describe
 from jaxheston._calibration.quotes.parity import settled_premium
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._descriptions.pytree import unchecked
@@ -24,7 +25,7 @@ def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], Model]) ->
     So alternate: take the premium off, solve parity, fit European volatilities.
     """
     carry, option, count = quotes._carry, quotes.option, len(quotes)
-    if carry is None or carry.premium is None:
+    if carry is None or carry.premium is None or not carry.uses_parity:
         return quotes
     pairs = carry.pairs.options("american")
     both = map_fields(lambda field: np.append(field.value, getattr(pairs, field.name)), option)
@@ -37,7 +38,13 @@ def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], Model]) ->
         return model_prices(both, model, market, ADI()) - european
 
     flat = quotes.price - volatilities.black_prices(quotes.implied_vol, option, quotes.market)
-    market = carry.market(
-        settled_premium(model_premium, np.append(flat, carry.premium), _SETTLED * both.strike)[count:]
+    premium = settled_premium(model_premium, np.append(flat, carry.premium), _SETTLED * both.strike)[count:]
+    market = carry.market(premium)
+    before, after = describe(carry, carry.premium, quotes.market), describe(carry, premium, market)
+    return unchecked(
+        quotes,
+        market=market,
+        implied_vol=volatilities.implied_vols(quotes.price, option, market),
+        notes=(*(note for note in quotes.notes if note not in before.notes), *after.notes),
+        warnings=(*(warning for warning in quotes.warnings if warning not in before.warnings), *after.warnings),
     )
-    return unchecked(quotes, market=market, implied_vol=volatilities.implied_vols(quotes.price, option, market))

@@ -88,6 +88,7 @@ class Plan:
 
     def first_model(self, groups: Sequence[Quotes]) -> Model:
         maturities = np.concatenate([group.option.maturity for group in groups])
+        breaks: np.ndarray | None
         if isinstance(self.breaks, str):
             breaks = starting.breaks_at_expiries(maturities)
         else:

@@ -94,7 +94,7 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     contracts, _ = ContractList.of((option, market))
     layout = row_format(contracts, method, shared, _WIDTH, _PIECE if method._tile else 0)
     tiling, capacity = Tiling.of(contracts.labels(shared), _WIDTH), _ROWS
-    (index, used), rows = tiling.index(_WIDTH), len(tiling.sizes)
+    (index, used), rows = tiling.table(_WIDTH), len(tiling.sizes)
     while capacity < rows:
         capacity *= 8
     columns = np.stack(targets)[:, index].swapaxes(0, 1)

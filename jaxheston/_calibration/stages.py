@@ -20,6 +20,7 @@ from jaxheston._calibration.runs import Outcome, Problem, Stages, run_alone
 from jaxheston._calibration.space import Box, base_name, linear
 from jaxheston._calibration.summary import Held, standard_errors, summarise
 from jaxheston._descriptions.contract import is_vanilla
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
@@ -120,10 +121,8 @@ def _restrained(
     outcome = yield problem(restraint, points)
     # Rounded values stay the same when a quote moves a little, as the risk to that quote assumes.
     anchor = np.round(8 * linear(outcome.parameters, box.logs)) / 8
-    while (
-        due := max(2 ** np.round(np.log2(_SMOOTHING * outcome.data.value + 1e-30)), _SLACK)
-    ) < restraint.smoothing / 3:
-        restraint = restraint._replace(smoothing=float(due), anchor=anchor)
+    while (due := max(_power_of_two(_SMOOTHING * outcome.data.value), _SLACK)) < restraint.smoothing / 3:
+        restraint = restraint._replace(smoothing=due, anchor=anchor)
         outcome = yield problem(restraint, [outcome.parameters])
 
     if unguided and not one_expiry and np.isfinite(outcome.value):
@@ -134,9 +133,13 @@ def _restrained(
         open_ones = [names.index(name) for name in penalties.by_convention(1.0, template, box.free)[1]]
         if (errors > _VAGUE * np.where(box.logs, outcome.parameters, 1.0))[open_ones].any():
             one_quote = outcome.data.value / max(len(maturities) - box.free.sum(), 1)
-            restraint = restraint._replace(convention=float(2 ** np.round(np.log2(one_quote + 1e-30))))
+            restraint = restraint._replace(convention=_power_of_two(one_quote))
             outcome = yield problem(restraint, [outcome.parameters, first])
     return outcome, restraint
+
+
+def _power_of_two(value: Numbers) -> float:
+    return float(2 ** np.round(np.log2(float(value) + 1e-30)))
 
 
 def _european_blocks(plan: Plan, groups: Sequence[Quotes]) -> tuple[Block, ...]:

@@ -52,7 +52,7 @@ def summarise(
     errors = np.where(assumed & held.firmly, np.inf, errors * max(noise, 1e-300))
     model = with_values(template, parameters)
     fit = Fit(
-        model=dataclasses.replace(jax.tree.map(np.array, model)),  # type: ignore[type-var]
+        model=dataclasses.replace(jax.tree.map(np.array, model)),
         market=groups[0].market,
         converged=outcome.converged,
         standard_errors=dict(zip(names, errors.tolist(), strict=True)),

@@ -16,7 +16,9 @@ def flag(panel: str, description: str, *names: str, **settings: Any) -> Any:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """For Typer: an argument whose type is a dataclass of flags stands for all of them."""
     own = inspect.signature(command).parameters
-    groups = {name: item.annotation for name, item in own.items() if dataclasses.is_dataclass(item.annotation)}
+    groups: dict[str, Any] = {
+        name: item.annotation for name, item in own.items() if dataclasses.is_dataclass(item.annotation)
+    }
     expanded = [
         item.replace(kind=item.KEYWORD_ONLY)
         for name in own

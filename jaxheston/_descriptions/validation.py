@@ -11,7 +11,6 @@ import numpy as np
 from jaxheston._descriptions.pytree import Numbers
 
 MAX_DATES = 20_000
-_SUCH_AS = {"Model": ", such as a jaxheston.Heston"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,8 +140,11 @@ def check_count(label: str, value: Any, low: int, high: int) -> None:
 
 def check_type(label: str, value: Any, expected: type) -> None:
     if not isinstance(value, expected):
-        wanted = f"jaxheston.{expected.__name__}{_SUCH_AS.get(expected.__name__, '')}"
-        raise TypeError(f"{label} must be a {wanted}, got {type(value).__name__}.")
+        example = getattr(expected, "_example", None)
+        others = f" Any other {expected.__name__} will do too." if example else ""
+        raise TypeError(
+            f"{label} must be a jaxheston.{example or expected.__name__}, got {type(value).__name__}.{others}"
+        )
 
 
 def common_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -10,8 +10,8 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
-from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[attr-defined]
 
 from jaxheston._files.programs import ProgramStore, is_private
 from jaxheston._pricing.compilation import use_store
@@ -72,7 +72,7 @@ def _own_folder(root: Path) -> Path:
 
 def processor_key() -> str:
     """It differs between processors whose instruction sets do."""
-    traits = {platform.machine(), *(name for name, present in __cpu_features__.items() if present)}
+    traits = {platform.machine(), str(np.show_config(mode="dicts").get("SIMD Extensions"))}
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as file:
         traits.update(next((line for line in file if line.startswith(("flags", "Features"))), "").split())
     return hashlib.sha256(" ".join(sorted(traits)).encode()).hexdigest()[:12]

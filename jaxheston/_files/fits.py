@@ -19,6 +19,7 @@ from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._files.tables.output import replacing
 from jaxheston._models import catalogue
 from jaxheston._models.interface import Model, check_one_model, named_values, parameters_of
+from jaxheston._models.leverage import Leverage
 from jaxheston._models.piecewise import Piecewise
 
 FORMAT, VERSION = "jaxheston-fit", 2
@@ -31,6 +32,7 @@ _PARTS: dict[str, type] = {
     "exercise": Bermudan,
     "barrier": Barrier,
     "payoff": Digital,
+    "leverage": Leverage,
 }
 
 

@@ -5,8 +5,9 @@ from collections.abc import Collection
 from jaxheston._models.bates import Bates
 from jaxheston._models.heston import Heston
 from jaxheston._models.interface import Model, has_leverage, parameters_of
+from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 
-BY_SHORT_NAME: dict[str, type[Model]] = {"heston": Heston, "bates": Bates}
+BY_SHORT_NAME: dict[str, type[Model]] = {"heston": Heston, "bates": Bates, "slv": StochasticLocalVol}
 
 
 def with_parameters(base: type[Model], names: Collection[str]) -> type[Model]:

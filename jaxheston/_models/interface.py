@@ -90,14 +90,13 @@ class Model(abc.ABC):
 
     v0: Numbers
 
+    _example: ClassVar = "Heston"  # for messages
     _known: ClassVar[dict[str, type["Model"]]] = {}  # by name, for saved fits
 
     def __init_subclass__(cls) -> None:
         pytree(cls)
-        if (
-            not Model._known.get(cls.__name__, cls).__module__.startswith("jaxheston.")
-            or cls.__name__ not in cls._known
-        ):
+        earlier = Model._known.get(cls.__name__)
+        if earlier is None or not earlier.__module__.startswith("jaxheston."):
             Model._known[cls.__name__] = cls
 
     def __post_init__(self) -> None:
@@ -220,7 +219,7 @@ def check_one_model(label: str, model: Model) -> None:
 
 def named_values(model: Model) -> dict[str, Numbers]:
     """Each number that can be calibrated, as in "kappa" or, for a piece, "theta[2]"."""
-    found = {}
+    found: dict[str, Numbers] = {}
     for name in parameters_of(type(model)):
         value = getattr(model, name)
         if isinstance(value, Piecewise):

@@ -54,7 +54,7 @@ def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ())
         key = hash((*(arguments[at] for at in static_argnums), structure, *map(np.shape, leaves)))
         if key in seen:
             return run(arguments)
-        with _collector_paused(), waiting_for("compiling"):
+        with collector_paused(), waiting_for("compiling"):
             result = run(arguments)
         seen.add(key)
         return result
@@ -69,8 +69,8 @@ def is_under_transformation() -> bool:
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing creates many lasting objects, which Python's garbage collector would keep revisiting."""
+def collector_paused() -> Iterator[None]:
+    """Tracing and reading create many lasting objects, which Python's garbage collector would keep revisiting."""
     running = gc.isenabled()
     gc.disable()
     try:

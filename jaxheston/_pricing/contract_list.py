@@ -22,7 +22,7 @@ class Leaf(NamedTuple):
 
     owner: type
     name: str
-    dated: bool
+    dated: int  # how many of its axes are its own, over dates or spots, and not the batch's
     valid: Range
 
     def room_for(self, length: int) -> int:
@@ -36,7 +36,15 @@ class Leaf(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def describe(structure: Any) -> tuple[Leaf, ...]:
     fields = all_fields(jax.tree.unflatten(structure, [0.0] * structure.num_leaves))
-    return tuple(Leaf(type(f.owner), f.name, f.is_dated, f.owner._ranges.get(f.name, FINITE)) for f in fields)
+    return tuple(
+        Leaf(
+            type(f.owner),
+            f.name,
+            f.is_dated + (f.name in getattr(f.owner, "_tables", ())),
+            f.owner._ranges.get(f.name, FINITE),
+        )
+        for f in fields
+    )
 
 
 class ContractList(NamedTuple):
@@ -130,13 +138,13 @@ class Tiling(NamedTuple):
         starts = (np.cumsum(counts) - counts)[group] + offset
         return cls(np.argsort(labels, kind="stable"), starts, np.minimum(counts[group] - offset, width))
 
-    def index(self, width: int, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def table(self, width: int, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Contracts by row and column, with each row's last repeated, and the mask of those that are no repeats."""
         columns, sizes = np.arange(width), self.sizes[rows, None]
         return self.order[self.starts[rows, None] + np.minimum(columns, sizes - 1)], columns < sizes
 
     def places(self, width: int) -> np.ndarray:
-        """Where each contract is in the flattened `index`."""
-        (index, used), places = self.index(width), np.empty(len(self.order), int)
+        """Where each contract is in the flattened `table`."""
+        (index, used), places = self.table(width), np.empty(len(self.order), int)
         places[index[used]] = np.flatnonzero(used)
         return places

@@ -158,13 +158,13 @@ def gradients(contracts: ContractList, method: Method) -> tuple[np.ndarray, list
     method = method._sized_for(*contracts.tree)
     _compiled[_program_key(contracts, method, Placement())].add(True)
     results = run_tiles((greeks_task,), contracts, method, Placement(), alone=True)
-    lengths = [length or 1 for length in row_format(contracts, method, (), 0, 0).lengths]
+    lengths = row_format(contracts, method, (), 0, 0).lengths
     slopes = []
     for leaf, value, slope in zip(
         contracts.leaves, contracts.values, np.split(results["gradient"], np.cumsum(lengths)[:-1], axis=1), strict=True
     ):
         if leaf.dated:  # the padding repeats the last entry, or is a dividend of nothing
-            own, padding = np.split(slope, [value.shape[-1]], axis=1)
+            own, padding = np.split(slope, [value.size], axis=1)
             own[:, -1:] += (leaf.name != "amounts") * padding.sum(axis=1, keepdims=True)
-        slopes.append(own if leaf.dated else slope[:, 0])
+        slopes.append(own.reshape(len(own), *value.shape) if leaf.dated else slope[:, 0])
     return results["price"], slopes

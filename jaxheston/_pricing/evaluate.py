@@ -49,7 +49,7 @@ def evaluate(job: Job, given: Inputs, method: Method) -> Results:
             report(f"pricing {bar(min(done, total), total)}")
 
         results = evaluate_list(job, contracts, method, Placement(report=advance))
-        if method._can_fail() and np.isnan(results["price"]).any():
+        if np.isnan(results["price"]).any():
             _explain(inputs, method)
         return {name: jax.device_put(v.reshape(shape + v.shape[1:]).astype(dtype)) for name, v in results.items()}
 
@@ -87,6 +87,10 @@ def evaluate_traced(tasks: tuple[Task, ...], given: Inputs, method: Method) -> R
 
 
 def _explain(inputs: Inputs, method: Method) -> None:
+    if not method._can_fail() and (has_leverage(inputs.model) or callable(inputs.option.payoff)):
+        raise ValueError(
+            "The price is not a number. A leverage or a payoff must be finite at every spot, and a leverage not negative."
+        )
     diagnosis = run_traced((_diagnose,), gather_inputs(*inputs)[0], method)[0]["diagnosis"]
     raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))
 

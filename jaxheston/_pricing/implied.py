@@ -80,7 +80,7 @@ class _Search(NamedTuple):
     @classmethod
     def starting(cls, black: Numbers, xp: ModuleType) -> "_Search":
         at = xp.clip(xp.nan_to_num(black, nan=0.3), 0.01, 2.5)
-        return cls(at, *(xp.full_like(at, value) for value in (np.nan, np.nan, _LOWEST, _HIGHEST)), at < 0)
+        return cls._make([at, *(xp.full_like(at, value) for value in (np.nan, np.nan, _LOWEST, _HIGHEST)), at < 0])
 
     def after(self, miss: Numbers, vega: Numbers, tolerance: Numbers, xp: ModuleType) -> "_Search":
         at = self.at

@@ -54,7 +54,8 @@ def greeks(option: Option, model: Model, market: Market, method: Method = DEFAUL
     """
     check_method(method, for_greeks=True)
     results = evaluate(GREEKS, Inputs(option, model, market), method)
-    return Greeks(**results | {"model": _as_model(model, results["model"])})
+    by_model = _as_model(model, results.pop("model"))
+    return Greeks(**results, model=by_model)
 
 
 def _as_model(model: Model, slopes: jax.Array) -> Model:

@@ -5,6 +5,7 @@ of any length, and with any number of dates or curve points, share a compilation
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jax.sharding import Mesh
 
 from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.contract_list import ContractList, Tiling, describe
+from jaxheston._pricing.contract_list import ContractList, Leaf, Tiling
 from jaxheston._pricing.devices import over_devices, solves_at_once
 from jaxheston._pricing.solves import Results, Solve, Task, in_pieces
 
@@ -28,17 +29,21 @@ class RowFormat(NamedTuple):
 
     structure: Any
     shared: tuple[str, ...]
-    lengths: tuple[int, ...]  # of each field; 0 for a scalar
+    shapes: tuple[tuple[int, ...], ...]  # of each field
     width: int
     piece: int  # how many prices are read at a time; 0 for all
 
+    @property
+    def lengths(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
     def pack(self, contracts: ContractList, index: np.ndarray, sizes: np.ndarray, rows: int) -> np.ndarray:
         """`rows` rows, of which the first are the contracts at `index` and the rest are unused copies."""
-        table = np.empty((rows, 1 + sum(length or 1 for length in self.lengths)), jnp.result_type(float))
+        table = np.empty((rows, 1 + sum(self.lengths)), jnp.result_type(float))
         used, position = table[: len(index)], 1
         used[:, 0] = sizes
         for leaf, value, length in zip(contracts.leaves, contracts.values, self.lengths, strict=True):
-            slot = used[:, position : (position := position + (length or 1))]
+            slot = used[:, position : (position := position + length)]
             if type(value) is float:
                 slot[:] = value
                 continue
@@ -56,10 +61,8 @@ class RowFormat(NamedTuple):
         return row[0].astype(int) if self.piece else None
 
     def unpack(self, row: jax.Array) -> Any:
-        ends = 1 + np.cumsum([length or 1 for length in self.lengths])
-        values = [
-            row[end - length : end] if length else row[end - 1] for end, length in zip(ends, self.lengths, strict=True)
-        ]
+        pairs = zip(1 + np.cumsum(self.lengths), self.shapes, strict=True)
+        values = [row[end - math.prod(shape) : end].reshape(shape) for end, shape in pairs]
         return jax.tree.unflatten(self.structure, values)
 
 
@@ -88,8 +91,9 @@ def run_tiles(
     def started() -> Iterator[tuple[np.ndarray, np.ndarray, Results]]:
         for start in range(0, len(tiling.sizes), len(dealt)):
             chosen = slice(start, start + len(dealt))
-            index, used = tiling.index(tiling.sizes[chosen].max(), chosen)
-            table, found, kept = layout.pack(contracts, index, tiling.sizes[chosen], len(dealt))[dealt], {}, None
+            index, used = tiling.table(tiling.sizes[chosen].max(), chosen)
+            table, kept = layout.pack(contracts, index, tiling.sizes[chosen], len(dealt))[dealt], None
+            found: Results = {}
             for task in tasks:
                 own, kept = run_rows(task, layout, placement.mesh, table, kept, method)
                 found |= own
@@ -130,13 +134,12 @@ def _power_of_four(count: int) -> int:
 
 
 def row_format(contracts: ContractList, method: Method, shared: tuple[str, ...], width: int, piece: int) -> RowFormat:
-    lengths = (
-        (leaf.room_for(value.shape[-1]) if method._tile else value.shape[-1])
-        if leaf.dated
-        else width * (leaf.name in shared)
-        for leaf, value in zip(describe(contracts.structure), contracts.values, strict=True)
-    )
-    return RowFormat(contracts.structure, shared, tuple(lengths), width, piece)
+    def shape(leaf: Leaf, value: Any) -> tuple[int, ...]:
+        if not leaf.dated:
+            return (width,) * (leaf.name in shared)
+        return (*value.shape[-leaf.dated : -1], leaf.room_for(value.shape[-1]) if method._tile else value.shape[-1])
+
+    return RowFormat(contracts.structure, shared, tuple(map(shape, contracts.leaves, contracts.values)), width, piece)
 
 
 @functools.partial(compiled, static_argnums=(0, 1, 2))

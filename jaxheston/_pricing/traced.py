@@ -35,7 +35,7 @@ def run_traced(tasks: tuple[Task, ...], inputs: Inputs, method: Method) -> tuple
         return run(inputs, method)
     width = int(np.bincount(labels).max())
     tiling = Tiling.of(labels, width)
-    index = tiling.index(width)[0]
+    index = tiling.table(width)[0]
 
     def in_rows(field: Field) -> Numbers:
         if field.is_dated or field.value.size == 1:
@@ -61,7 +61,8 @@ def _by_shape(tasks: tuple[Task, ...], inputs: Inputs, method: Method) -> tuple[
     valid = jnp.broadcast_to(valid, shape)
 
     def run(row: Inputs) -> Results:
-        results, kept = {}, None
+        results: Results = {}
+        kept = None
         for task in tasks:
             own, kept = task(Solve(row, method, solved=kept))
             results |= own

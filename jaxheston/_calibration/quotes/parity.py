@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxheston._calibration.quotes.rates import Rates, parity_rates, robust_slope
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Curve, Dividends, Market
 
 _PAIRS_PER_EXPIRY = 12
 _MAX_ROUNDS = 8
-_RATE_SCATTER = 0.004  # how far an expiry's rate is expected to lie from the common one
-_RATE_SIZE = 0.05  # how far the common rate is expected to lie from zero
+_LUMP = 1.5e-3  # of the spot: a payout so far from steady is a cash dividend
 
 
 class Pairs(NamedTuple):
@@ -54,36 +54,83 @@ class Carry:
     forwards: np.ndarray | None = None
     dividends: Dividends | None = None
     premium: np.ndarray | None = None  # of early exercise in `pairs.options`, at a flat volatility
+    on_future: bool = False  # then the yield is the rate
+    lumpy: bool = False  # whether the forwards show cash dividends that were not given
 
     @property
     def uses_parity(self) -> bool:
-        settled = self.forwards is not None or (self.yields is not None and self.spot is not None)
-        return len(self.pairs.strike) > 0 and (self.rates is None or not settled)
+        return len(self.pairs.strike) > 0 and (self.rates is None or not self.knows_forwards)
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self.forwards is not None or ((self.yields is not None or self.on_future) and self.spot is not None)
+
+    def _by_expiry(self, premium: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Strikes, call less put without `premium`, and spreads."""
+        pairs, difference = self.pairs, self.pairs.call - self.pairs.put
+        if premium is not None:
+            difference = difference - np.subtract(*np.nan_to_num(premium).reshape(2, -1))
+        members = (pairs.maturity == time for time in self.maturities)
+        return [(pairs.strike[own], difference[own], pairs.spread[own]) for own in members]
+
+    def find_rates(self, premium: np.ndarray | None) -> Rates:
+        if self.rates is not None:
+            return Rates(self.rates, True)
+        lines = (
+            robust_slope(k, -gap, spread) if len(k) >= 3 else (np.nan, np.nan)
+            for k, gap, spread in self._by_expiry(premium)
+        )
+        slopes, errors = np.array(list(lines)).T
+        return parity_rates(self.maturities, slopes, errors, trusted=not self.lumpy)
+
+    def parity_forwards(self, premium: np.ndarray | None, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By expiry, with how far off each may be; NaN where there are no pairs."""
+        found = []
+        for (strikes, gap, spread), growth in zip(
+            self._by_expiry(premium), np.exp(rates * self.maturities), strict=True
+        ):
+            each = strikes + gap * growth
+            middle = np.median(each) if len(each) else np.nan
+            found.append(
+                (middle, np.median(spread) / 2 + 2 * np.median(np.abs(each - middle)) if len(each) else np.nan)
+            )
+        forwards, doubts = np.array(found).T
+        return forwards, doubts
+
+    def payouts(self, market: Market) -> np.ndarray:
+        """By how much the yield lowers each forward's present value."""
+        return market.spot * -np.expm1(-market.dividend_yield.zero_rates * self.maturities)
+
+    def shows_cash_dividends(self, premium: np.ndarray | None) -> bool:
+        """Whether the payouts that parity finds come in steps, and not at a steady rate."""
+        if self.dividends is not None or self.knows_forwards or self.spot is None or len(self.maturities) < 2:
+            return False
+        market = self.market(premium)
+        doubts, times = self.parity_forwards(premium, market.rate.zero_rates)[1], self.maturities
+        paid, known = self.payouts(market), np.isfinite(doubts) & (times < 1.1)
+        if known.sum() < 2:
+            return False
+        steady = times * np.median((paid / times)[known][-3:])
+        return bool(paid[known][-1] > 0 and (np.abs(paid - steady) > doubts + _LUMP * market.spot)[known].any())
 
     def market(self, premium: np.ndarray | None = None) -> Market:
         """The market that fits best, once `premium` is taken off the prices of `pairs.options`."""
-        pairs, times = self.pairs, self.maturities
-        difference = pairs.call - pairs.put
-        if premium is not None:
-            difference = difference - np.subtract(*np.nan_to_num(premium).reshape(2, -1))
-        members = [np.flatnonzero(pairs.maturity == time) for time in times]
-        rates = _rates(times, members, pairs, difference) if self.rates is None else self.rates
-        growth = np.exp(rates * times)
-        forwards = self.forwards
-        if forwards is None and len(pairs.strike) and (self.yields is None or self.spot is None):
-            implied = (pairs.strike[m] + difference[m] * g for m, g in zip(members, growth, strict=True))
-            forwards = np.array([np.median(values) if len(values) else np.nan for values in implied])
-        yields = np.zeros_like(times) if self.yields is None else self.yields
-        spot = self.spot
+        times, rates, forwards = self.maturities, self.find_rates(premium).zero_rates, self.forwards
+        if len(self.pairs.strike) and not self.knows_forwards:
+            forwards = self.parity_forwards(premium, rates)[0]
+        stated = rates if self.on_future and self.yields is None else self.yields
+        yields, spot = np.zeros_like(times) if stated is None else stated, self.spot
         if forwards is not None:
             known = np.isfinite(forwards)
             for _ in range(1 if self.dividends is None else 6):  # the dividends' value depends on the yields
                 paid = self._paid(rates - yields)
                 if self.spot is None:
-                    spot = float((forwards * np.exp((yields - rates) * times) + paid)[known][0])
+                    early = yields if stated is not None or paid.any() else _steady_yield(times, forwards, rates)
+                    spot = float((forwards * np.exp((early - rates) * times) + paid)[known][0])
                 with np.errstate(invalid="ignore"):
                     found = rates - np.log(forwards / (spot - paid)) / times
-                yields = np.interp(times, times[known], found[known])
+                if stated is None or self.forwards is not None:
+                    yields = np.interp(times, times[known], found[known])
             if not (np.abs(yields) <= 1).all():
                 at = np.argmax(np.nan_to_num(np.abs(found), nan=0.0))
                 raise ValueError(
@@ -106,6 +153,13 @@ class Carry:
         return falls_due(times, self.maturities[:, None], np) @ values
 
 
+def _steady_yield(times: np.ndarray, forwards: np.ndarray, rates: np.ndarray) -> float:
+    """Between the first and the last forward. It is the best guess for the time before the first, too."""
+    first, last = np.flatnonzero(np.isfinite(forwards))[[0, -1]]
+    logs = np.log(forwards) - rates * times
+    return float((logs[first] - logs[last]) / (times[last] - times[first])) if times[last] > 2 * times[first] else 0.0
+
+
 def settled_premium(update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """A fixed point of `update`. The value of early exercise depends on the market that is being sought.
 
@@ -120,30 +174,3 @@ def settled_premium(update: Callable[[np.ndarray], np.ndarray], start: np.ndarra
         mix = np.linalg.lstsq(np.diff(changes[-4:], axis=0).T, changes[-1], rcond=1e-3)[0]
         guess = np.maximum(results[-1] - np.clip(mix, -5, 5) @ np.diff(results[-4:], axis=0), 0.0)
     return results[np.argmin(np.linalg.norm(changes, axis=1))]
-
-
-def _rates(times: np.ndarray, members: list[np.ndarray], pairs: Pairs, difference: np.ndarray) -> np.ndarray:
-    """Zero rates from parity's slope. A short expiry says little, so each leans on the rest by its precision."""
-    estimates, variances = np.zeros_like(times), np.full_like(times, 1e6)
-    for at, chosen in enumerate(members):
-        if len(chosen) >= 3:
-            slope, error = _robust_slope(pairs.strike[chosen], -difference[chosen], pairs.spread[chosen])
-            if slope > 0 and abs(np.log(slope)) < 0.5 * times[at]:
-                estimates[at], variances[at] = -np.log(slope) / times[at], (error / times[at]) ** 2 + 1e-16
-    weights = 1 / (variances + _RATE_SCATTER**2)
-    common = np.sum(weights * estimates) / (np.sum(weights) + _RATE_SIZE**-2)
-    return common + (estimates - common) * _RATE_SCATTER**2 * weights
-
-
-def _robust_slope(x: np.ndarray, y: np.ndarray, spread: np.ndarray) -> tuple[float, float]:
-    """A least-squares slope and its standard error, without the outliers from a repeated-median line."""
-    x = x - x.mean()
-    others = ~np.eye(len(x), dtype=bool)
-    slopes = ((y[:, None] - y)[others] / (x[:, None] - x)[others]).reshape(len(x), -1)
-    misses = y - np.median(np.median(slopes, axis=1)) * x
-    misses = np.abs(misses - np.median(misses))
-    good = misses <= 5 * np.median(misses) + np.median(spread) / 4 + 1e-9 * np.ptp(x)
-    x, y = x[good] - x[good].mean(), y[good] - y[good].mean()
-    slope = x @ y / (x @ x)
-    noise = np.sqrt(np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1))
-    return float(slope), float(max(noise, np.median(spread) / 20) / np.sqrt(x @ x))

@@ -1,9 +1,13 @@
 """Which quotes to calibrate to."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
+from jaxheston._calibration.quotes.volatilities import black_prices
+from jaxheston._descriptions.contract import Option
+from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, require_one
 
 
@@ -15,7 +19,7 @@ class Filters:
     max_deviations: the largest |log(K/F)|/(σ√T), with σ the expiry's at-the-money volatility.
     out_of_the_money: whether to use only calls at or above the forward and puts below it.
     stale_days: the most days since the last trade, where the source says.
-    arbitrage: whether to drop quotes that allow a vertical or butterfly arbitrage across the spread.
+    arbitrage: whether to drop quotes that allow a vertical, butterfly or calendar arbitrage across the spread.
     """
 
     min_days: float | None = 7
@@ -55,3 +59,30 @@ def arbitrage_culprits(strike: np.ndarray, bid: np.ndarray, ask: np.ndarray, sig
         suspects = [at for at in (worst, worst - 1, worst + 1) if 0 <= at < len(kept)]
         kept = min((np.delete(kept, at) for at in suspects), key=lambda rest: profits(rest).sum())
     return ~np.isin(np.arange(len(strike)), kept)
+
+
+def calendar_culprits(maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    """A mask of the quotes without which no call, per unit of forward, is bid above the ask of a later one.
+
+    `margin` is half the spread, in volatility. Calls are convex, so a chord between asks bounds them from above.
+    """
+    calls = Option(kind="call", strike=moneyness, maturity=maturity)
+    bid, ask = (black_prices(np.clip(vol + side * margin, 1e-4, 10.0), calls, Market(spot=1.0)) for side in (-1, 1))
+    order, kept = np.argsort(moneyness), np.ones(len(vol), bool)
+
+    def level(index: np.ndarray, points: np.ndarray) -> float:
+        return float(np.mean(np.interp(points, moneyness[index], vol[index])))
+
+    while True:
+        smiles = [order[(kept & (maturity == time))[order]] for time in np.unique(maturity[kept])]
+        for at, (near, far) in enumerate(itertools.pairwise(smiles)):
+            above = near[bid[near] > np.interp(moneyness[near], moneyness[far], ask[far], np.inf, np.inf) + 1e-7]
+            if len(above):
+                # The culprit is the expiry without which the term structure is smoother.
+                levels = [level(smile, moneyness[above]) for smile in smiles[max(at - 1, 0) : at + 3]]
+                without = [np.abs(np.diff(np.delete(levels, min(at, 1) + k))).sum() for k in (0, 1)]
+                following = np.searchsorted(moneyness[far], moneyness[above]).clip(0, len(far) - 1)
+                kept[above if without[0] <= without[1] else far[following]] = False
+                break
+        else:
+            return ~kept

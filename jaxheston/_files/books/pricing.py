@@ -16,11 +16,12 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_type
 from jaxheston._files.books.groups import by_structure
 from jaxheston._files.books.rows import BOOK_NAMES, OK, Defaults, Rows
-from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, cell_at
+from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS
+from jaxheston._files.tables.cells import Table, cell_at, text
 from jaxheston._files.tables.dates import DateReader, date_option
-from jaxheston._files.tables.headers import Vocabulary, simplified
+from jaxheston._files.tables.headers import Header, Vocabulary, simplified
 from jaxheston._files.tables.numbers import NumberReader
-from jaxheston._files.tables.sources import Source, Table, open_table, text
+from jaxheston._files.tables.sources import Source, open_table
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.catalogue import BY_SHORT_NAME, parameter_names, with_parameters
 from jaxheston._models.interface import Model, named_values, parameters_of
@@ -66,18 +67,24 @@ class Book:
         self._table = table = open_table(source, sheet=request.sheet, max_bytes=_MAX_BYTES)
         kind = BY_SHORT_NAME["heston"] if request.model is None else type(request.model)
         names = {name: simplified(name) for name in (*parameters_of(kind), *parameter_names())}
-        self.header, self._roles = _find_header(table, Vocabulary(BOOK_NAMES | names, request.columns))
+        vocabulary = Vocabulary(BOOK_NAMES | names, request.columns)
+        self.header, self._roles = _find_header(table, vocabulary)
+        units = {
+            role: (vocabulary.recognise(self.header[index]) or Header(role, 0)).unit
+            for role, index in self._roles.items()
+        }
         widest = parameters_of(with_parameters(kind, names.keys() & self._roles.keys()))
         self._defaults = Defaults(
             request.model,
             kind,
             {name: declared.valid for name, declared in widest.items()},
             request.market,
+            {role: unit for role, unit in units.items() if unit is not None},
             date_option("date", request.date, DateReader(request.dayfirst)),
             NumberReader(request.decimal, table.separator),
             DateReader(request.dayfirst),
         )
-        self.separator, self.added = table.separator, []
+        self.separator, self.schema, self.added = table.separator, table.schema, []
         common = named_values(request.model) if request.model else {}
         own = [name for name in widest if name in self._roles or name not in parameters_of(kind) or not common]
         self._results = result_names(dict.fromkeys([*common, *own]), request.greeks, request.errors)
@@ -93,7 +100,7 @@ class Book:
     @property
     def notes(self) -> list[str]:
         read = ", ".join(text(self.header[index]) for index in self._roles.values())
-        return [f"Columns read: {read}.", *dict.fromkeys(self._defaults.notes)]
+        return [*self._table.notes, f"Columns read: {read}.", *dict.fromkeys(self._defaults.notes)]
 
     def __iter__(self) -> Iterator[Chunk]:
         request, width = self._request, len(self.header)
@@ -116,7 +123,7 @@ class Book:
                 else:
                     wanted = request.greeks, request.errors
                     places = list(map(self._results.index, result_names(named_values(inputs.model), *wanted)))
-                    results[np.ix_(index, places)] = price_list(inputs, dates, request.method, wanted, report)
+                    results[index[:, None], places] = price_list(inputs, dates, request.method, wanted, report)
             rows.reject(~np.isfinite(results[:, 0]), None, f"{type(request.method).__name__} gave no finite price")
             yield Chunk(cells, results, rows.status)
         for warning in self._defaults.warnings.values():
@@ -135,7 +142,7 @@ def _find_header(table: Table, vocabulary: Vocabulary) -> tuple[list[Any], dict[
             if missing := vocabulary.missing(cells):
                 raise ValueError(f"columns names {missing[0]!r}, but {table.name} has no such header.")
             for header, index in found:
-                if index != roles[header.role] and (header, roles[header.role]) in found:
+                if index != roles[header.role] and (header, roles[header.role]) in found and header.role != "quantity":
                     raise ValueError(f"Two columns are both called {text(cells[index])!r}. Rename or remove one.")
             return cells, roles
         if len(absent) < 3 and lacking == "a header":

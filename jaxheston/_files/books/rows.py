@@ -12,10 +12,10 @@ from jaxheston._descriptions.dates import likely_mistake
 from jaxheston._descriptions.market import Curve, Market
 from jaxheston._descriptions.validation import FINITE, MAX_DATES, YEARS, Range
 from jaxheston._files.quotes.symbols import read_kind
+from jaxheston._files.tables.cells import text
 from jaxheston._files.tables.dates import DateReader, times_to_expiry, whole_days, years_between
 from jaxheston._files.tables.headers import CONTRACT_NAMES, MARKET_NAMES, simplified
 from jaxheston._files.tables.numbers import NumberReader
-from jaxheston._files.tables.sources import text
 from jaxheston._models.catalogue import with_parameters
 from jaxheston._models.interface import Model, parameters_of
 from jaxheston._models.piecewise import Piecewise
@@ -64,6 +64,7 @@ class Defaults:
     model: Model | None
     kind: type[Model]  # the model's type, or the default
     parameters: Mapping[str, Range]  # that a row may give
+    units: Mapping[str, float]  # that the headers name
     market: Mapping[str, Any]
     date: np.datetime64 | None
     numbers: NumberReader
@@ -114,7 +115,8 @@ class Rows:
     def _number(self, role: str, valid: Range) -> np.ndarray:
         if role not in self._columns:
             return np.full(len(self.status), np.nan)
-        values, unreadable, _ = self._defaults.numbers.read(self._columns[role])
+        values, unreadable, percent = self._defaults.numbers.read(self._columns[role])
+        values = np.where(percent, values, values * self._defaults.units.get(role, 1.0))
         self.reject(unreadable, role, "must be a number")
         self.reject(~np.isnan(values) & ~valid.contains(values), role, f"must be in {valid}")
         return values

@@ -1,16 +1,21 @@
-"""Write a priced book as text."""
+"""Write a priced book to a file."""
 
 import csv
+import itertools
 import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxheston._files.books.pricing import Book, Request
+from jaxheston._files.books.pricing import Book, Chunk, Request
 from jaxheston._files.books.rows import OK
+from jaxheston._files.tables.cells import cell_at, text
 from jaxheston._files.tables.numbers import is_number
 from jaxheston._files.tables.output import replacing
-from jaxheston._files.tables.sources import Source, text
+from jaxheston._files.tables.parquet import write_parquet
+from jaxheston._files.tables.sources import Source
 
 
 class Tally(NamedTuple):
@@ -21,25 +26,54 @@ class Tally(NamedTuple):
 
 
 def write_book(source: Source, out: str | os.PathLike[str], request: Request) -> Tally:
-    """Stream the priced book to a CSV file with the source's separator and decimal mark."""
+    """Stream the priced book to a Parquet file, or else to text with the source's separator and decimal mark."""
     book, count, failed, first = Book(source, request), 0, 0, None
-    separator = "\t" if str(out).lower().endswith(".tsv") else book.separator if book.separator in (";", "|") else ","
-    width = len(book.header)
-    with replacing(out) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter=separator)
-        writer.writerow([*map(_as_text, book.header), *book.added])
+
+    def counted() -> Iterator[Chunk]:
+        nonlocal count, failed, first
         for chunk in book:
-            mark = book.decimal if separator != "," else "."
-            for cells, results, status in zip(chunk.cells, chunk.results.tolist(), chunk.status, strict=True):
-                own = [_as_text(cell if isinstance(cell, str) else text(cell)) for cell in cells]
-                own += [""] * (width - len(cells))
-                ours = [repr(value).replace(".", mark) if status == OK else "" for value in results]
-                writer.writerow([*own[:width], *ours, status, *filter(None, own[width:])])
             bad = np.flatnonzero(chunk.status != OK)
             if first is None and len(bad):
                 first = f"row {count + bad[0] + 1}: {chunk.status[bad[0]]}"
             count, failed = count + len(chunk.cells), failed + len(bad)
+            yield chunk
+
+    with replacing(out) as temporary:
+        if str(out).lower().endswith(".parquet"):
+            _write_parquet(book, counted(), temporary)
+        else:
+            own = book.separator if book.separator in (";", "|") else ","
+            _write_text(book, counted(), temporary, "\t" if str(out).lower().endswith(".tsv") else own)
     return Tally(count, failed, first, book.notes)
+
+
+def _write_text(book: Book, chunks: Iterator[Chunk], path: Path, separator: str) -> None:
+    width = len(book.header)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter=separator)
+        writer.writerow([*map(_as_text, book.header), *book.added])
+        for chunk in chunks:
+            mark = book.decimal if separator != "," else "."
+            for cells, results, status in zip(chunk.cells, chunk.results.tolist(), chunk.status, strict=True):
+                own = [_as_text(cell if isinstance(cell, str) else text(cell)) for cell in cells]
+                own += [""] * (width - len(cells))
+                ours = [repr(value).replace(".", mark) if status == OK and value == value else "" for value in results]
+                writer.writerow([*own[:width], *ours, status, *filter(None, own[width:])])
+
+
+def _write_parquet(book: Book, chunks: Iterator[Chunk], path: Path) -> None:
+    names: list[str] = []
+    for index, cell in enumerate(book.header):  # Parquet needs a name of its own for each column
+        names.append(f"{text(cell)}.{index}" if text(cell) in ("", *names) else text(cell))
+    empty = Chunk([], np.empty((0, len(book.added) - 1)), np.empty(0, object))
+    columns = (
+        (
+            [[cell_at(row, index) for row in chunk.cells] for index in range(len(names))],
+            [*chunk.results.T, chunk.status],
+        )
+        for chunk in itertools.chain(chunks, [empty])
+    )
+    write_parquet(path, [*names, *book.added], book.schema, columns)
 
 
 def _as_text(cell: Any) -> Any:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.findings import contradiction
 from jaxheston._calibration.quotes.parity import Carry, Pairs, settled_premium
-from jaxheston._descriptions.market import Curve, Dividends, Market
+from jaxheston._descriptions.market import Curve, Dividends
 from jaxheston._files.quotes.chain import Chain
 
 
@@ -20,7 +21,28 @@ class Given(NamedTuple):
     dividends: Dividends | None
 
 
-def find_carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
+def find_carry(chain: Chain, given: Given, in_vols: bool, exercise: str) -> Carry:
+    """An option outranks the columns, and parity outranks a column of forwards or yields that it contradicts."""
+    carry = _as_stated(chain, given, in_vols)
+    if exercise == "american" and len(carry.pairs.strike):
+        carry = _with_flat_premium(carry)
+    if given.dividend_yield is None and carry.knows_forwards and not carry.on_future:
+        found = contradiction(carry, carry.premium, carry.market(carry.premium))
+        if found:
+            chain.warnings.append(
+                f"The file's own forwards or yields were not used: put-call parity gives a forward of {found}."
+            )
+            carry = dataclasses.replace(carry, forwards=None, yields=None)
+            carry = carry if carry.premium is None else _with_flat_premium(carry)
+    if exercise == "american" and carry.shows_cash_dividends(carry.premium):
+        carry = _with_flat_premium(dataclasses.replace(carry, lumpy=True))
+    return carry
+
+
+def _as_stated(chain: Chain, given: Given, in_vols: bool) -> Carry:
+    chain.cells.need(
+        *("rate", "discount") * (given.rate is None), *("forward", "dividend_yield") * (given.dividend_yield is None)
+    )
     live = chain.live
     by_expiry = live.groupby("maturity")[["rate", "discount", "dividend_yield", "forward"]].median()
     times = by_expiry.index.to_numpy()
@@ -34,6 +56,12 @@ def find_carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
         known = by_expiry[name].dropna()
         return np.interp(times, known.index, known) if len(known) else None
 
+    rates = per_expiry("rate", given.rate)
+    if chain.undiscounted and not in_vols:
+        rates = np.zeros_like(times) if rates is None else rates
+        factors = np.exp(-np.interp(chain.frame.maturity, times, rates) * chain.frame.maturity)
+        chain.frame[["bid", "ask", "price"]] = chain.frame[["bid", "ask", "price"]].mul(factors, axis=0)
+        live = chain.live
     priced = live.assign(spread=(live.ask - live.bid).fillna(0.0)).iloc[: 0 if in_vols else None]
     both = priced[priced.kind > 0].merge(priced[priced.kind < 0], on=["maturity", "strike"])
     columns = (both.maturity, both.strike, both.price_x, both.price_y, both.spread_x + both.spread_y)
@@ -43,11 +71,14 @@ def find_carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
         times,
         pairs,
         given.spot,
-        per_expiry("rate", given.rate),
+        rates,
         per_expiry("dividend_yield", given.dividend_yield),
         forwards if np.isfinite(forwards).any() else None,
         given.dividends,
+        on_future=chain.on_future,
     )
+    if given.dividend_yield is not None and carry.forwards is not None:
+        carry = dataclasses.replace(carry, spot=given.spot or carry.market().spot, forwards=None)
     if carry.spot is None and carry.forwards is None and not len(pairs.strike):
         raise ValueError(
             f"{chain.name} gives no spot, and no forwards or call-put pairs to find it from. "
@@ -56,7 +87,7 @@ def find_carry(chain: Chain, given: Given, in_vols: bool) -> Carry:
     return carry
 
 
-def with_flat_premium(carry: Carry) -> Carry:
+def _with_flat_premium(carry: Carry) -> Carry:
     pairs = carry.pairs
     options, prices = pairs.options("american"), np.append(pairs.call, pairs.put)
 
@@ -66,25 +97,7 @@ def with_flat_premium(carry: Carry) -> Carry:
         vols = np.clip(np.nan_to_num(vols, nan=0.2), 0.01, 2.9)
         return volatilities.flat_prices(vols, options, market) - volatilities.black_prices(vols, options, market)
 
-    premium = settled_premium(flat_premium, np.zeros(len(prices)), 1e-4 * options.strike)
+    premium = settled_premium(
+        flat_premium, np.zeros(len(prices)) if carry.premium is None else carry.premium, 1e-4 * options.strike
+    )
     return dataclasses.replace(carry, premium=premium)
-
-
-def note_market(chain: Chain, carry: Carry, market: Market) -> None:
-    def span(curve: Curve) -> str:
-        return f"{np.min(curve.zero_rates):.2%} to {np.max(curve.zero_rates):.2%}"
-
-    paired = len(carry.pairs.strike) > 0
-    if carry.spot is None:
-        chain.notes.append(f"Spot {market.spot:.6g}, from the first forward. Change it with spot= (--spot).")
-    if carry.rates is None and np.any(market.rate.zero_rates):
-        chain.notes.append(f"Rates {span(market.rate)}, from put-call parity. Change them with rate= (--rate).")
-    elif carry.rates is None:
-        chain.notes.append("There is no rate, so it is taken as 0. Set it with rate= (--rate).")
-    if carry.forwards is not None or (paired and (carry.yields is None or carry.spot is None)):
-        source = "the forward column" if carry.forwards is not None else "put-call parity"
-        chain.notes.append(f"Forwards from {source}, which gives dividend yields of {span(market.dividend_yield)}.")
-    elif carry.yields is None:
-        chain.notes.append(
-            "There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield)."
-        )

@@ -2,24 +2,37 @@
 
 import dataclasses
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxheston._files.quotes.layouts import Cells
-from jaxheston._files.quotes.symbols import read_kind, read_symbol, underlying_of
-from jaxheston._files.tables.dates import DateReader, times_to_expiry, whole_days
-from jaxheston._files.tables.headers import simplified
+from jaxheston._files.quotes.symbols import read_kind, read_symbols
+from jaxheston._files.quotes.tickers import name_underlyings
+from jaxheston._files.quotes.venues import UNKNOWN, Venue, recognise
+from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.dates import NO_DATE, DateReader, times_to_expiry, whole_days
+from jaxheston._files.tables.headers import PERCENT, simplified
 from jaxheston._files.tables.numbers import NumberReader, is_number
-from jaxheston._files.tables.sources import text
 
 _NUMERIC_ROLES = (
     *("strike", "moneyness", "level", "years", "days"),
-    *("spot", "underlying_price", "forward", "rate", "dividend_yield", "discount"),
+    *("spot", "underlying_price", "forward", "future", "rate", "dividend_yield", "discount"),
     *("bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol"),
 )
 USED = "used"
+_REMEDIES = {
+    "expired": "Check the valuation date, or set it with date= (--date).",
+    "near expiry": "Keep them with filters=Filters(min_days=0) (--min-days 0).",
+    "far expiry": "Raise max_years in filters= (--max-years).",
+    "stale": "Raise stale_days in filters= (--stale-days).",
+    "in the money": "Keep them with filters=Filters(out_of_the_money=False) (--in-the-money).",
+    "far wing": "Raise max_deviations in filters= (--max-deviations).",
+    "arbitrage": "Check spot= (--spot) and the prices' unit.",
+    "unreadable": "Check the columns, or map them with columns= (--column).",
+}
 
 
 @dataclasses.dataclass
@@ -30,23 +43,34 @@ class Chain:
     cells: Cells
     frame: pd.DataFrame
     notes: list[str]
-    deribit: bool = False
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    venue: Venue = UNKNOWN
     date: np.datetime64 | None = None
+    on_future: bool = False
+    undiscounted: bool = False  # whether prices are still to be multiplied by the discount factor
+
+    @property
+    def title(self) -> str:
+        return " ".join(text(cell) for cells in self.cells.titles for cell in cells)
 
     @property
     def live(self) -> pd.DataFrame:
         return self.frame[self.frame.status == USED]
 
+    def mentions(self, names: Collection[str]) -> set[str]:
+        """Those that are words of the file's name or title."""
+        return set(re.findall(r"[A-Z][A-Z0-9]*", f"{self.name} {self.title}".upper())) & set(names)
+
     def has(self, role: str) -> bool:
-        return bool(self.live[role].notna().any())
+        return bool((self.frame[role].notna() & (self.frame.status == USED)).any())
 
     def drop(self, which: Any, reason: str) -> None:
         """`which` is a mask over some or all of the rows. The first reason for a row stands."""
         which = pd.Series(which).reindex(self.frame.index, fill_value=False)
         self.frame.loc[which & (self.frame.status == USED), "status"] = reason
-        if self.live.empty:
+        if not (self.frame.status == USED).any():
             counts = ", ".join(f"{count} {why}" for why, count in self.frame.status.value_counts().items())
-            raise ValueError(f"No usable quotes are left in {self.name}: {counts}.")
+            raise ValueError(f"No usable quotes are left in {self.name}: {counts}. {_REMEDIES.get(reason, '')}".strip())
 
     def keep_only(self, which: Any) -> None:
         self.frame = self.frame[which].reset_index(drop=True)
@@ -64,24 +88,42 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         and any(map(is_number, under))
     ):
         columns["spot"], cells.headers["spot"] = columns.pop("underlying"), cells.headers.pop("underlying")
+        del cells.labels[cells.headers["spot"]]
+    if "time" in columns and "date" not in columns and simplified(cells.headers["time"]) == "time":
+        columns.setdefault("last_trade", columns.pop("time"))  # that is what quote pages mean by it
+    cells.need("kind", "strike", "moneyness", "expiry", "years", "days", "date")
     numbers.learn(cell for role in _NUMERIC_ROLES for cell in columns.get(role, ()))
     dates.learn(
         cell
-        for column in (*(columns.get(r, ()) for r in ("expiry", "date", "last_trade")), *cells.titles)
+        for column in (*(columns.get(r, ()) for r in ("expiry", "date", "time", "last_trade")), *cells.titles)
         for cell in column
     )
     frame = pd.DataFrame({"line": cells.lines, "status": USED})
     chain = Chain(name, cells, frame, [f"Layout: {cells.layout}."])
     unreadable = np.array(cells.ragged or [False] * count)
     for role in _NUMERIC_ROLES:
-        values, bad, percent = numbers.read(columns.get(role, blank))
+        if role not in columns:
+            frame[role] = np.nan
+            continue
+        values, bad, percent = numbers.read(columns[role])
         frame[role] = _as_decimals(chain, role, np.where(np.isfinite(values), values, np.nan), percent)
         unreadable |= bad & (role in ("spot", "forward", "rate", "dividend_yield", "discount"))
     frame["kind"] = [read_kind(cell) for cell in columns.get("kind", blank)]
     frame["style"] = [text(cell)[:1].lower() for cell in columns.get("exercise", blank)]
+    for role in ("adjusted", "size", "morning"):
+        frame[role] = [text(cell).lower() for cell in columns[role]] if role in columns else ""
     _read_contracts(chain, numbers, dates)
     for role in ("date", "time", "last_trade"):
-        frame[role] = dates.read(columns.get(role, blank))
+        frame[role], frame[f"{role}_offset"] = (
+            dates.read(columns.get(role, blank)),
+            dates.offsets(columns.get(role, blank)),
+        )
+    if "time" in columns and frame.time.isna().all():  # a time of day alone
+        stamps = [
+            f"{day:%Y-%m-%d} {text(cell)}" if pd.notna(day) else None
+            for day, cell in zip(frame.date, columns["time"], strict=True)
+        ]
+        frame["time"], frame["time_offset"] = dates.read(stamps), dates.offsets(stamps)
     if "kind" in columns:
         if frame.kind.isna().all():
             raise ValueError(
@@ -97,11 +139,15 @@ def _as_decimals(chain: Chain, role: str, values: np.ndarray, percent: np.ndarra
     # No volatility is typically above 300%, no rate above 100%, and no moneyness above 500%.
     limit = {"vol": 3, "bid_vol": 3, "ask_vol": 3, "rate": 0.5, "dividend_yield": 0.5, "moneyness": 5}.get(role)
     sizes = np.abs(values[~percent & np.isfinite(values) & (values != 0)])
+    unit = chain.cells.units.get(role)
+    if unit is not None and (limit is None or unit != PERCENT):
+        return np.where(percent, values, values * unit)
     if limit is None or not len(sizes):
         return values
     header, is_rate = chain.cells.headers.get(role, role), limit < 1
-    typical = np.quantile(sizes, 0.8 if is_rate else 0.5, method="lower")
-    if typical > limit or ("%" in header and is_rate):
+    typical, marked = np.quantile(sizes, 0.8 if is_rate else 0.5, method="lower"), unit is not None or "%" in header
+    # A spreadsheet keeps 20% as 0.2, whatever its header says.
+    if typical > limit or (marked and (is_rate or (typical > 1 and role != "moneyness"))):
         chain.notes.append(f"Read {repr(header) if role in chain.cells.headers else 'the values'} as percent.")
         return np.where(percent, values, values / 100)
     return values
@@ -111,13 +157,19 @@ def _read_contracts(chain: Chain, numbers: NumberReader, dates: DateReader) -> N
     """Expiry, kind, strike and underlying, from their columns and from symbols."""
     frame, columns = chain.frame, chain.cells.columns
     blank = [None] * len(frame)
-    symbols = pd.DataFrame([read_symbol(cell) for cell in columns.get("symbol", blank)])
+    parsed = ((name, read_symbols(cells)) for name, (_, cells) in chain.cells.labels.items())
+    source, symbols = next((pair for pair in parsed if pair[1].form.any()), (None, read_symbols(blank)))
+    chain.cells.labels.pop(source or "", None)
     spelled = symbols.expiry.to_numpy("datetime64[s]")
     cells = columns.get("expiry", blank)
+    if dates.dayfirst is None and (
+        order := re.search(r"(dd|mm)\W(dd|mm)\Wy", chain.cells.headers.get("expiry", "").lower())
+    ):
+        dates.dayfirst = order[1] == "dd"
     if dates.dayfirst is None and not np.isnat(spelled).all():  # symbols can settle the order of day and month
         matches = [np.sum(DateReader(order).read(cells) == whole_days(spelled)) for order in (False, True)]
         dates.dayfirst = bool(np.argmax(matches)) if matches[0] != matches[1] else None
-    expiry = whole_days(dates.read(cells))
+    expiry = whole_days(stamped := dates.read(cells))
     if np.isnat(expiry).all() and "expiry" in columns:
         frame["years"] = frame.years.fillna(
             pd.Series(times_to_expiry(cells, chain.cells.headers["expiry"], numbers, chain.notes))
@@ -128,26 +180,26 @@ def _read_contracts(chain: Chain, numbers: NumberReader, dates: DateReader) -> N
             f"The expiry column disagrees with the contract symbol on {differs.sum()} rows. The symbol was used."
         )
     frame["expiry"] = np.where(np.isnat(spelled), expiry, spelled)
+    frame["expiry_time"], frame["expiry_offset"] = np.where(differs, NO_DATE, stamped), dates.offsets(cells)
     frame["years"] = frame.years.fillna(frame.days / 365)
+    frame["root"] = symbols.root
+    name_underlyings(chain.cells, frame, symbols)
+    chain.venue = recognise(chain.cells.all_headers, set(symbols.form), set(frame.underlying) - {""}, chain.title)
 
-    if _strikes_in_thousandths(chain):
-        frame["strike"] /= 1000
-        chain.notes.append(f"Divided {chain.cells.headers['strike']!r} by 1000, as OptionMetrics stores it.")
+    if _strikes_are_scaled(chain):
+        frame["strike"] /= chain.venue.strike_scale
+        chain.notes.append(
+            f"Divided the strikes by {chain.venue.strike_scale:g}, since {chain.venue.name} multiplies them."
+        )
     conflict = ((frame.strike / symbols.strike - 1).abs() > 1e-4) | (frame.kind * symbols.kind < 0)
     chain.drop(conflict, "symbol mismatch")
     frame["strike"], frame["kind"] = frame.strike.fillna(symbols.strike), frame.kind.fillna(symbols.kind)
-    # Without contract symbols, a symbol column holds the ticker.
-    tickers = columns.get("underlying", blank if symbols.root.any() else columns.get("symbol", blank))
-    tickers = [text(cell) if re.fullmatch(r"[\w.^$/ -]{1,12}", text(cell)) else "" for cell in tickers]
-    frame["root"] = symbols.root if symbols.root.any() else tickers
-    frame["underlying"] = frame.root.map(underlying_of)
-    chain.deribit = bool(symbols.deribit.any())
 
 
-def _strikes_in_thousandths(chain: Chain) -> bool:
+def _strikes_are_scaled(chain: Chain) -> bool:
+    """Users often undo the vendor's scale before they save."""
     frame = chain.frame
-    named_so = simplified(chain.cells.headers.get("strike")) == "strikeprice"
-    if not (named_so and chain.cells.all_headers & {"cpflag", "exdate"}):
+    if chain.venue.strike_scale == 1:
         return False
     if frame.spot.notna().any():
         return bool(frame.strike.median() > 50 * frame.spot.median())

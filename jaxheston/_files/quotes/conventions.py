@@ -1,20 +1,16 @@
-"""What a source leaves unsaid: the underlying, the spot, what its numbers are prices of, and the exercise style."""
+"""What a source leaves unsaid: the spot, and what its numbers are prices of."""
 
+import itertools
 import re
 
 import numpy as np
 import pandas as pd
 
 from jaxheston._files.quotes.chain import USED, Chain
-from jaxheston._files.quotes.symbols import underlying_of
+from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.headers import simplified
 from jaxheston._files.tables.numbers import NumberReader, is_number
-from jaxheston._files.tables.sources import text
 
-_EUROPEAN_INDICES = {
-    *("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "VIX", "XEO", "MXEA", "MXEF", "GSPC"),
-    *("DAX", "ODAX", "SX5E", "OESX", "ESTX50", "SMI", "FTSE", "UKX", "CAC", "NKY", "N225", "HSI", "XJO"),
-    *("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "SENSEX", "BTC", "ETH"),
-}
 _SPOT_LABEL = re.compile(
     r"\b(?:last|spot|underlying|close)(?: price| value| index)?\s*[:=]?\s*(\d[\d.,]*)?$", re.IGNORECASE
 )
@@ -24,8 +20,17 @@ _PRICE_ROLES = ["bid", "ask", "price", "last"]
 def find_spot(chain: Chain, given: float | None, numbers: NumberReader) -> float | None:
     """The spot, if the user or the source gives it. Also turns moneyness into strikes."""
     frame, spot = chain.frame, given
-    meaning = "forward" if chain.deribit else "spot"
-    frame[meaning] = frame[meaning].fillna(frame.underlying_price)
+    chain.cells.need(*("spot", "underlying_price", "future") * (given is None))
+    chain.on_future |= chain.has("future")
+    level = frame.underlying_price.fillna(frame.future)
+    meaning = "forward" if _differs_by_expiry(chain, level) else chain.venue.underlying_price_is
+    if meaning == "forward" and chain.venue.underlying_price_is == "spot":
+        chain.on_future = False  # there are several, so the forwards need a carry between them
+        chain.warnings.append(
+            "Each expiry has its own underlying price, which was taken for its forward. If these are different "
+            "futures, one model does not describe them all: choose one with expiry= (--expiry)."
+        )
+    frame[meaning] = frame[meaning].fillna(level)
     if spot is None and chain.has("spot"):
         spot, low, high = chain.live.spot.quantile([0.5, 0.0, 1.0])
         if high > 1.0001 * low:
@@ -49,7 +54,18 @@ def find_spot(chain: Chain, given: float | None, numbers: NumberReader) -> float
     return None if spot is None else float(spot)
 
 
+def _differs_by_expiry(chain: Chain, level: pd.Series) -> bool:
+    """By more than the market moves during a download."""
+    by_expiry = level[chain.live.index].groupby(chain.live.maturity)
+    middles = by_expiry.median()
+    return bool(middles.max() > 1.005 * middles.min() and (by_expiry.max() < 1.001 * by_expiry.min()).all())
+
+
 def _spot_in_titles(chain: Chain, numbers: NumberReader) -> float | None:
+    for names, values in itertools.pairwise(chain.cells.titles):  # a small table of the underlying
+        for name, value in zip(names, values, strict=False):
+            if simplified(name) in ("last", "spot") and is_number(value) and not any(map(is_number, names)):
+                return float(numbers.read([value]).values[0])
     for row in chain.cells.titles:
         cells = [*(text(cell) for cell in row if text(cell)), ""]
         for index, cell in enumerate(cells[:-1]):
@@ -75,12 +91,10 @@ def _resolve_levels(chain: Chain, spot: float) -> None:
         chain.frame["moneyness"] = levels / unit
 
 
-def choose_values(chain: Chain, spot: float | None, kind: float | None) -> bool:
+def choose_values(chain: Chain, spot: float | None) -> bool:
     """Leave the quotes in `bid`, `ask` and `price`, and return whether they are volatilities."""
     frame, headers = chain.frame, chain.cells.headers
-    if kind is not None:
-        frame["kind"] = frame.kind.fillna(kind)
-    if chain.deribit:
+    if chain.venue.in_coin:
         _from_coin(chain, spot)
     two_sided = ((frame.bid > 0) & (frame.ask > 0))[frame.status == USED].mean() > 0.05
     priced = chain.has("kind")
@@ -105,6 +119,7 @@ def choose_values(chain: Chain, spot: float | None, kind: float | None) -> bool:
         )
     if roles is None:
         raise ValueError(f"{chain.name} has no readable prices or volatilities.")
+    chain.cells.need(*roles)
     if len(roles) == 2:
         frame["bid"], frame["ask"] = frame[roles[0]], frame[roles[1]]
         frame["price"] = (frame.bid + frame.ask) / 2
@@ -126,6 +141,7 @@ def _from_coin(chain: Chain, spot: float | None) -> None:
     if not chain.has("forward") and spot is None:
         raise ValueError(f"{chain.name} has prices in coin but no underlying price. Supply it with spot= (--spot).")
     frame[_PRICE_ROLES] = frame[_PRICE_ROLES].mul(frame.forward.fillna(spot or np.nan), axis=0)
+    chain.undiscounted = chain.has("forward")
     chain.notes.append(
         f"Prices are in coin, and were multiplied by the {'forward' if chain.has('forward') else 'spot'}."
     )
@@ -137,60 +153,3 @@ def _bids_are_volatilities(chain: Chain, spot: float | None) -> bool:
     gain = live.forward.fillna(spot or np.nan) - live.strike
     flat = live.ask.quantile(0.05) > live.ask.median() / 4
     return bool(flat and (live.ask < gain / 2).any() and (live.ask < -gain / 2).any())
-
-
-def find_exercise(chain: Chain, given: str | None, spot: float | None, volatilities: bool) -> str:
-    style, reason = (given, "as given") if given else _inferred_exercise(chain, spot, volatilities)
-    hint = "" if given else " Change it with exercise= (--exercise)."
-    chain.notes.append(f"Exercise style: {style.capitalize()}, {reason}.{hint}")
-    return style
-
-
-def _inferred_exercise(chain: Chain, spot: float | None, volatilities: bool) -> tuple[str, str]:
-    live, headers = chain.live, chain.cells.all_headers
-    styles = set(live["style"]) & {"a", "e"}
-    if len(styles) == 2:
-        raise ValueError(
-            f"{chain.name} mixes American and European quotes. "
-            "Split it, or choose one style with exercise= (--exercise)."
-        )
-    if styles:
-        return "american" if styles == {"a"} else "european", f"from the column {chain.cells.headers['exercise']!r}"
-    if chain.deribit or "ltp" in headers:
-        return "european", f"as on {'Deribit' if chain.deribit else 'the NSE'}"
-    ticker = next((name for name in live.underlying if re.search("[A-Z]", name)), None)
-    title = " ".join(text(cell) for cells in chain.cells.titles for cell in cells)
-    words = {ticker} if ticker else set(re.findall(r"[A-Z][A-Z0-9]*", f"{chain.name} {title}".upper()))
-    if index := words & _EUROPEAN_INDICES:
-        return "european", f"because {min(index)} is an index"
-    if volatilities:
-        return "european", "because the quotes are volatilities"
-    if spot is not None and _below_intrinsic(live, spot):
-        return "european", "because puts are offered below their exercise value"
-    if ticker:
-        return "american", f"because {ticker} is taken for a listed stock or fund"
-    if {"underlyinglast", "cbid"} <= headers and (spot or 0) < 1000:
-        return "american", "because the layout is that of US stock options"
-    return "european", "because nothing says otherwise"
-
-
-def _below_intrinsic(live: pd.DataFrame, spot: float) -> bool:
-    """Many such puts rule out early exercise. A few are stale."""
-    puts = live[(live.kind < 0) & (live.strike > 1.1 * spot) & (live.price > 0)]
-    cheap = puts.ask.fillna(puts.price) < puts.strike - 1.003 * spot
-    return bool(cheap.sum() >= 3 and cheap.mean() > 0.25)
-
-
-def choose_underlying(chain: Chain, wanted: str | None) -> None:
-    found = sorted(set(chain.live.underlying) - {""})
-    if wanted is not None and found:
-        if underlying_of(wanted) not in found:
-            raise ValueError(f"{chain.name} has no quotes on {wanted!r}, only on {', '.join(found)}.")
-        chain.keep_only(chain.frame.underlying == underlying_of(wanted))
-    elif len(found) > 1:
-        raise ValueError(
-            f"{chain.name} holds several underlyings ({', '.join(found)}). Choose one with underlying= (--underlying)."
-        )
-    adjusted = chain.frame.root.str.fullmatch(r"[A-Z]+\d")
-    if not adjusted.all():
-        chain.drop(adjusted, "adjusted contract")

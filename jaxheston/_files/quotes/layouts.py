@@ -2,14 +2,19 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
-from typing import Any
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
+from jaxheston._files.tables.cells import Row, cell_at, text
 from jaxheston._files.tables.headers import SIDED_ROLES, Header, Vocabulary, side_of, simplified
-from jaxheston._files.tables.sources import Row, text
 
 HEADER_SEARCH_ROWS = 60
 _VALUE_ROLES = {"bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol"}
+_LABEL_ROLES = ("underlying", "root", "symbol")  # only their contents tell which of these columns names what
+
+# (the rows under the header, the index of each role's column) -> the rows to read
+Narrow: TypeAlias = Callable[[list[Row], dict[str, int]], list[Row]]
 
 
 @dataclasses.dataclass
@@ -23,19 +28,22 @@ class Cells:
     all_headers: set[str]  # simplified
     titles: list[list[Any]]  # the rows above the header
     ragged: list[bool] | None = None  # rows with more cells than the header
+    units: dict[str, float] = dataclasses.field(default_factory=dict)  # that the headers name
+    clashes: set[str] = dataclasses.field(default_factory=set)  # roles with two different columns of one name
+    labels: dict[str, tuple[str, list[Any]]] = dataclasses.field(default_factory=dict)  # by header: role and cells
+
+    def need(self, *roles: str) -> None:
+        for role in self.clashes.intersection(roles):
+            raise ValueError(f"Two different columns are both called {self.headers[role]!r}. Rename or remove one.")
 
 
-def cell_at(cells: Sequence[Any], index: int) -> Any:
-    return cells[index] if index < len(cells) else None
-
-
-def long_or_paired(rows: list[Row], vocabulary: Vocabulary) -> Cells | None:
+def long_or_paired(rows: list[Row], vocabulary: Vocabulary, narrow: Narrow) -> Cells | None:
     """A table with a header row, and a quote or a call and a put on each line."""
     for position, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]):
         headers = _recognised(cells, vocabulary)
         roles = {header.role for header in headers.values()}
         if roles & _VALUE_ROLES and roles & {"strike", "moneyness", "symbol"}:
-            return _unpivot(rows, position, headers)
+            return _unpivot(rows, position, headers, narrow)
     return None
 
 
@@ -68,25 +76,35 @@ def _with_sides(headers: dict[int, Header], cells: list[Any], above: list[Any]) 
     return result
 
 
-def _unpivot(rows: list[Row], position: int, headers: dict[int, Header]) -> Cells:
+def _unpivot(rows: list[Row], position: int, headers: dict[int, Header], narrow: Narrow) -> Cells:
     names, titles = rows[position][1], [cells for _, cells in rows[:position]]
     headers = _with_sides(headers, names, titles[-1] if titles else [])
     spelled = [text(cell) for cell in names]
-    body = [row for row in rows[position + 1 :] if text(row[1][0]) != spelled[0] or list(map(text, row[1])) != spelled]
+    ranked = sorted(headers.items(), key=lambda item: item[1].rank)
+    body = narrow(rows[position + 1 :], {header.role: index for index, header in reversed(ranked)})
+    key = ranked[0][0]
+    body = [row for row in body if text(cell_at(row[1], key)) != spelled[key] or list(map(text, row[1])) != spelled]
     # One column such as CallMid, beside prices for no side in particular, does not make a side.
     sides = sorted({h.side for h in headers.values() if h.side and h.role in _VALUE_ROLES}, reverse=True)
     if len(sides) < 2 and (not sides or any(not h.side and h.role in _VALUE_ROLES for h in headers.values())):
         sides = [0]
     chosen: dict[tuple[str, int], int] = {}
-    for index, header in sorted(headers.items(), key=lambda item: item[1].rank):
+    clashes = set()
+    for index, header in ranked:
         for side in sides:
-            if header.side in (0, side):
-                earlier = chosen.setdefault((header.role, side), index)
-                if headers[earlier] == header and any(cell_at(c, earlier) != cell_at(c, index) for _, c in body):
-                    raise ValueError(f"Two different columns are both called {spelled[index]!r}. Rename or remove one.")
-    columns = {
-        role: [cell_at(cells, chosen.get((role, side), len(cells))) for _, cells in body for side in sides]
-        for role in {role for role, _ in chosen}
+            if header.side in (0, side) and (earlier := chosen.setdefault((header.role, side), index)) != index:
+                same = (text(cell_at(cells, earlier)) == text(cell_at(cells, index)) for _, cells in body)
+                clashes |= {header.role} if headers[earlier] == header and not all(same) else set()
+
+    def column(places: list[int]) -> list[Any]:
+        return [cells[place] if place < len(cells) else None for _, cells in body for place in places]
+
+    columns = {role: column([chosen.get((role, side), sys.maxsize) for side in sides]) for role, _ in chosen}
+    labels = {
+        spelled[index]: (role, columns[role] if index in chosen.values() else column([index] * len(sides)))
+        for role in _LABEL_ROLES
+        for index, header in ranked
+        if header.role == role and (index in chosen.values() or not header.side)
     }
     if sides != [0]:
         columns["kind"] = [side for _ in body for side in sides]
@@ -98,4 +116,7 @@ def _unpivot(rows: list[Row], position: int, headers: dict[int, Header]) -> Cell
         all_headers={simplified(cell) for cell in names},
         titles=titles,
         ragged=[any(map(text, cells[len(names) :])) for _, cells in body for _ in sides],
+        units={role: unit for (role, _), index in chosen.items() if (unit := headers[index].unit) is not None},
+        clashes=clashes,
+        labels=labels,
     )

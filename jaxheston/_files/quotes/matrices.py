@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, cell_at
+from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells
+from jaxheston._files.tables.cells import Row, cell_at, is_blank, text
 from jaxheston._files.tables.dates import is_date, tenor_years
 from jaxheston._files.tables.headers import Vocabulary, simplified
 from jaxheston._files.tables.numbers import NumberReader, is_number
-from jaxheston._files.tables.sources import Row, is_blank, text
 
 _TIME_ROLES = ("expiry", "years", "days")
 _ROW_ROLES = (*_TIME_ROLES, "forward", "spot", "rate", "dividend_yield", "discount", "date")
@@ -55,9 +55,11 @@ def _by_expiry(
         index: text(cell) for cells in head for index, cell in enumerate(cells) if index not in levels and text(cell)
     }
     roles: dict[str, int] = {}
+    units: dict[str, float] = {}
     for index, label in labels.items():
         if (header := vocabulary.recognise(label)) and header.role in _ROW_ROLES:
             roles.setdefault(header.role, index)
+            units |= {header.role: header.unit} if header.unit and roles[header.role] == index else {}
     for index in range(levels[0]):  # dates are better than tenors, under any header
         column = [cell_at(cells, index) for _, cells in body]
         if index != roles.get("date") and (
@@ -86,6 +88,7 @@ def _by_expiry(
         headers={role: labels.get(index, "") for role, index in roles.items()},
         all_headers={simplified(label) for label in labels.values()},
         titles=titles,
+        units=units,
     )
 
 

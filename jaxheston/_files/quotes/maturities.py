@@ -1,36 +1,61 @@
-"""The valuation date of a chain, and the time to each expiry."""
+"""When a chain was quoted, when each series settles, and the time between."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxheston._files.quotes.chain import Chain
-from jaxheston._files.tables.dates import NO_DATE, DateReader, is_date, whole_days, years_between
+from jaxheston._files.quotes.selection import one_day
+from jaxheston._files.quotes.venues import Venue
+from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.dates import DateReader, is_date, utc_offset, years_between
 from jaxheston._files.tables.numbers import is_number
-from jaxheston._files.tables.sources import text
+
+_FRIDAY, _SATURDAY = 4, 5
+_MORNING_WORDS, _CLOSE_WORDS = ("1", "a", "am", "true"), ("0", "p", "pm", "false")
 
 
-def settle_maturities(
-    chain: Chain, date: np.datetime64 | None, expiry: np.datetime64 | None, dates: DateReader
-) -> None:
+class Stamp(NamedTuple):
+    """A time as it was written, and the seconds by which that is ahead of UTC, or NaN."""
+
+    wall: pd.Timestamp
+    offset: float
+
+    @property
+    def has_clock(self) -> bool:
+        return bool(self.wall != self.wall.normalize())
+
+    def local(self, zone: str) -> pd.Timestamp:
+        if np.isnan(self.offset):
+            return self.wall
+        return (self.wall - pd.Timedelta(seconds=self.offset)).tz_localize("UTC").tz_convert(zone).tz_localize(None)
+
+
+def settle_maturities(chain: Chain, given: Stamp | None, dates: DateReader) -> None:
     """The valuation date, and from it `frame.maturity`."""
+    frame, venue = chain.frame, chain.venue
+    if (days := chain.live.date.dt.normalize().dropna().unique()).size > 1:  # a layout that was not narrowed
+        chain.keep_only(
+            frame.date.dt.normalize()
+            == one_day(chain.name, np.array(days, "M8[s]"), given and np.datetime64(given.wall, "s"))
+        )
+        frame = chain.frame
     if not (chain.has("expiry") or chain.has("years")):
-        if expiry is None and (named := re.search(r"\d{1,2}-[A-Za-z]{3}-\d{4}", chain.name)):
-            expiry = dates.read_one(named[0])
-            chain.notes.append(f"Expiry {expiry.astype('M8[D]')}, from the file's name.")
-        if expiry is None:
+        if not (named := re.search(r"\d{1,2}-[A-Za-z]{3}-\d{4}", chain.name)):
             raise ValueError(
-                f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column with "
-                "columns= (--column)."
+                f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column (--column)."
             )
-        chain.frame["expiry"] = expiry
-    chain.date = _valuation_date(chain, date, dates)
-    frame = chain.frame
-    frame["maturity"] = frame.years
-    if chain.date is not None:
-        # Deribit trades around the clock and expires at a set hour, so there the time of day counts.
-        start = chain.date if chain.deribit else whole_days(chain.date)
-        frame["maturity"] = years_between(start, frame.expiry).fillna(frame.years)
+        frame["expiry"] = dates.read_one(named[0])
+        chain.notes.append(f"Expiry {frame.expiry.iloc[0]:%Y-%m-%d}, from the file's name.")
+    now, frame["maturity"] = _quoted(chain, given, dates), frame.years
+    if now is not None:
+        chain.date = np.datetime64(now.wall, "s")
+        if chain.has("expiry"):
+            frame["maturity"] = (_between_stamps(chain, now) if venue.zone is None else _on_venue(chain, now)).fillna(
+                frame.years
+            )
     elif not chain.has("years"):
         raise ValueError(f"{chain.name} gives no valuation date. Supply it with date= (--date).")
     elif chain.has("expiry"):
@@ -39,33 +64,93 @@ def settle_maturities(
     chain.drop(frame.maturity <= 0, "expired")
 
 
-def _valuation_date(chain: Chain, given: np.datetime64 | None, dates: DateReader) -> np.datetime64 | None:
-    stamps = chain.frame.date.to_numpy("datetime64[s]")
-    days = np.unique(whole_days(stamps[~np.isnat(stamps)]))
-    if len(days) > 1:
-        if given is None or whole_days(given) not in days:
-            first, last = days[[0, -1]].astype("M8[D]")
-            raise ValueError(
-                f"{chain.name} holds quotes of {len(days)} dates, from {first} to {last}. "
-                "Choose one with date= (--date)."
-            )
-        chain.keep_only(whole_days(stamps) == whole_days(given))
-    if chain.has("date") and (given is None or (given == whole_days(given) and given in days)):
-        return chain.frame.date.max().to_datetime64().astype("M8[s]")
-    if given is not None:
-        return given
-    titles = [[text(cell) for cell in cells] for cells in chain.cells.titles]
-    candidates = [
-        title for cells in titles for title in (*cells, ", ".join(cells)) if "expir" not in " ".join(cells).lower()
-    ]
-    found = next((dates.read_one(title) for title in candidates if is_date(title) and not is_number(title)), NO_DATE)
-    source = "the title"
-    if np.isnat(found) and chain.has("last_trade"):
-        found, source = chain.frame.last_trade.max().to_datetime64(), "the latest trade"
-    if np.isnat(found):
+def _hours(count: float | np.ndarray) -> pd.Timedelta:
+    return pd.to_timedelta(count, unit="h")
+
+
+def _between_stamps(chain: Chain, now: Stamp) -> pd.Series:
+    """Without a venue, clocks count only if both ends have one."""
+    frame = chain.frame
+    days = years_between(now.wall.normalize(), frame.expiry)
+    shift = pd.to_timedelta((now.offset - frame.expiry_offset).fillna(0.0), unit="s")
+    timed = now.has_clock & frame.expiry_time.notna() & (frame.expiry_time != frame.expiry)
+    return days.mask(timed, years_between(now.wall, frame.expiry_time + shift))
+
+
+def _on_venue(chain: Chain, now: Stamp) -> pd.Series:
+    frame, venue = chain.frame, chain.venue
+    day = frame.expiry - pd.to_timedelta(
+        1 * (venue.saturday_is_friday & (frame.expiry.dt.weekday == _SATURDAY)), unit="D"
+    )
+    morning = _settles_at_open(frame, day, venue)
+    settlement = (day + _hours(np.where(morning, venue.opens or 0.0, venue.settles))).mask(
+        frame.morning == "given", frame.expiry_time
+    )
+    times = f"{venue.settles // 1:02.0f}:{venue.settles % 1 * 60:02.0f} {venue.zone} time"
+    early = f", or at the open for {morning.sum()} of the quotes" if morning.any() else ""
+    chain.notes.append(f"Options settle at {times}{early}, as on {venue.name}.")
+    if not now.has_clock:  # the hour is assumed, so a change of daylight saving time would be false precision
+        return years_between(now.wall + _hours(venue.quoted_at), settlement)
+    zoned = {"tz": venue.zone, "nonexistent": "shift_forward"}
+    return years_between(
+        now.wall.tz_localize(ambiguous=True, **zoned), settlement.dt.tz_localize(ambiguous="NaT", **zoned)
+    )
+
+
+def _settles_at_open(frame: pd.DataFrame, day: pd.Series, venue: Venue) -> pd.Series:
+    # If the third Friday is a holiday, the series expires on the day before.
+    friday = day + pd.to_timedelta(_FRIDAY - day.dt.weekday, unit="D")
+    monthly = friday.dt.day.between(15, 21) & ((day == friday) | ((day.dt.weekday == _FRIDAY - 1) & ~friday.isin(day)))
+    by_rule = frame.root.isin(venue.morning_roots) | (frame.root.isin(venue.morning_monthlies) & monthly)
+    return frame.morning.isin(_MORNING_WORDS) | (by_rule & ~frame.morning.isin(_CLOSE_WORDS))
+
+
+def _latest(chain: Chain, *roles: str) -> Stamp | None:
+    live = chain.live
+    for role in filter(chain.has, roles):
+        at = live[role].idxmax()
+        return Stamp(live[role][at], float(live[f"{role}_offset"][at]))
+    return None
+
+
+def _quoted(chain: Chain, given: Stamp | None, dates: DateReader) -> Stamp | None:
+    """On a known venue it is in local time, and has no clock if the market had closed."""
+    venue, own = chain.venue, _latest(chain, "time", "date")
+    source = None
+    if own is None:
+        own, source = _in_titles(chain, dates), "the title"
+    if own is None:
+        own, source = _latest(chain, "last_trade"), "the latest trade"
+    if own is not None and venue.zone is not None and (own.has_clock or venue.opens is None):
+        own = Stamp(own.local(venue.zone), np.nan)
+    if given is not None and (own is None or given.has_clock or given.wall != own.wall.normalize()):
+        # A time that chooses a snapshot is written as the file writes it.
+        file = _latest(chain, "time", "date")
+        offset = file.offset if file and np.isnan(given.offset) and given.has_clock else given.offset
+        given = Stamp(given.wall, offset)
+        return Stamp(given.local(venue.zone), np.nan) if venue.zone and given.has_clock else given
+    if own is None:
         return None
-    day = found.astype("M8[D]")
-    open_day = np.busday_offset(day, 0, roll="backward")
-    moved = f" ({day} is a weekend, so the quotes are the Friday's)" if open_day != day else ""
-    chain.notes.append(f"Valuation date {open_day}, from {source}{moved}. Change it with date= (--date).")
-    return open_day.astype("M8[s]")
+    day, written = own.wall.normalize(), own.wall
+    if venue.opens is not None and own.has_clock:
+        early = source is not None and own.wall < day + _hours(venue.opens) and given is None
+        own = (
+            Stamp(day - pd.Timedelta(days=int(early)), np.nan)
+            if early or own.wall >= day + _hours(venue.settles)
+            else own
+        )
+    if source is not None and given is None:
+        if own.wall.weekday() >= _SATURDAY and (venue.zone is None or venue.opens is not None):
+            own = Stamp(own.wall.normalize() - pd.Timedelta(days=own.wall.weekday() - _FRIDAY), np.nan)
+        moved = f" (the market was closed on {written:%Y-%m-%d %H:%M})" if own.wall.normalize() != day else ""
+        chain.notes.append(f"Valuation date {own.wall:%Y-%m-%d}, from {source}{moved}. Change it with date= (--date).")
+    return own
+
+
+def _in_titles(chain: Chain, dates: DateReader) -> Stamp | None:
+    titles = [[text(cell) for cell in cells] for cells in chain.cells.titles]
+    for cells in (cells for cells in titles if "expir" not in " ".join(cells).lower()):
+        for title in (*cells, ", ".join(filter(None, cells))):
+            if is_date(title) and not is_number(title):
+                return Stamp(pd.Timestamp(dates.read_one(title)), utc_offset(title))
+    return None

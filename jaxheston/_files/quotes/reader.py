@@ -6,23 +6,28 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.quotes.screening import Filters
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
-from jaxheston._files.quotes import conventions
+from jaxheston._files.quotes import conventions, selection
 from jaxheston._files.quotes.carry import Given
 from jaxheston._files.quotes.chain import typed_chain
-from jaxheston._files.quotes.conventions import choose_underlying
-from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, long_or_paired
+from jaxheston._files.quotes.exercise import find_exercise
+from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, Narrow, long_or_paired
 from jaxheston._files.quotes.matrices import matrix
-from jaxheston._files.quotes.maturities import settle_maturities
+from jaxheston._files.quotes.maturities import Stamp, settle_maturities
 from jaxheston._files.quotes.surface import build_quotes
 from jaxheston._files.quotes.symbols import read_kind
-from jaxheston._files.tables.dates import DateReader, date_option
+from jaxheston._files.tables.cells import Row, Table, filled, listed, text
+from jaxheston._files.tables.dates import DateReader, date_option, utc_offset
 from jaxheston._files.tables.headers import QUOTE_NAMES, Vocabulary
 from jaxheston._files.tables.numbers import NumberReader
-from jaxheston._files.tables.sources import Source, Table, filled, open_table, text
+from jaxheston._files.tables.sources import Source, open_table
+from jaxheston._pricing.compilation import collector_paused
+from jaxheston._pricing.devices import on_host
 from jaxheston._pricing.inputs import batch_shape
 
 _MAX_BYTES = 300_000_000
@@ -49,29 +54,38 @@ def read_quotes(
     sheet: str | None = None,
     filters: Filters = _DEFAULT_FILTERS,
 ) -> Quotes:
-    """Quotes from a CSV, TSV or Excel file as it was downloaded, or from a DataFrame.
+    """Quotes from a CSV, TSV, Excel, JSON or Parquet file as it was downloaded, or from a DataFrame.
 
-    `spot`, `date`, `rate`, `dividend_yield` and `exercise` take the place of what the source says
-    or implies. `expiry` and `kind` fill in for a missing column. `underlying`, `date` and `sheet`
-    choose among several. `columns` maps roles to headers of any name: {"strike": "Basispreis"}.
+    `spot`, `date`, `rate`, `dividend_yield` and `exercise` take the place of what the source says or implies.
+    `underlying`, `date` (with a time, for a snapshot), `expiry`, `kind` and `sheet` choose among several, or fill
+    in for a missing column. `columns` maps roles to headers of any name: {"strike": "Basispreis"}.
     `dayfirst` and `decimal` settle ambiguous dates and numbers.
 
     The result's `notes` list everything that was inferred, and its `table` what became of each row.
     """
     _check_options(exercise, kind, filters)
     given = _checked_market(spot, rate, dividend_yield, dividends)
+    # The order of day and month in the file says nothing about how the user writes them.
+    today, expiring = (date_option(*pair, DateReader(dayfirst)) for pair in (("date", date), ("expiry", expiry)))
     table = open_table(source, sheet=sheet, max_bytes=_MAX_BYTES)
     numbers, dates = NumberReader(decimal, table.separator), DateReader(dayfirst)
-    chain = typed_chain(table.name, _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers), numbers, dates)
+
+    def narrow(rows: list[Row], places: dict[str, int]) -> list[Row]:
+        return selection.rows_of_one_day(table.name, rows, places["date"], today, dates) if "date" in places else rows
+
+    with collector_paused():
+        cells = _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers, narrow)
+        chain = typed_chain(table.name, cells, numbers, dates)
     chain.notes[:0] = table.notes
-    choose_underlying(chain, underlying)
-    # The order of day and month in the file says nothing about how the user writes them.
-    own = DateReader(dayfirst)
-    settle_maturities(chain, date_option("date", date, own), date_option("expiry", expiry, own), dates)
+    selection.choose_underlying(chain, underlying)
+    selection.choose_contracts(chain, expiring, None if kind is None else read_kind(kind))
+    selection.choose_snapshot(chain, today)
+    settle_maturities(chain, None if today is None else Stamp(pd.Timestamp(today), utc_offset(date)), dates)
     spot = conventions.find_spot(chain, given.spot, numbers)
-    in_vols = conventions.choose_values(chain, spot, None if kind is None else read_kind(kind))
-    exercise = conventions.find_exercise(chain, exercise, spot, in_vols)
-    return build_quotes(chain, given._replace(spot=spot), exercise, in_vols, filters)
+    in_vols = conventions.choose_values(chain, spot)
+    exercise = find_exercise(chain, exercise, spot, in_vols)
+    with on_host():
+        return build_quotes(chain, given._replace(spot=spot), exercise, in_vols, filters)
 
 
 def _checked_market(
@@ -93,7 +107,7 @@ def _check_options(exercise: str | None, kind: str | None, filters: Filters) -> 
     check_type("filters", filters, Filters)
 
 
-def _find_cells(table: Table, vocabulary: Vocabulary, numbers: NumberReader) -> Cells:
+def _find_cells(table: Table, vocabulary: Vocabulary, numbers: NumberReader, narrow: Narrow) -> Cells:
     rows = list(itertools.islice(filled(table.rows), _MAX_ROWS + 1))
     if not rows:
         raise ValueError(f"{table.name} is empty.")
@@ -102,12 +116,12 @@ def _find_cells(table: Table, vocabulary: Vocabulary, numbers: NumberReader) -> 
     top = [cells for _, cells in rows[:HEADER_SEARCH_ROWS]]
     if missing := vocabulary.missing([cell for cells in top for cell in cells]):
         raise ValueError(f"columns names {missing[0]!r}, but {table.name} has no such header.")
-    cells = long_or_paired(rows, vocabulary) or matrix(rows, vocabulary, numbers)
+    cells = long_or_paired(rows, vocabulary, narrow) or matrix(rows, vocabulary, numbers)
     if cells is None:
-        seen = ", ".join(repr(text(cell)[:24]) for cell in max(top, key=len)[:15])
+        seen = listed([f"'{text(cell)[:22]}'" for cell in max(top, key=len) if text(cell)], 12)
         raise ValueError(
-            f"{table.name} needs a strike column and a column of prices or volatilities, and its headers are {seen}. "
-            "Map them with columns={'strike': ..., 'expiry': ..., 'price': ...} (--column strike=NAME)."
+            f"{table.name} needs a strike column and one of prices or volatilities, and has {seen}. "
+            "Map them with columns={'strike': ...} (--column strike=NAME)."
         )
     return cells
 

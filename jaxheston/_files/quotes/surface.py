@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.findings import describe
 from jaxheston._calibration.quotes.quotes import Quotes
-from jaxheston._calibration.quotes.screening import Filters, arbitrage_culprits
+from jaxheston._calibration.quotes.screening import Filters, arbitrage_culprits, calendar_culprits
 from jaxheston._descriptions.contract import Option
-from jaxheston._files.quotes.carry import Given, find_carry, note_market, with_flat_premium
+from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import USED, Chain
 
 _NOMINAL_SPREAD = 0.01  # in volatility, to either side of a quote that has no spread
@@ -16,11 +17,9 @@ _TABLE_COLUMNS = ["line", "status", "kind", "expiry", "maturity", "strike", "bid
 
 def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filters: Filters) -> Quotes:
     _drop_unsound(chain, filters)
-    carry = find_carry(chain, given, in_vols)
-    if exercise == "american" and carry.uses_parity:
-        carry = with_flat_premium(carry)
+    carry = find_carry(chain, given, in_vols, exercise)
     market = carry.market(carry.premium)
-    note_market(chain, carry, market)
+    findings = describe(carry, carry.premium, market)
 
     def options() -> Option:
         live = chain.live
@@ -58,6 +57,7 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
     if filters.arbitrage:
         assign("vega", volatilities.black_vegas(chain.live.implied_vol.to_numpy(), options(), market))
         _drop_arbitrage(chain)
+        _drop_calendar_arbitrage(chain)
 
     live, table = chain.live, frame[_TABLE_COLUMNS].assign(kind=np.where(frame.kind > 0, "call", "put"))
     return Quotes(
@@ -68,7 +68,8 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         bid=live.bid if chain.has("bid") else None,
         ask=live.ask if chain.has("bid") else None,
         date=None if chain.date is None else chain.date.astype("M8[D]").item(),
-        notes=tuple(chain.notes),
+        notes=(*chain.notes, *findings.notes),
+        warnings=(*chain.warnings, *findings.warnings),
         dropped={reason: int(count) for reason, count in frame.status.value_counts().items() if reason != USED},
         table=table,
         _carry=carry if exercise == "american" else None,
@@ -95,9 +96,20 @@ def _drop_unsound(chain: Chain, filters: Filters) -> None:
         series=live.groupby(["maturity", "root"]).line.transform("size"),
         spread=live.ask - live.bid,
     ).sort_values(["stamp", "series", "root", "spread"], ascending=[False, False, True, True], kind="stable")
-    chain.drop(ranked.duplicated(["maturity", "strike", "kind"]), "duplicate")
+    repeated = ranked.duplicated(["maturity", "strike", "kind"])
+    chain.drop(repeated, "duplicate")
+    if (
+        repeated.sum() > 10
+        and ranked[repeated].root.isin(chain.venue.morning_monthlies).all()
+        and ranked.root.nunique() == 1
+    ):
+        chain.warnings.append(
+            "Many contracts appear twice, as morning and afternoon series do, and nothing tells them apart. "
+            "Map the column that does with columns={'root': ...} (--column root=NAME)."
+        )
     if filters.min_days is not None:
-        chain.drop(frame.maturity * 365 < filters.min_days - 1e-6, "near expiry")
+        days = frame.maturity * 365  # a series that settles in the morning counts with its day
+        chain.drop(np.maximum(days, days.round()) < filters.min_days - 1e-6, "near expiry")
     if filters.max_years is not None:
         chain.drop(frame.maturity > filters.max_years, "far expiry")
 
@@ -113,3 +125,12 @@ def _drop_arbitrage(chain: Chain) -> None:
         for (_, kind), group in live.groupby(["maturity", "kind"])
     ]
     chain.drop(pd.concat(culprits), "arbitrage")
+
+
+def _drop_calendar_arbitrage(chain: Chain) -> None:
+    live = chain.live
+    margin = ((live.ask - live.bid) / 2 / live.vega).fillna(_NOMINAL_SPREAD)
+    columns = live.maturity, live.strike / live.forward, live.implied_vol, margin
+    chain.drop(
+        pd.Series(calendar_culprits(*(column.to_numpy() for column in columns)), live.index), "calendar arbitrage"
+    )

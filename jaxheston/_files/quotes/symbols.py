@@ -1,22 +1,23 @@
 """Contract symbols, which spell out the underlying, expiry, kind and strike."""
 
+import functools
 import re
 import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxheston._files.quotes.venues import SAME_UNDERLYING
+from jaxheston._files.tables.cells import text
 from jaxheston._files.tables.dates import NO_DATE, DateReader
-from jaxheston._files.tables.sources import text
 
 _OCC = re.compile(r"(?:O:|\.)?([A-Z][A-Z.]{0,5}\d?) *(\d{6})([CP])(\d{8})(?:-[A-Z0-9]+)?(?!\d)")
 _OPTIONMETRICS = re.compile(r"([A-Z][A-Z.]{0,5}\d?) +(\d{6})([CP])(\d{3,8})$")
 _OLD_CBOE = re.compile(r"\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])([\d.]+)(?:-\w+)?\)")
 _DERIBIT = re.compile(r"([A-Z_]+)-(\d{1,2}[A-Z]{3}\d\d)-([\dD.]+)-([CP])$")
-_DERIBIT_EXPIRY_TIME = np.timedelta64(8, "h")
-
-# Weekly and afternoon-settled series of an index trade under their own roots.
-_SAME_UNDERLYING = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
+_BARCHART = re.compile(r"\$?([A-Z][A-Z.]{0,5}\d?)\|(\d{8})\|(\d+(?:\.\d+)?)(W?)([CP])$")
+_BROKER = re.compile(r"\.([A-Z]{1,6})(\d{6})([CP])(\d+(?:\.\d+)?)$")
 _CALL_WORDS = ("c", "call", "calls", "ce", "ca", "1", "+1")
 _PUT_WORDS = ("p", "put", "puts", "pe", "pa", "-1")
 _KINDS = dict.fromkeys(_CALL_WORDS, 1.0) | dict.fromkeys(_PUT_WORDS, -1.0)
@@ -27,19 +28,33 @@ class Symbol(NamedTuple):
     expiry: np.datetime64 = NO_DATE
     kind: float = np.nan
     strike: float = np.nan
-    deribit: bool = False
+    form: str = ""
 
 
-def read_symbol(cell: Any) -> Symbol:
-    spelling, dates = text(cell).upper(), DateReader()
+def read_symbols(cells: list[Any]) -> pd.DataFrame:
+    known = {cell: _read_symbol(cell) for cell in set(cells)}
+    return pd.DataFrame([known.get(cell, Symbol()) for cell in cells])
+
+
+@functools.lru_cache(maxsize=4096)
+def _day(spelling: str) -> np.datetime64:
+    return DateReader().read_one(spelling)
+
+
+def _read_symbol(cell: Any) -> Symbol:
+    spelling = text(cell).upper()
     if match := _OCC.search(spelling) or _OPTIONMETRICS.match(spelling):
-        return Symbol(match[1], dates.read_one("20" + match[2]), read_kind(match[3]), int(match[4]) / 1000)
+        return Symbol(match[1], _day("20" + match[2]), read_kind(match[3]), int(match[4]) / 1000, "occ")
+    if match := _BROKER.match(spelling):
+        return Symbol(match[1], _day("20" + match[2]), read_kind(match[3]), float(match[4]), "occ")
+    if match := _BARCHART.match(spelling):  # its W marks a weekly series
+        root = match[1] + match[4] if match[1] + match[4] in SAME_UNDERLYING else match[1]
+        return Symbol(root, _day(match[2]), read_kind(match[5]), float(match[3]), "occ")
     if match := _OLD_CBOE.search(spelling):  # the letter holds the month: A to L for calls, M to X for puts
         put, month = divmod(ord(match[4]) - ord("A"), 12)
-        return Symbol(match[1], dates.read_one(f"20{match[2]}-{month + 1}-{match[3]}"), 1.0 - 2 * put, float(match[5]))
+        return Symbol(match[1], _day(f"20{match[2]}-{month + 1}-{match[3]}"), 1.0 - 2 * put, float(match[5]), "occ")
     if match := _DERIBIT.match(spelling):
-        expiry = dates.read_one(match[2]) + _DERIBIT_EXPIRY_TIME
-        return Symbol(match[1], expiry, read_kind(match[4]), float(match[3].replace("D", ".")), True)
+        return Symbol(match[1], _day(match[2]), read_kind(match[4]), float(match[3].replace("D", ".")), "deribit")
     return Symbol()
 
 
@@ -48,7 +63,5 @@ def read_kind(cell: Any) -> float:
     return _KINDS.get(unicodedata.normalize("NFKC", text(cell)).lower().rstrip("."), np.nan)
 
 
-def underlying_of(root: str) -> str:
-    """A trailing digit marks a contract adjusted for a corporate action, on the same underlying."""
-    root = root.upper().lstrip("^$._")
-    return _SAME_UNDERLYING.get(root, re.sub(r"(?<=[A-Z])\d$", "", root))
+def bare_ticker(name: str) -> str:
+    return name.upper().strip().lstrip("^$._/").removesuffix(".X").removesuffix(" INDEX")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxheston._files.tables.cells import text
 from jaxheston._files.tables.numbers import NumberReader
-from jaxheston._files.tables.sources import text
 
 NO_DATE = np.datetime64("NaT", "s")
 
@@ -31,6 +31,9 @@ _MONTH_NAMES = (
 )
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
 _CLOCK = re.compile(r"t?(\d{1,2}):(\d{2})(?::(\d{2}))?(?:[.,]\d+)?\s*([ap]m)?.*$")
+_TIME_OF_DAY = re.compile(r"(?<=\d)[T ]+\d{1,2}:\d\d(:\d\d)?([.,]\d+)?")
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "cet": 1, "cest": 2, "jst": 9}
+_ZONE = re.compile(rf"([+-])(\d{{1,2}}):?(\d\d)?\s*$|(?<![a-z])({'|'.join(_ZONE_HOURS)})\s*$")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. 年]+(\d{1,2})[-/. 月]+(\d{1,2})(?!\d)")
 _YEAR_LAST = re.compile(r"(?<![\d.])(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)")
 _DAY_MONTH = re.compile(
@@ -84,7 +87,8 @@ class DateReader:
     def learn(self, cells: Iterable[Any]) -> None:
         if self.dayfirst is not None:
             return
-        found = [m for cell in {c for c in cells if isinstance(c, str)} if (m := _YEAR_LAST.search(_plain(cell)))]
+        days = {_TIME_OF_DAY.sub("", cell) for cell in set(cells) if isinstance(cell, str)}
+        found = [m for cell in days if (m := _YEAR_LAST.search(_plain(cell)))]
         orders = {int(m[1]) > 12: m[0] for m in found if (int(m[1]) > 12) != (int(m[3]) > 12)}
         if len(orders) == 2:
             raise ValueError(
@@ -96,8 +100,19 @@ class DateReader:
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         """Times to the second, and NaT for whatever is not a date."""
-        known = {cell: self.read_one(cell) for cell in set(cells)}
-        return np.array([known.get(cell, NO_DATE) for cell in cells], "datetime64[s]")
+        places = {cell: place for place, cell in enumerate(set(cells))}
+        known = np.array([*map(self.read_one, places), NO_DATE], "datetime64[s]")
+        return known[np.fromiter((places.get(cell, -1) for cell in cells), int, len(cells))]
+
+    def offsets(self, cells: Sequence[Any]) -> np.ndarray:
+        """The seconds by which each time is ahead of UTC, and NaN where the cell does not say."""
+        known = {cell: utc_offset(cell) for cell in set(cells)}
+        return np.array([known.get(cell, np.nan) for cell in cells], float)
+
+    def days(self, cells: Sequence[Any]) -> np.ndarray:
+        """`read` without the times of day. It is quick even if every cell has its own."""
+        undated = {cell: _TIME_OF_DAY.sub("", cell) if isinstance(cell, str) else cell for cell in set(cells)}
+        return whole_days(self.read([undated.get(cell) for cell in cells]))
 
     def read_one(self, cell: Any) -> np.datetime64:
         if isinstance(cell, datetime.date | np.datetime64):
@@ -130,6 +145,19 @@ class DateReader:
                 if month := _MONTHS.get(name[:4]) or _MONTHS.get(name[:3]):
                     return _make(year, month, day)
         return NO_DATE
+
+
+def utc_offset(cell: Any) -> float:
+    if isinstance(cell, datetime.datetime):
+        return np.nan if pd.isna(cell) or (ahead := cell.utcoffset()) is None else ahead.total_seconds()
+    spelling = _plain(cell)
+    if re.fullmatch(r"\d{9,}([.,]\d+)?|\d[.,]\d+e\+?\d+", spelling):  # seconds since 1970
+        return 0.0
+    if not (clock := _CLOCK.search(spelling)) or not (zone := _ZONE.search(clock[0])):
+        return np.nan
+    if zone[1]:
+        return (1 if zone[1] == "+" else -1) * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+    return 3600 * _ZONE_HOURS[zone[4]]
 
 
 def is_date(cell: Any) -> bool:

@@ -5,42 +5,54 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxheston._files.tables.sources import text
+from jaxheston._files.tables.cells import text
 
 # Names are compared without case, spaces or punctuation. Of two columns with one role, the earlier name wins.
 MARKET_NAMES = {
     "spot": "spot spotprice underlyinglast underlyingvalue indexprice estimateddeliveryprice "
-    "underlyingclose underlyingmid underlyingspot stockprice indexlevel undprice undlast s s0",
-    "underlying_price": "underlyingprice",  # the spot, except on Deribit, where it is the expiry's forward
+    "underlyingclose underlyingmid underlyingspot stockprice indexlevel undprice undlast "
+    "stockpriceclose activeunderlyingprice activeunderlyingprice1545 currentprice regularmarketprice underlyingmark "
+    "underlyinglastprice undrlygpric s s0",
+    "underlying_price": "underlyingprice",  # the spot, or on some venues the expiry's forward
     "rate": "rate zerorate riskfreerate interestrate riskfree rf r domesticrate",
     "dividend_yield": "dividendyield divyield dividendrate foreignrate yield q",
 }
 CONTRACT_NAMES = {
-    "kind": "kind cpflag optiontype opttype optiontyp putcall callput right cp pc type flag side",
-    "strike": "strike strikeprice strikepr strikes exerciseprice k",
-    "expiry": "expiry expirydate expiration expirationdate expiredate exdate expdate expirydt maturitydate "
+    "kind": "kind cpflag optiontype opttype optiontyp optntp contracttype optionright "
+    "putcall callput right cp pc type flag side",
+    "strike": "strike strikeprice strikepr strkpric strikes exerciseprice k",
+    "expiry": "expiry expirydate expiration expirationdate expiredate exdate expdate expirydt xprydt optionexpiration "
+    "vencimento maturitydate "
     "maturity exp tenor term expirationtimestamp expireunix",
     "years": "years texp ttm timetomaturity timetoexpiry timetoexpiration yearstoexpiry yearstomaturity "
     "maturityyears expiryyears yearfraction tau t",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
-    "date": "date quotedate valuationdate tradedate asof asofdate datadate pricingdate snapshotdate "
-    "quotedatetime timestamp creationtimestamp datetime",
+    "date": "date quotedate valuationdate tradedate asof asofdate datadate pricingdate snapshotdate traddt "
+    "quotedatetime timestamp creationtimestamp datetime data",
     "exercise": "exercise exercisestyle exercisetype style optionstyle",
 }
 QUOTE_NAMES = {
     **CONTRACT_NAMES,
     **MARKET_NAMES,
-    "symbol": "contractsymbol optionsymbol occsymbol instrumentname contractname optionroot instrument contract symbol",
-    "underlying": "ticker underlyingsymbol underlyingticker actsymbol root underlying secid",
+    "symbol": "contractsymbol optionsymbol occsymbol instrumentname contractname option "
+    "optionroot instrument contract symbol",
+    "root": "root rootsymbol",
+    "underlying": "ticker underlyingsymbol underlyingticker actsymbol tckrsymb underlying secid",
     "moneyness": "moneyness strikepct relativestrike",
-    "time": "quoteunixtime quotetime",
+    "time": "quoteunixtime quotetime quotereadtime regularmarkettime updated time",
+    "adjusted": "ssflag specialsettlement nonstandard adjusted",
+    "size": "contractsize multiplier sharespercontract",
+    "morning": "amsettlement settlementtype",
+    "future": "futuresprice futureprice futprice future futures",
     "last_trade": "lasttradedate lasttradetime lastdate lasttrade",
     "forward": "forward fwd forwardprice impliedforward f",
     "discount": "discount discountfactor df",
-    "bid": "bid bestbid bidprice bestbidprice bid1545 bideod pxbid",
-    "ask": "ask bestoffer bestask askprice bestaskprice offer ask1545 askeod pxask",
-    "price": "price mid midprice optionprice marketprice premium mark markprice settle settlement settleprice settlepr",
-    "last": "last lastprice lastsale ltp close closeprice pxlast",
+    "bid": "bid bestbid bidprice bestbidprice bid1545 bideod pxbid bp",
+    "ask": "ask bestoffer bestask askprice bestaskprice offer ask1545 askeod pxask ap",
+    "price": "price mid midpoint midprice optionprice marketprice premium mark markprice "
+    "settle settlement settleprice settlepr "
+    "sttlmpric preco",
+    "last": "last lastprice lastsale ltp close closeprice clspric pxlast",
     "vol": "impliedvol impliedvolatility implvolatility iv ivol impvol implvol markiv midiv ivmid midvol marketvol "
     "blackvol volatility sigma vol",
     "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol",
@@ -49,11 +61,28 @@ QUOTE_NAMES = {
 SIDED_ROLES = ("symbol", "bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol", "last_trade")
 _SIDE_WORDS = {"calls": 1, "call": 1, "ce": 1, "c": 1, "puts": -1, "put": -1, "pe": -1, "p": -1}
 
+PERCENT = 0.01
+_UNITS = {
+    "days": ("d day days calendardays", 1.0),
+    "years": ("y yr yrs year years", 1.0),
+    "weeks": ("w wk wks week weeks", 7 / 365),
+    "months": ("m mo mth mths month months", 1 / 12),
+    "hours": ("h hr hrs hour hours", 1 / (24 * 365)),
+    "trading days": ("tradingdays businessdays", 1 / 252),
+    "percent": ("% pct percent %pa", PERCENT),
+    "basis points": ("bp bps basispoints", 1e-4),
+    "cents": ("cents pence", 0.01),
+}
+_UNIT_NAMES = {word: name for name, (words, _) in _UNITS.items() for word in words.split()}
+_TIME_UNITS = ("days", "years", "weeks", "months", "hours", "trading days")
+_WITH_UNIT = re.compile(r"(.+?)\s*(?:[(\[]\s*(?:in )?(.*?)\s*[)\]]|[ _,](?:in[ _])?([a-z]{2,})|(%|pct))", re.IGNORECASE)
+
 
 class Header(NamedTuple):
     role: str
     rank: int  # lower is preferred
     side: int = 0  # +1 for the calls' column, −1 for the puts'
+    unit: float | None = None  # what one of the header's own unit is worth, if it names one
 
 
 def simplified(cell: Any) -> str:
@@ -91,15 +120,41 @@ class Vocabulary:
 
     def recognise(self, cell: Any) -> Header | None:
         spelling = text(cell)
-        if spelling.casefold() in self._own:
-            return self._own[spelling.casefold()]
-        # pandas numbers repeated headers, as in Bid.1; units follow in brackets, as in IV (%).
-        bare = re.sub(r"\.\d+$|(?<=.)[(\[].*[)\]]$", "", spelling)
-        return (
-            self._sided(simplified(spelling))
-            or self._sided(simplified(bare))
-            or self._sided(simplified(bare).removesuffix("pct"))
+        if own := self._own.get(spelling.casefold()):
+            found = _WITH_UNIT.fullmatch(spelling)
+            unit = found and _UNIT_NAMES.get(found[found.lastindex or 0].lower())
+            return (self._with_unit(own, unit) if unit and own.role not in ("years", "days") else None) or own
+        bare = re.sub(r"\.\d+$", "", spelling)  # pandas numbers repeated headers, as in Bid.1
+        if found := _WITH_UNIT.fullmatch(bare):
+            unit = _UNIT_NAMES.get(re.sub(r"[\s._]", "", found[found.lastindex or 0].lower()))
+            header = self._sided(simplified(found[1]))
+            if header and unit and (exact := self._with_unit(header, unit)):
+                return exact
+            if header and found[2] is not None and not unit:  # such as a currency or a date's format
+                return self._sided(simplified(bare)) or header
+        return self._sided(simplified(spelling)) or self._sided(simplified(bare))
+
+    def _with_unit(self, header: Header, unit: str) -> Header | None:
+        """None if that is no unit of this quantity, as in "Last (%)", which is a change."""
+        sized = header._replace(unit=_UNITS[unit][1])
+        if header.role in ("expiry", "years", "days"):
+            return sized._replace(role="days" if unit == "days" else "years") if unit in _TIME_UNITS else None
+        if unit in _TIME_UNITS:
+            return header
+        if header.role == "strike" and unit == "percent":
+            return sized._replace(role="moneyness") if "moneyness" in self._known else None
+        money = header.role in (
+            "strike",
+            "spot",
+            "underlying_price",
+            "forward",
+            "future",
+            "bid",
+            "ask",
+            "price",
+            "last",
         )
+        return sized if money == (unit == "cents") else header if header.role in ("bid", "ask") else None
 
     def missing(self, cells: Sequence[Any]) -> list[str]:
         """The user's own names that are not among `cells`."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxheston._files.tables.sources import is_blank
+from jaxheston._files.tables.cells import is_blank
 
 _MISSING = {"", "-", "--", "---", "–", "—", ".", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#n/a n/a"}
 _DECORATION = re.compile(r"""[\s'’"=$€£¥₹\u200b\u200e\u200f]|usd|eur|gbp|chf|inr|jpy""")

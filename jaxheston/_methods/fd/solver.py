@@ -80,7 +80,7 @@ class FiniteDifference(Method):
         )
         times = (self._sizes(option, market, count).time for count in range(dates + 1))
         by_dates = zip(*(nested_steps(time, n, order, self.extrapolate) for n, time in enumerate(times)), strict=True)
-        settings = {
+        settings: dict[str, Any] = {
             "uniform": self.grid.uniform_time or self._equal_steps,
             "headroom": self._headroom * has_jumps(model),
         }
@@ -119,7 +119,8 @@ class FiniteDifference(Method):
         """Solve on one level. If asked, also return each step's end and exercise region."""
         option = representative(option, model, market)
         frame = Frame(option, market, self._mesh(option, model, market, level))
-        multiple, fits = 1, None
+        multiple: Numbers = 1
+        fits = None
         if has_jumps(model):
             needed = jnp.ceil(lax.stop_gradient(self._step_multiple(option, model, market))).astype(int)
             multiple, fits = jnp.clip(needed, 1, self._headroom), needed <= self._headroom

@@ -100,7 +100,7 @@ def _peak_shift(jumps: Jumps, maturity: jax.Array) -> jax.Array:
 
 def first_deviation(option: Option, model: Model) -> jax.Array:
     """How far the log-spot moves until the next monitoring date. Today's price has a step of that width."""
-    times, model = lax.stop_gradient((monitoring_times(option), model))
+    times, model = lax.stop_gradient((jnp.asarray(monitoring_times(option)), model))
     wait = jnp.min(jnp.where(times > SAME_DATE * lax.stop_gradient(option.maturity), times, 100.0))
     return jnp.sqrt(unchecked(model, v0=jnp.min(model.v0)).spread(wait).mean_variance * wait)
 

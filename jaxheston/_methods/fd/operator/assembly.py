@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.contract import Option
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.operator import banded
@@ -34,8 +35,8 @@ def edge_coefficients(model: Model, v: jax.Array) -> Coefficients:
     """The top edge needs no condition where the drift points inward. Elsewhere the solution is flat."""
     inside, terms = np.arange(v.size) < v.size - 1, model.coefficients(v)
     return terms._replace(
-        mixed=inside * terms.mixed,
-        variance_diffusion=inside * terms.variance_diffusion,
+        mixed=terms.mixed * inside,
+        variance_diffusion=terms.variance_diffusion * inside,
         variance_drift=jnp.where(inside | (terms.variance_drift < 0), terms.variance_drift, 0.0),
     )
 
@@ -140,15 +141,11 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
 
     constant = None if model._pieces() else along_lines(model)
 
-    def build(drift: jax.Array, step: Schedule | None) -> Operator:
+    def build(drift: Numbers, step: Schedule | None) -> Operator:
         terms, variance, variance_slope = constant or along_lines(model.at(middle_time(frame.option, step)))
         # Lines of low variance are left quickly, so judge convection against a typical diffusion.
-        diffusion, typical, slope, drift = (
-            terms.spot_diffusion,
-            mesh.typical_variance / 2,
-            spot_slope,
-            drift + compensation,
-        )
+        diffusion, typical = terms.spot_diffusion, mesh.typical_variance / 2
+        slope, drift = spot_slope, drift + compensation
         if step is not None and step.leverage is not None:
             mean, square = (part[:, None, None] for part in step.leverage)
             diffusion, typical, slope = square * diffusion, square * typical, mean * slope
@@ -156,7 +153,8 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
             typical += lax.stop_gradient(jnp.abs(compensation) * half_cell * -jnp.expm1(-jumps.intensity * maturity))
         if frame.has_prescribed_values:
             # But not where the drift leads away from a barrier. The jump there would set the line oscillating.
-            typical = typical * jnp.where(drift > 0, *(banded.shift(free, by)[:, :, None] for by in (1, -1)))
+            behind, ahead = (banded.shift(free, by)[:, :, None] for by in (1, -1))
+            typical = typical * jnp.where(drift > 0, behind, ahead)
         upwind = jnp.maximum(jnp.abs(drift) * half_cell - jnp.maximum(diffusion, typical), 0.0)
         # Where cells widen along the drift, central differences take away diffusion, which v = 0 does not have.
         total = jnp.maximum(diffusion + upwind, drift * widening)

@@ -54,6 +54,8 @@ class ADI(FiniteDifference):
         return self._weight < SCHEMES[self.scheme].recommended_weight
 
     def _explain_failure(self, diagnosis: float) -> str:
+        if not self._can_fail():
+            return super()._explain_failure(diagnosis)
         return f"ADI is unstable with the weight {self._weight:g}. Raise it, or leave it out."
 
     def _strike_tolerance(self) -> float | None:

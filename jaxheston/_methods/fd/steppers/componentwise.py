@@ -53,7 +53,9 @@ class ComponentwiseSplitting(FiniteDifference):
         """A mesh with |ρ|σ ≤ Δv/Δx ≤ σ/|ρ| in every cell, which keeps the off-diagonals positive."""
         scales = measure(option, model)
         left, right, _ = domain(option, market, scales)
-        sigma, correlation = lax.stop_gradient((model.sigma, jnp.maximum(jnp.abs(model.rho), 1e-3)))
+        terms = lax.stop_gradient(model.coefficients(scales.typical_variance))
+        sigma = jnp.sqrt(terms.variance_diffusion / terms.spot_diffusion)
+        correlation = jnp.maximum(jnp.abs(terms.mixed) / (2 * terms.spot_diffusion * sigma + 1e-30), 1e-3)
         # Spacings may vary by the factor cosh(bend), as far as that leaves room for their ratio.
         bend = jnp.arccosh(1.0001 if level.uniform else jnp.clip(correlation**-0.8, 1.0001, 8.0))
         slack = 1 / (correlation * jnp.cosh(bend))
@@ -69,7 +71,7 @@ class ComponentwiseSplitting(FiniteDifference):
 
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
         option, mesh = frame.option, frame.mesh
-        lean = jnp.where(model.rho >= 0, 1, -1)
+        lean = _lean(model)
         rows, lines = np.arange(mesh.x.size)[:, None], np.arange(mesh.v.size)
 
         def skew(u: jax.Array, by: jax.Array) -> jax.Array:
@@ -104,6 +106,11 @@ class ComponentwiseSplitting(FiniteDifference):
         return Stepper(prepare, "own")
 
 
+def _lean(model: Model) -> jax.Array:
+    """The sign of the correlation."""
+    return jnp.where(model.coefficients(jnp.ones(())).mixed >= 0, 1, -1)
+
+
 def seven_point(model: Model, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagonal, Tridiagonal, Tridiagonal]:
     """Couplings along the spot, the diagonal and the variance, each shaped (spot, variance).
 
@@ -114,7 +121,7 @@ def seven_point(model: Model, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagonal
     first, second = jax.tree.map(lambda band: band[:, None], log_stencils(x))
     gaps = jnp.diff(x)
     fall, rise = (1 / jnp.abs(jnp.expm1(gap)) for gap in (-gaps[:-1], gaps[1:]))
-    strength = jnp.where(model.rho >= 0, 1, -1) * terms.mixed / jnp.pad(mesh.v[2:] - mesh.v[:-2], 1, constant_values=1)
+    strength = _lean(model) * terms.mixed / jnp.pad(mesh.v[2:] - mesh.v[:-2], 1, constant_values=1)
     diagonal = Tridiagonal(jnp.pad(fall, 1)[:, None] * strength, jnp.pad(rise, 1)[:, None] * strength)
 
     def monotone(couplings: Tridiagonal, diffusion: Tridiagonal) -> Tridiagonal:
@@ -125,7 +132,7 @@ def seven_point(model: Model, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagonal
 
     spot = jax.tree.map(lambda a, b, d: terms.spot_diffusion * b + drift * a - d, first, second, diagonal)
     crossing = jax.tree.map(
-        lambda same, other: jnp.where(model.rho >= 0, same, other), diagonal, Tridiagonal(*diagonal[::-1])
+        lambda same, other: jnp.where(_lean(model) > 0, same, other), diagonal, Tridiagonal(*diagonal[::-1])
     )
     slope, bend = three_point(mesh.v)
     variance = jax.tree.map(

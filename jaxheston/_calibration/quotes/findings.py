@@ -1,0 +1,70 @@
+"""What to tell the user about a market that was inferred."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxheston._calibration.quotes.parity import Carry
+from jaxheston._descriptions.market import Curve, Market, forward
+
+_STEP = 0.002  # in volatility, between the calls and the puts at the money
+_WILD_YIELD = 0.25
+
+
+class Findings(NamedTuple):
+    notes: list[str]
+    warnings: list[str]
+
+
+def _span(curve: Curve) -> str:
+    low, high = (f"{value:.2%}" for value in (np.min(curve.zero_rates), np.max(curve.zero_rates)))
+    return low if low == high else f"{low} to {high}"
+
+
+def contradiction(carry: Carry, premium: np.ndarray | None, market: Market) -> str | None:
+    """Where parity puts a forward furthest from the market's, if that leaves a step in the smile."""
+    times = carry.maturities
+    stated, (implied, doubts) = forward(market, times, np), carry.parity_forwards(premium, market.rate.zero_rates)
+    step = np.nan_to_num((np.abs(stated - implied) - doubts) / (0.4 * stated * np.sqrt(times)))
+    at = int(np.argmax(step))
+    return f"{implied[at]:.6g}, not {stated[at]:.6g}, at {365 * times[at]:.0f} days" if step[at] > _STEP else None
+
+
+def describe(carry: Carry, premium: np.ndarray | None, market: Market) -> Findings:
+    notes, warnings, paired = [], [], len(carry.pairs.strike) > 0
+    if carry.spot is None:
+        notes.append(f"Spot {market.spot:.6g}, from the first forward. Change it with spot= (--spot).")
+    if carry.rates is None and carry.find_rates(premium).pinned:
+        notes.append(f"Rates {_span(market.rate)}, from put-call parity. Change them with rate= (--rate).")
+    elif carry.rates is None and np.any(market.rate.zero_rates):
+        notes.append(f"The rate of {_span(market.rate)} is a guess. Set it with rate= (--rate).")
+        warnings.append(
+            f"These quotes cannot pin down the rate, so {_span(market.rate)} is a guess. Set it with rate= (--rate)."
+        )
+    elif carry.rates is None:
+        notes.append("There is no rate, so it is taken as 0. Set it with rate= (--rate).")
+
+    if carry.on_future and carry.yields is None and carry.forwards is None:
+        notes.append("The underlying is a future, which has no carry: the yield is the rate.")
+    elif carry.forwards is not None or (paired and carry.yields is None):
+        source = "the forward column" if carry.forwards is not None else "put-call parity"
+        notes.append(f"Forwards from {source}, which gives dividend yields of {_span(market.dividend_yield)}.")
+        paid = np.abs(carry.payouts(market)) / market.spot
+        if carry.spot is not None and paid[0] > 0.005 + _WILD_YIELD * carry.maturities[0] and not carry.lumpy:
+            warnings.append(
+                f"The spot {market.spot:g} is {paid[0]:.1%} from what the first forward implies. Check spot= (--spot)."
+            )
+    elif carry.yields is None:
+        notes.append("There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield).")
+    if carry.lumpy:
+        at = np.searchsorted(carry.maturities, 1.1) - 1
+        warnings.append(
+            f"The forwards show cash dividends, about {carry.payouts(market)[at]:.2g} by day "
+            f"{365 * carry.maturities[at]:.0f}. A yield stands in for them, which misprices the early exercise "
+            "of calls. Give them with dividends= (--dividend)."
+        )
+    if paired and carry.knows_forwards and (found := contradiction(carry, premium, market)):
+        warnings.append(
+            f"Put-call parity gives a forward of {found}. Check spot=, rate= and dividend_yield= (--dividend-yield)."
+        )
+    return Findings(notes, warnings)

@@ -1,0 +1,133 @@
+"""The factor L(S, t) on the spot's volatility, as a table or as a function."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import Numbers, pytree
+from jaxheston._descriptions.validation import (
+    FINITE,
+    POSITIVE,
+    YEARS,
+    Range,
+    check_dated,
+    check_fields,
+    check_increasing,
+)
+
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def _place(nodes: jax.Array, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The interval that each point is in, and its share of the way across. Beyond the ends it stays on them."""
+    index = jnp.clip(jnp.searchsorted(nodes, points, side="right") - 1, 0, nodes.size - 2)
+    share = (points - nodes[index]) / (nodes[index + 1] - nodes[index])
+    return index, jnp.where(share < 0, 0.0, jnp.where(share > 1, 1.0, share))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Leverage:
+    """A table with a row of `values` for each of `times`, and a column for each of `spots`.
+
+    It is linear in time and in the log of the spot, and flat beyond its edges.
+
+    >>> table = Leverage(times=[0, 1], spots=[50, 200], values=[[1.2, 0.8], [1.4, 1.0]])
+    >>> round(float(table.at(100, 0.5)), 4)
+    1.1
+    """
+
+    times: Numbers
+    spots: Numbers
+    values: Numbers
+
+    _ranges: ClassVar = {"times": YEARS, "spots": POSITIVE, "values": Range(0, 1000, 1.0)}
+    _dated: ClassVar = ("times", "spots", "values")
+    _tables: ClassVar = ("values",)
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        for name in ("times", "spots"):
+            check_dated(self, name)
+            check_increasing(self, name)
+        if np.shape(self.values) != (shape := (len(self.times), len(self.spots))):
+            raise ValueError(f"Leverage.values needs the shape (times, spots) = {shape}, got {np.shape(self.values)}.")
+
+    def __repr__(self) -> str:
+        return f"Leverage({' x '.join(map(str, np.shape(self.values)))} values)"
+
+    def _consistent(self) -> Numbers:
+        return (self.times[1:] > self.times[:-1]).all() & (self.spots[1:] > self.spots[:-1]).all()
+
+    def _extended(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Times, log-spots and values, with the flat parts written out."""
+        times, logs = jnp.asarray(self.times), jnp.log(self.spots)
+        times, logs = jnp.concatenate([times[:1] - 101, times, times[-1:] + 101]), jnp.append(logs, logs[-1] + 1)
+        return times, logs, jnp.pad(jnp.asarray(self.values), ((1, 1), (0, 1)), mode="edge")
+
+    @with_default_promotion
+    def at(self, spot: Numbers, time: Numbers) -> jax.Array:
+        """The value at spots and times, which broadcast."""
+        times, logs, values = self._extended()
+        (row, down), (column, across) = (
+            _place(times, jnp.asarray(time, float)),
+            _place(logs, jnp.log(jnp.asarray(spot, float))),
+        )
+        early, late = ((1 - across) * values[at, column] + across * values[at, column + 1] for at in (row, row + 1))
+        return (1 - down) * early + down * late
+
+    def means(self, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Exactly, since a step may span many rows, and sampling them would miss the variance that they add up to."""
+        times, logs, values = self._extended()
+
+        def between(early: jax.Array, late: jax.Array) -> jax.Array:
+            """The means of L, of L² and of L times its neighbour in the spot, along straight lines."""
+            middle, change = (early + late) / 2, late - early
+            beside = middle * jnp.roll(middle, -1, -1) + change * jnp.roll(change, -1, -1) / 12
+            return jnp.stack([middle, middle**2 + change**2 / 12, beside])
+
+        (first, entering), (last, leaving) = _place(times, start), _place(times, end)
+        opening = values[first] + entering[:, None] * (values[first + 1] - values[first])
+        closing = values[last] + leaving[:, None] * (values[last + 1] - values[last])
+        whole = jnp.diff(times).at[jnp.array([0, -1])].set(0.0)[:, None] * between(values[:-1], values[1:])
+        total = jnp.cumsum(whole, axis=1)
+        spans = (last > first)[:, None]
+        integral = (times[first + 1] - start)[:, None] * between(opening, values[first + 1])
+        integral += (end - times[last])[:, None] * between(values[last], closing) + total[:, last - 1] - total[:, first]
+        means = jnp.where(spans, integral / jnp.where(spans, (end - start)[:, None], 1.0), between(opening, closing))
+
+        column, share = _place(logs, jnp.log(spots))
+        left, right = (jnp.take_along_axis(means, at[None], axis=2, mode="clip") for at in (column, column + 1))
+        square = (1 - share) ** 2 * left[1] + 2 * share * (1 - share) * left[2] + share**2 * right[1]
+        return (1 - share) * left[0] + share * right[0], square
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LeverageFunction:
+    """A user's function, with the date from which it counts time. That date draws nearer in theta, as others do."""
+
+    function: Callable[[jax.Array, jax.Array], jax.Array]
+    times: Numbers
+
+    _ranges: ClassVar = {"times": FINITE}
+    _dated: ClassVar = ("times",)
+
+    def at(self, spot: jax.Array, time: jax.Array) -> jax.Array:
+        try:
+            return self.function(spot, time - self.times[0]) + jnp.zeros_like(spot)
+        except (jax.errors.JAXTypeError, ValueError) as error:
+            advice = "It must use jax.numpy, as in jnp.exp and jnp.where, not NumPy, math or if."
+            raise TypeError(f"StochasticLocalVol.leverage failed on an array of spots. {advice}") from error
+
+    def means(self, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+        times = start + (end - start) * (1 + _GAUSS_POINTS[:, None]) / 2
+        samples = jax.vmap(lambda row: jax.vmap(self.at)(spots, row))(times)
+        samples = jnp.where(samples >= 0, samples, jnp.nan)
+        weights = _GAUSS_WEIGHTS[:, None, None] / 2
+        return jnp.sum(samples * weights, axis=0), jnp.sum(samples**2 * weights, axis=0)

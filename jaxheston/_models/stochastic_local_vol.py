@@ -1,0 +1,42 @@
+"""Heston's variance, with a leverage function on the spot's volatility."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxheston._descriptions.pytree import unchecked
+from jaxheston._models.heston import Heston
+from jaxheston._models.leverage import Leverage, LeverageFunction
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StochasticLocalVol(Heston):
+    """`Heston`, but the spot's volatility is leverage(S, t)·√v.
+
+    `leverage` is a `Leverage` table, or a function `(spot, time)` written with `jax.numpy`.
+    A leverage of 1 is Heston, and σ = 0 is local volatility. `calibrate(quotes, model="slv")` fits one to a market.
+
+    >>> model = StochasticLocalVol(v0=0.04, kappa=2, theta=0.04, sigma=0.5, rho=-0.5, leverage=lambda s, t: 100 / s)
+    >>> model.leverage(80, 0.0)
+    1.25
+    """
+
+    leverage: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.leverage, Leverage | LeverageFunction) or callable(self.leverage)):
+            raise ValueError(
+                "StochasticLocalVol.leverage must be a Leverage table or a function (spot, time), "
+                f"got {type(self.leverage).__name__}."
+            )
+
+    def _prepared(self) -> Self:
+        if not callable(self.leverage):
+            return self
+        return unchecked(self, leverage=LeverageFunction(function=self.leverage, times=np.zeros(1)))
+
+    def mean_leverage(self, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.leverage.means(spots, start, end)
