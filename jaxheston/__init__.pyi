@@ -8,6 +8,7 @@ from ._calibration.optimizer import levenberg_marquardt as levenberg_marquardt
 from ._calibration.quotes.quotes import Quotes as Quotes
 from ._calibration.quotes.screening import Filters as Filters
 from ._calibration.result import Fit as Fit
+from ._calibration.risk import quote_risk as quote_risk
 from ._descriptions.contract import Barrier as Barrier
 from ._descriptions.contract import Bermudan as Bermudan
 from ._descriptions.contract import Digital as Digital

@@ -40,7 +40,7 @@ def model_prices(
     """`price` of a list of quotes, or of those at `index`, as a NumPy array."""
     contracts, _ = ContractList.of(typed_inputs(option, model, market))
     chosen = contracts if index is None else contracts.take(index)
-    return evaluate_list(PRICES, chosen, method, Placement())["price"].astype(float)
+    return evaluate_list(PRICES._replace(goes_forward=False), chosen, method, Placement())["price"].astype(float)
 
 
 class Corrected:

@@ -6,6 +6,7 @@ from typing import Any
 
 import optax
 
+from jaxheston._calibration.local.fitting import local_fit
 from jaxheston._calibration.loss import DEFAULT_PRIOR_WEIGHT
 from jaxheston._calibration.plan import Plan
 from jaxheston._calibration.quotes.quotes import Quotes, as_groups
@@ -14,7 +15,7 @@ from jaxheston._calibration.runs import Stages, run_alone, run_together
 from jaxheston._calibration.stages import parametric_fit
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import Model, has_leverage
 from jaxheston._pricing.devices import on_host
 
 
@@ -86,4 +87,4 @@ def calibrate_many(surfaces: Sequence[Quotes | Sequence[Quotes]], **options: Any
 
 
 def _stages(plan: Plan, quotes: Quotes | Sequence[Quotes]) -> Stages[Fit]:
-    return parametric_fit(plan, as_groups(quotes))
+    return (local_fit if has_leverage(plan.kind) else parametric_fit)(plan, as_groups(quotes))

@@ -12,9 +12,19 @@ from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.space import Box
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
+from jaxheston._models.heston import Heston
 from jaxheston._models.interface import Model
+from jaxheston._models.leverage import Leverage
 
 QUOTE_COLUMNS = ("kind", "strike", "maturity", "forward", "price", "model_price", "bid", "ask", "vol", "model_vol")
+
+
+class LocalRecipe(NamedTuple):
+    """What a local volatility was fitted to, with an entry for each quote."""
+
+    heston: Heston
+    vols: np.ndarray  # European ones
+    weights: np.ndarray
 
 
 class Recipe(NamedTuple):
@@ -27,6 +37,7 @@ class Recipe(NamedTuple):
     box: Box
     feller: float
     pull: Pull
+    local: LocalRecipe | None = None  # if so, the rest is about its Heston fit
 
     @classmethod
     def of(
@@ -47,6 +58,8 @@ class Fit:
     quotes: arrays with an entry per quote: kind (+1 or −1), strike, maturity, forward, price,
         model_price, bid, ask, vol and model_vol. NaN marks what a quote does not have.
     notes: what was inferred while reading the quotes, and what to try if the fit is poor.
+    mixing, local_vol: for model="slv", the share of the Heston fit's σ that was kept, and the local volatility
+        as a table. It has converged if the model reproduces that, and `price` reproduces the model's volatilities.
     """
 
     model: Model
@@ -59,6 +72,8 @@ class Fit:
     quotes_dropped: Mapping[str, int]
     date: datetime.date | None
     notes: tuple[str, ...]
+    mixing: float | None = None
+    local_vol: Leverage | None = dataclasses.field(default=None, repr=False)
     _recipe: Recipe | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -73,12 +88,12 @@ class Fit:
     @property
     def rmse_vol(self) -> float:
         """The unweighted root mean square of `residuals`: 0.01 is one volatility point."""
-        return _rms(self.residuals)
+        return rms(self.residuals)
 
     @property
     def rmse_by_expiry(self) -> dict[float, float]:
         maturities = self.quotes["maturity"]
-        return {float(time): _rms(self.residuals[maturities == time]) for time in np.unique(maturities)}
+        return {float(time): rms(self.residuals[maturities == time]) for time in np.unique(maturities)}
 
     @property
     def inside_spread(self) -> float | None:
@@ -93,6 +108,6 @@ class Fit:
         return float(np.nan_to_num(getattr(self.model, "feller_ratio", np.nan), nan=np.inf, posinf=np.inf))
 
 
-def _rms(values: np.ndarray) -> float:
+def rms(values: np.ndarray) -> float:
     values = values[np.isfinite(values)]
     return float(np.sqrt(np.mean(values**2))) if len(values) else np.nan

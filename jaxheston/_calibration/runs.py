@@ -1,5 +1,6 @@
 """Running the optimizer on problems, one at a time or in a batch."""
 
+import contextlib
 import operator
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -15,6 +16,7 @@ from jaxheston._calibration.optimizer import levenberg_marquardt
 from jaxheston._calibration.space import Box
 from jaxheston._methods.fourier import Fourier
 from jaxheston._pricing.devices import device_mesh
+from jaxheston._pricing.progress import waiting_for
 
 T = TypeVar("T")
 
@@ -93,7 +95,9 @@ def run_alone(stages: Stages[T], progress: Callable[[int, float], None] | None =
     try:
         problem = next(stages)
         while True:
-            problem = stages.send(solve(problem, progress))
+            with contextlib.nullcontext() if progress else waiting_for("fitting"):
+                outcome = solve(problem, progress)
+            problem = stages.send(outcome)
     except StopIteration as end:
         return end.value
 
@@ -109,7 +113,8 @@ def run_together(calibrations: Sequence[Stages[T]]) -> list[T]:
                 problems[number] = calibrations[number].send(outcome)
             except StopIteration as end:
                 results[number] = end.value
-        outcomes = _solve_all(problems)
+        with waiting_for(f"fitting {len(problems)} surfaces"):
+            outcomes = _solve_all(problems)
     return [results[number] for number in range(len(calibrations))]
 
 

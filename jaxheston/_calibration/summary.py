@@ -14,7 +14,8 @@ from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._calibration.result import Fit, Recipe
 from jaxheston._calibration.runs import Outcome
 from jaxheston._calibration.space import Box, base_name
-from jaxheston._descriptions.contract import is_vanilla
+from jaxheston._descriptions.contract import Option, is_vanilla
+from jaxheston._descriptions.market import Market
 from jaxheston._models.interface import Model, has_jumps, named_values, with_values
 
 _QUOTE_NOISE = {"vol": 1e-3, "price": 2e-4}  # the least that real quotes have, for judging what they identify
@@ -35,7 +36,7 @@ def summarise(
     if not np.isfinite(outcome.value):
         raise ValueError("The loss is not finite at the starting point. Try another initial= or method=.")
     box, parameters, names = recipe.box, outcome.parameters, list(named_values(template))
-    table, noise = quote_table(groups, outcome.prices), float(np.sqrt(outcome.data.value))
+    table, noise = _joined_table(groups, outcome.prices), float(np.sqrt(outcome.data.value))
     errors = standard_errors(outcome, box, pulls, len(recipe.weights))
     assumed = np.isin([base_name(name) for name in names], held.names)
 
@@ -64,10 +65,10 @@ def summarise(
         notes=tuple(note for quotes in groups for note in quotes.notes),
         _recipe=recipe,
     )
-    return dataclasses.replace(fit, notes=(*fit.notes, *advice(fit)))
+    return dataclasses.replace(fit, notes=(*fit.notes, *_advice(fit)))
 
 
-def advice(fit: Fit) -> list[str]:
+def _advice(fit: Fit) -> list[str]:
     if not fit.rmse_vol > _POOR or (fit.inside_spread or 0) > 0.8:
         return []
     richer = {
@@ -81,18 +82,19 @@ def advice(fit: Fit) -> list[str]:
     return [f"The fit misses by {100 * fit.rmse_vol:.2f} volatility points. Try {ways}."]
 
 
-def quote_table(groups: Sequence[Quotes], prices: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+def model_vols(prices: np.ndarray, quoted: np.ndarray, option: Option, market: Market) -> np.ndarray:
+    """A model price too low to have a volatility is a large miss, and must not vanish from the error."""
+    vols = volatilities.implied_vols(prices, option, market)
+    return np.where(np.isnan(vols) & (prices < quoted), 0.0, vols)
+
+
+def _joined_table(groups: Sequence[Quotes], prices: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     tables = list(map(_quote_table, groups, prices))
     return {name: np.concatenate([part[name] for part in tables]).astype(float) for name in tables[0]}
 
 
 def _quote_table(quotes: Quotes, model_prices: np.ndarray) -> dict[str, np.ndarray]:
     option, market, missing = quotes.option, quotes.market, np.full(len(quotes), np.nan)
-    model_vols = missing
-    if is_vanilla(option):
-        model_vols = volatilities.implied_vols(model_prices, option, market)
-        # A model price too low to have a volatility is a large miss, and must not vanish from the error.
-        model_vols = np.where(np.isnan(model_vols) & (model_prices < quotes.price), 0.0, model_vols)
     return {
         "kind": option.kind,
         "strike": option.strike,
@@ -103,7 +105,7 @@ def _quote_table(quotes: Quotes, model_prices: np.ndarray) -> dict[str, np.ndarr
         "bid": missing if quotes.bid is None else quotes.bid,
         "ask": missing if quotes.ask is None else quotes.ask,
         "vol": quoted_vols(quotes),
-        "model_vol": model_vols,
+        "model_vol": model_vols(model_prices, quotes.price, option, market) if is_vanilla(option) else missing,
     }
 
 

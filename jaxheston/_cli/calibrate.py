@@ -172,6 +172,7 @@ def _print(fit: "jh.Fit") -> None:
         ("RMSE, vol points", f"{100 * fit.rmse_vol:.4f}"),
         ("Feller ratio", f"{fit.feller_ratio:.3g}"),
         *([] if fit.inside_spread is None else [("inside the spread", f"{fit.inside_spread:.0%}")]),
+        *([] if fit.mixing is None else [("mixing", f"{fit.mixing:g}")]),
         ("quotes used", str(fit.quotes_used)),
         *((f"dropped: {reason}", str(count)) for reason, count in fit.quotes_dropped.items()),
     ]

@@ -37,7 +37,10 @@ def working(first: str) -> Iterator[Callable[[str], None]]:
         from rich.console import Console
         from rich.text import Text
 
-        with Console(stderr=True).status(Text(first)) as status:
+        from jaxheston._pricing.progress import shown_by
+
+        status = Console(stderr=True).status(Text(first))
+        with status, shown_by(lambda detail: status.update(Text(f"{first}: {detail}" if detail else first))):
             yield lambda message: status.update(Text(message))
         return
     last = time.monotonic()

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from jaxheston._calibration.penalties import Pull
-from jaxheston._calibration.result import QUOTE_COLUMNS, Fit, Recipe
+from jaxheston._calibration.result import QUOTE_COLUMNS, Fit, LocalRecipe, Recipe
 from jaxheston._calibration.space import Box, logarithmic
 from jaxheston._descriptions.contract import Barrier, Bermudan, Cash, Digital, Option
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._files.tables.output import replacing
-from jaxheston._models import catalogue
+from jaxheston._models import catalogue  # noqa: F401  (it defines the models that a file may name)
+from jaxheston._models.heston import Heston
 from jaxheston._models.interface import Model, check_one_model, named_values, parameters_of
 from jaxheston._models.leverage import Leverage
 from jaxheston._models.piecewise import Piecewise
@@ -53,7 +54,7 @@ def plain(value: Any) -> Any:
 
 def fit_summary(fit: Fit) -> dict[str, Any]:
     quality = ("converged", "rmse_vol", "standard_errors", "feller_ratio", "inside_spread", "rmse_by_expiry")
-    names = (*quality, "quotes_used", "quotes_dropped", "warnings", "notes", "date", "market")
+    names = (*quality, "quotes_used", "quotes_dropped", "warnings", "notes", "date", "market", "mixing")
     model = {name: getattr(fit.model, name) for name in parameters_of(type(fit.model))}
     return plain(
         {"model_type": type(fit.model).__name__, "model": model} | {name: getattr(fit, name) for name in names}
@@ -65,7 +66,13 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     check_type("fit", fit, Fit)
     if any(map(callable, vars(fit.model).values())):
         raise ValueError("A model with a function in it cannot be saved. Give it a Leverage table.")
-    rest = {"model": fit.model, "history": fit.history, "quotes": fit.quotes, "problem": _problem(fit._recipe)}
+    rest = {
+        "model": fit.model,
+        "history": fit.history,
+        "quotes": fit.quotes,
+        "local_vol": fit.local_vol,
+        "problem": _problem(fit._recipe),
+    }
     record = {"format": FORMAT, "version": VERSION, **fit_summary(fit), **plain(rest)}
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in record.items())
     with replacing(path) as temporary:
@@ -75,7 +82,11 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
 def _problem(recipe: Recipe | None) -> dict[str, Any] | None:
     if recipe is None or any(callable(option.payoff) for option in recipe.options):
         return None
-    return recipe._asdict() | {"box": [recipe.box.lower, recipe.box.upper], "pull": recipe.pull._asdict()}
+    return recipe._asdict() | {
+        "box": [recipe.box.lower, recipe.box.upper],
+        "pull": recipe.pull._asdict(),
+        "local": recipe.local and recipe.local._asdict(),
+    }
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
@@ -95,7 +106,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
             "Upgrade jaxheston."
         )
     if record.get("version") == 1:  # it knew one model, and did not keep the problem that was solved
-        record |= {"model_type": catalogue.BY_SHORT_NAME["heston"].__name__, "problem": None}
+        record |= {"model_type": Heston.__name__} | dict.fromkeys(("problem", "mixing", "local_vol"))
     if isinstance(kind := record.get("model_type"), str) and kind not in Model._known:
         raise ValueError(f"{path.name} holds a {kind[:40]!r} model. Import the module that defines it first.")
     try:
@@ -140,6 +151,8 @@ def _from_record(record: dict[str, Any]) -> Fit:
         quotes_dropped=_typed(record, "quotes_dropped", dict),
         date=record["date"] and datetime.date.fromisoformat(record["date"]),
         notes=tuple(_typed(record, "notes", list)),
+        mixing=record["mixing"] and float(record["mixing"]),
+        local_vol=record["local_vol"] and _built(Leverage, record["local_vol"]),
         _recipe=record["problem"] and _recipe(record["problem"], model, len(quotes["price"])),
     )
 
@@ -152,9 +165,21 @@ def _recipe(problem: dict[str, Any], model: Model, count: int) -> Recipe:
         np.array(problem["pull"]["matrix"], float).reshape(-1, len(logs)), np.array(problem["pull"]["target"], float)
     )
     weights = np.array(problem["weights"], float)
+    if local := problem["local"]:
+        local = LocalRecipe(
+            _built(Heston, local["heston"]),
+            *(np.array(local[name], float).reshape(count) for name in ("vols", "weights")),
+        )
     check_choice("its loss", problem["loss"], ("vol", "price"))
     if len(options) != len(markets) or {len(weights), sum(len(option.strike) for option in options)} != {count}:
         raise ValueError("its problem does not match its quotes.")
     return Recipe(
-        options, markets, weights, problem["loss"], Box.between(lower, upper, logs), float(problem["feller"]), pull
+        options,
+        markets,
+        weights,
+        problem["loss"],
+        Box.between(lower, upper, logs),
+        float(problem["feller"]),
+        pull,
+        local,
     )

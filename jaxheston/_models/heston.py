@@ -106,6 +106,12 @@ class Heston(Model):
         )
         return Spread(integral / maturity, peak, jnp.sqrt(noise), shock, lean / maturity)
 
+    def rough_local_variance(self, moneyness: jax.Array, time: jax.Array) -> jax.Array:
+        """About E[v | log(S/F) = moneyness]: a hyperbola with the right level and skew, and with straight wings."""
+        spread = self.spread(time)
+        z = spread.persistence * moneyness / (spread.mean_variance * time)
+        return spread.mean_variance * (jnp.sqrt(1 + z * z) + 0.9 * spread.correlation * z)
+
     def coefficients(self, variance: jax.Array) -> Coefficients:
         return Coefficients(
             spot_diffusion=variance / 2,

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._models.heston import Heston
 from jaxheston._models.leverage import Leverage, LeverageFunction
 
@@ -32,6 +32,11 @@ class StochasticLocalVol(Heston):
                 "StochasticLocalVol.leverage must be a Leverage table or a function (spot, time), "
                 f"got {type(self.leverage).__name__}."
             )
+
+    @classmethod
+    def mixed(cls, heston: Heston, mixing: Numbers, leverage: Any) -> Self:
+        """`heston` with its σ scaled by `mixing`, and with this leverage. Nothing is validated."""
+        return unchecked(object.__new__(cls), **vars(heston) | {"sigma": mixing * heston.sigma}, leverage=leverage)
 
     def _prepared(self) -> Self:
         if not callable(self.leverage):

@@ -11,6 +11,8 @@ import numpy as np
 from jaxheston._descriptions.contract import is_vanilla
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.validation import is_traced
+from jaxheston._methods.fd.forward import Forward, has_forward_solve
+from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.interface import has_leverage
 from jaxheston._pricing.across_strikes import across_strikes
@@ -22,6 +24,8 @@ from jaxheston._pricing.solves import Results, Solve, Task
 from jaxheston._pricing.tiles import Placement, run_tiles
 from jaxheston._pricing.traced import run_traced
 
+_FEWEST_FORWARD = 8  # strikes of one maturity
+
 
 class Job(NamedTuple):
     """What to compute. `on_list` takes the place of `run_tiles` for a job that chooses among programs."""
@@ -29,6 +33,7 @@ class Job(NamedTuple):
     tasks: tuple[Task, ...]
     on_list: Callable[..., Results] | None = None
     interpolates: bool = True  # whether strikes may share solves by interpolation
+    goes_forward: bool = False  # whether it needs only prices, which the forward equation gives too
 
 
 @with_default_promotion
@@ -70,11 +75,32 @@ def evaluate_list(job: Job, contracts: ContractList, method: Method, placement: 
     option, model, market = contracts.tree
     method = method._sized_for(option, model, market)
     run = functools.partial(job.on_list or functools.partial(run_tiles, job.tasks), method=method, placement=placement)
+    if (
+        job.goes_forward
+        and has_leverage(model)
+        and isinstance(method, ADI)
+        and method == ADI(accuracy=method.accuracy)
+        and has_forward_solve(option, model, market)
+    ):
+        return _forward_where_shared(run, job, contracts, Forward(accuracy=method.accuracy), placement)
     tolerance = method._strike_tolerance() if job.interpolates else None
     if tolerance is None or market.dividends is None or not is_vanilla(option) or has_leverage(model):
         return run(contracts)
     shared = tuple(name for name in method._shared(option, model, market) if name not in placement.separate)
     return across_strikes(run, contracts, shared, tolerance)
+
+
+def _forward_where_shared(
+    run: Callable[[ContractList], Results], job: Job, contracts: ContractList, method: Forward, placement: Placement
+) -> Results:
+    """Under a leverage each strike needs its own backward solve, but one forward solve serves them all."""
+    labels, prices = contracts.labels(("strike", "kind")), np.empty(contracts.size, jnp.result_type(float))
+    many = np.bincount(labels)[labels] >= _FEWEST_FORWARD
+    if many.any():
+        prices[many] = run_tiles(job.tasks, contracts.take(np.flatnonzero(many)), method, placement)["price"]
+    if not many.all():
+        prices[~many] = run(contracts.take(np.flatnonzero(~many)))["price"]
+    return {"price": prices}
 
 
 @with_default_promotion
@@ -89,7 +115,7 @@ def evaluate_traced(tasks: tuple[Task, ...], given: Inputs, method: Method) -> R
 def _explain(inputs: Inputs, method: Method) -> None:
     if not method._can_fail() and (has_leverage(inputs.model) or callable(inputs.option.payoff)):
         raise ValueError(
-            "The price is not a number. A leverage or a payoff must be finite at every spot, and a leverage not negative."
+            "The price is not a number. A payoff or a leverage must be finite, and a leverage not negative."
         )
     diagnosis = run_traced((_diagnose,), gather_inputs(*inputs)[0], method)[0]["diagnosis"]
     raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))

@@ -43,4 +43,4 @@ def price_task(solve: Solve) -> tuple[Results, Any]:
     return {"price": prices + boundary_motion(solve)}, solved
 
 
-PRICES = Job((price_task,))
+PRICES = Job((price_task,), goes_forward=True)

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 _PATIENCE = 2.0  # seconds before anything is shown
 _enabled: bool | None = {"0": False, "1": True}.get(os.environ.get("JAXHESTON_PROGRESS", ""))
 _shown = 0  # the length of the line on the screen
+_sinks: list[Callable[[str], None]] = []
+_waits: list[threading.Event] = []
 
 
 def show_progress(enabled: bool | None = True) -> None:
@@ -21,30 +23,45 @@ def show_progress(enabled: bool | None = True) -> None:
     _enabled = enabled
 
 
+@contextlib.contextmanager
+def shown_by(sink: Callable[[str], None]) -> Iterator[None]:
+    """For a command, which has a status line of its own."""
+    _sinks.append(sink)
+    try:
+        yield
+    finally:
+        _sinks.pop()
+
+
 def _is_on() -> bool:
-    if _enabled is not None:
-        return _enabled
+    if _sinks or _enabled is not None:
+        return bool(_sinks or _enabled)
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _show(message: str) -> None:
     global _shown
-    if message or _shown:
-        print(f"\r{message:<{_shown}}", end="" if message else "\r", file=sys.stderr, flush=True)
-    _shown = len(message)
+    if _sinks:
+        return _sinks[-1](message)
+    line = message and f"jaxheston: {message}"
+    if line or _shown:
+        print(f"\r{line:<{_shown}}", end="" if line else "\r", file=sys.stderr, flush=True)
+    _shown = len(line)
 
 
 @contextlib.contextmanager
 def waiting_for(activity: str) -> Iterator[None]:
-    """For work that cannot report, such as compiling."""
+    """For work that cannot report, such as compiling. Of nested waits, the innermost shows."""
     if not _is_on():
         yield
         return
     done, start = threading.Event(), time.monotonic()
+    _waits.append(done)
 
     def tick() -> None:
         while not done.wait(max(start + _PATIENCE - time.monotonic(), 1.0)):
-            _show(f"jaxheston: {activity}, {time.monotonic() - start:.0f} s")
+            if _waits[-1:] == [done]:
+                _show(f"{activity}, {time.monotonic() - start:.0f} s")
 
     clock = threading.Thread(target=tick, daemon=True)
     clock.start()
@@ -53,6 +70,7 @@ def waiting_for(activity: str) -> Iterator[None]:
     finally:
         done.set()
         clock.join()
+        _waits.remove(done)
         _show("")
 
 
@@ -65,7 +83,7 @@ def reporting() -> Iterator[Callable[[str], None]]:
         nonlocal due
         if time.monotonic() >= due and _is_on():
             due = time.monotonic() + 0.2
-            _show(f"jaxheston: {message}")
+            _show(message)
 
     try:
         yield report

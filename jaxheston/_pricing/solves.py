@@ -11,7 +11,7 @@ from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
-from jaxheston._pricing.inputs import Inputs, map_fields
+from jaxheston._pricing.inputs import Inputs, batch_fields, map_fields
 
 T = TypeVar("T")
 
@@ -26,6 +26,10 @@ class Solve(NamedTuple):
     piece: int = 0
     solved: Any = None  # what an earlier task kept
 
+    @property
+    def size(self) -> int:
+        return max(field.value.size for field in batch_fields(self.inputs))
+
     def each(self, read: Callable[..., T], inputs: Inputs, *columns: jax.Array) -> T:
         """`read(inputs, *columns)`, for the entries that count."""
         if self.used is None:
@@ -38,7 +42,7 @@ class Solve(NamedTuple):
             own = map_fields(lambda f: f.value if f.is_dated or not f.value.ndim else cut(f.value), inputs)
             return read(own, *map(cut, columns))
 
-        return in_pieces(part, self.piece, self.used, self.inputs.market.spot.size)
+        return in_pieces(part, self.piece, self.used, self.size)
 
 
 # Named results with an entry per price along their first axis, and what the next task can use.

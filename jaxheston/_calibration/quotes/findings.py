@@ -36,7 +36,7 @@ def describe(carry: Carry, premium: np.ndarray | None, market: Market) -> Findin
         notes.append(f"Spot {market.spot:.6g}, from the first forward. Change it with spot= (--spot).")
     if carry.rates is None and carry.find_rates(premium).pinned:
         notes.append(f"Rates {_span(market.rate)}, from put-call parity. Change them with rate= (--rate).")
-    elif carry.rates is None and np.any(market.rate.zero_rates):
+    elif carry.rates is None and paired:
         notes.append(f"The rate of {_span(market.rate)} is a guess. Set it with rate= (--rate).")
         warnings.append(
             f"These quotes cannot pin down the rate, so {_span(market.rate)} is a guess. Set it with rate= (--rate)."

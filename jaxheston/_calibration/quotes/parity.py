@@ -81,7 +81,7 @@ class Carry:
             for k, gap, spread in self._by_expiry(premium)
         )
         slopes, errors = np.array(list(lines)).T
-        return parity_rates(self.maturities, slopes, errors, trusted=not self.lumpy)
+        return parity_rates(self.maturities, slopes, errors, american=premium is not None, trusted=not self.lumpy)
 
     def parity_forwards(self, premium: np.ndarray | None, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By expiry, with how far off each may be; NaN where there are no pairs."""

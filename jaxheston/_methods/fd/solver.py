@@ -61,7 +61,7 @@ class FiniteDifference(Method):
         check_count(f"{name}.damping", self.damping, 0, 100)
 
     @abc.abstractmethod
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes: ...
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes: ...
 
     @abc.abstractmethod
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper: ...
@@ -69,16 +69,16 @@ class FiniteDifference(Method):
     def _time_order(self, option: Option) -> int:
         return 2
 
-    def _sizes(self, option: Option, market: Market, dates: int) -> Sizes:
-        return self.grid._sizes(self._default_sizes(option, market, dates))
+    def _sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+        return self.grid._sizes(self._default_sizes(option, model, market, dates))
 
     def _levels(self, option: Option, model: Model, market: Market) -> list[Level]:
         """Three grids, finest first."""
         dates, order = count_dates(option, model, market), self._time_order(option)
         levels = nested_levels(
-            self._sizes(option, market, dates), dates, (self._variance_order, order), self.extrapolate
+            self._sizes(option, model, market, dates), dates, (self._variance_order, order), self.extrapolate
         )
-        times = (self._sizes(option, market, count).time for count in range(dates + 1))
+        times = (self._sizes(option, model, market, count).time for count in range(dates + 1))
         by_dates = zip(*(nested_steps(time, n, order, self.extrapolate) for n, time in enumerate(times)), strict=True)
         settings: dict[str, Any] = {
             "uniform": self.grid.uniform_time or self._equal_steps,
@@ -95,7 +95,7 @@ class FiniteDifference(Method):
         return (
             1
             if jumps is None
-            else jumps.intensity * option.maturity / (_JUMPS_PER_STEP * self._sizes(option, market, 0).time)
+            else jumps.intensity * option.maturity / (_JUMPS_PER_STEP * self._sizes(option, model, market, 0).time)
         )
 
     def _sized_for(self, option: Option, model: Model, market: Market) -> "FiniteDifference":
@@ -105,7 +105,7 @@ class FiniteDifference(Method):
         return dataclasses.replace(self, _headroom=_TRACED_HEADROOM ** math.ceil(math.log(needed, _TRACED_HEADROOM)))
 
     def _refined(self, option: Option, model: Model, market: Market) -> "FiniteDifference | None":
-        sizes = self._sizes(option, market, count_dates(option, model, market))
+        sizes = self._sizes(option, model, market, count_dates(option, model, market))
         sizes = sizes._replace(time=sizes.time * max(math.ceil(np.max(self._step_multiple(option, model, market))), 1))
         grid = refined_grid(self.grid, sizes, (self._variance_order, self._time_order(option)))
         return None if grid is None else dataclasses.replace(self, grid=grid)

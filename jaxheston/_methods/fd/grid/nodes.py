@@ -73,7 +73,7 @@ def build_mesh(option: Option, model: Model, market: Market, level: Level) -> Me
     x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])[1 - beyond[0] : x.size + 1 + beyond[1]]
     alive = (np if isinstance(alive, np.ndarray) else jnp).pad(alive, beyond, mode="edge")
     x, touched = _with_touch_node(option, x, alive) if is_one_touch(option) else (x, None)
-    return Mesh(x, _variance_nodes(option, model, scales, level), scales.typical_variance, alive, far, touched)
+    return Mesh(x, variance_nodes(option, model, scales, level), scales.typical_variance, alive, far, touched)
 
 
 def _with_touch_node(option: Option, x: jax.Array, alive: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -93,7 +93,7 @@ def _has_nodes_beyond_barriers(option: Option) -> bool:
     return monitoring_times(option) is not None or knocks_in(option)
 
 
-def _variance_nodes(option: Option, model: Model, scales: Scales, level: Level) -> Numbers:
+def variance_nodes(option: Option, model: Model, scales: Scales, level: Level) -> Numbers:
     if level.variance == 0:  # Black-Scholes: one line, and it moves with v0
         return model.v0
     fractions = np.arange(level.variance + 1) / level.variance

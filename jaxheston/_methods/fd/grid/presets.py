@@ -9,6 +9,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.fd.grid.nodes import Level
 from jaxheston._methods.schedule import Steps
+from jaxheston._models.interface import Model, has_leverage
 
 ACCURACIES = ("fast", "standard", "high")
 
@@ -57,14 +58,16 @@ class Grid:
 _EUROPEAN = (Sizes(64, 15, 20), Sizes(144, 31, 56), Sizes(288, 55, 288))
 _AMERICAN = (Sizes(96, 23, 32), Sizes(240, 39, 72), Sizes(480, 79, 176))
 _BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
+_LEVERAGE = (Sizes(96, 23, 40), Sizes(256, 39, 112), Sizes(480, 71, 288))
+FORWARD = _LEVERAGE
 _STEPS_PER_DATE = (4, 8, 16)
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
 
-def preset_sizes(accuracy: str, option: Option, market: Market, dates: int) -> Sizes:
+def preset_sizes(accuracy: str, option: Option, model: Model, market: Market, dates: int) -> Sizes:
     rank = ACCURACIES.index(accuracy)
     plain = is_european(option) and option.payoff is None and market.dividends is None
-    table = _EUROPEAN if plain else _AMERICAN
+    table = _LEVERAGE if has_leverage(model) else _EUROPEAN if plain else _AMERICAN
     spot, variance, time = (table if option.barrier is None else _BARRIER)[rank]
     if knocks_in(option) or monitoring_times(option) is not None:  # nodes go beyond the barrier too
         spot = 4 * round(spot * 1.5 / 4)

@@ -66,8 +66,8 @@ class ADI(FiniteDifference):
             return 1
         return SCHEMES[self.scheme].order(self._weight)
 
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
-        sizes = preset_sizes(self.accuracy, option, market, dates)
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+        sizes = preset_sizes(self.accuracy, option, model, market, dates)
         return sizes._replace(time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(option) == 2 else 4))
 
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:

@@ -43,7 +43,7 @@ class ComponentwiseSplitting(FiniteDifference):
     _supports = frozenset({Feature.AMERICAN, Feature.BERMUDAN, Feature.DIVIDENDS})
     _variance_order = 2
 
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 192, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:

@@ -37,12 +37,12 @@ class CrankNicolson(FiniteDifference):
     _supports = CONTRACT_FEATURES - {Feature.KNOCK_IN}
     _equal_steps = True
 
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), dates)
 
     def _check(self, option: Option, model: Model, market: Market) -> None:
         super()._check(option, model, market)
-        spot, variance, _ = self._sizes(option, market, 0)
+        spot, variance, _ = self._sizes(option, model, market, 0)
         if spot * variance**2 > _MAX_BLOCK_ENTRIES:
             raise ValueError(
                 f"CrankNicolson needs spot x variance² to be at most {_MAX_BLOCK_ENTRIES:.0e}, "

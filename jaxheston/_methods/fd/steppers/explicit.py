@@ -67,7 +67,7 @@ class Explicit(FiniteDifference):
     def _time_order(self, option: Option) -> int:
         return 1
 
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(240 if self.grid.uniform else 96, 47 if self.grid.uniform else 19, 512), dates)
 
     def _refined(self, option: Option, model: Model, market: Market) -> None:
@@ -134,7 +134,7 @@ class RungeKuttaChebyshev(FiniteDifference):
 
     _supports = CONTRACT_FEATURES
 
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:

@@ -17,9 +17,9 @@ from jaxheston._models.interface import Model
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _OneLine(ADI):
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
         # Without a variance to resolve, this is as accurate as the preset is in two dimensions.
-        spot, variance, time = super()._default_sizes(option, market, dates)
+        spot, variance, time = super()._default_sizes(option, model, market, dates)
         return Sizes(4 * (spot // 6), variance, 4 * -(-time // 6))
 
     def _levels(self, option: Option, model: Model, market: Market) -> list[Level]:

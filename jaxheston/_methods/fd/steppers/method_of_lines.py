@@ -59,7 +59,7 @@ class MethodOfLines(FiniteDifference):
         check_count("MethodOfLines.max_iterations", self.max_iterations, 1, 1_000_000)
         check_count("MethodOfLines.damping", self.damping, 1, 100)
 
-    def _default_sizes(self, option: Option, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 48, 96), dates)
 
     def _diagnose(self, option: Option, model: Model, market: Market) -> jax.Array:

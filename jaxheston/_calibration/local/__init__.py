@@ -1,0 +1,1 @@
+"""Stochastic-local volatility: a smooth local volatility, and the leverage that reproduces it."""

@@ -1,0 +1,165 @@
+"""A local volatility, fitted one expiry after another through Dupire's forward equation.
+
+Prices come from a diffusion, so the surface has no arbitrage, and no quote is ever differentiated. Between two
+expiries the local volatility is a function of x = log(S/F): the Heston fit's rough shape, times the exponential of a
+cubic spline in asinh(x / deviation). Beyond the quotes the spline is flat, and the wings are Heston's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._calibration.objective import sum_of_squares
+from jaxheston._calibration.runs import DEFAULT_OPTIMIZER
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods import black
+from jaxheston._methods.dense import inverse, times
+from jaxheston._methods.fd.operator import banded
+from jaxheston._methods.fd.operator.stencils import log_stencils, window
+from jaxheston._models.heston import Heston
+from jaxheston._pricing.compilation import compiled
+
+KNOTS = 20
+# The penalties, beside misses in half spreads. More makes the surface smoother, and the misses larger.
+_BENDING, _SLOPING, _DRIFTING = (
+    0.3,
+    0.5,
+    1.0,
+)  # on the spline's curvature, its slope, and its change from the last expiry
+_FARTHEST = 3.0  # the spline stays within this, so that an arbitrage in the quotes cannot take the volatility to zero
+_MOST_ITERATIONS, _SETTLED = 40, 1e-7
+
+# exp(z) ≈ Σ aₖ/(1 − γz)ᵏ to third order, and zero for the stiffest modes. All stages share one factorisation.
+_STEPS, _POLE = 14, 0.435866521508459
+_STAGES = np.linalg.solve(np.array([[1, 1, 1], [1, 2, 3], [1, 3, 6]]) * _POLE ** np.arange(3)[:, None], [1, 1, 1 / 2])
+
+
+class Shape(NamedTuple):
+    """Where one expiry's spline lies."""
+
+    start: Numbers
+    end: Numbers
+    deviation: Numbers
+    ends: Numbers  # of the spline, in asinh(x / deviation)
+
+    def basis(self, x: jax.Array) -> jax.Array:
+        along = (jnp.arcsinh(x / self.deviation) - self.ends[0]) / (self.ends[1] - self.ends[0]) * (KNOTS - 1)
+        distance = jnp.abs(jnp.clip(along, -1, KNOTS)[:, None] - np.arange(-2, KNOTS + 2))
+        bumps = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
+        return times(bumps, np.eye(KNOTS)[np.clip(np.arange(-2, KNOTS + 2), 0, KNOTS - 1)])
+
+    def variance(self, spline: jax.Array, heston: Heston, x: jax.Array) -> jax.Array:
+        correction = _FARTHEST * jnp.tanh(times(self.basis(x), spline) / _FARTHEST)
+        return heston.rough_local_variance(x, (self.start + 2 * self.end) / 3) * jnp.exp(2 * correction)
+
+
+class Slice(NamedTuple):
+    """One expiry's quotes, padded to a fixed number."""
+
+    shape: Shape
+    earlier: Shape
+    x: Numbers  # log(K/F)
+    vols: Numbers
+    weights: Numbers  # one over half the spread; zero for padding
+
+
+class Carried(NamedTuple):
+    """What one expiry hands to the next."""
+
+    time_value: Numbers  # of an option at each node, per unit of forward
+    spline: Numbers
+
+
+def _evolved(time_value: jax.Array, variance: jax.Array, nodes: jax.Array, years: jax.Array) -> jax.Array:
+    step, second = _POLE * years / _STEPS, log_stencils(nodes)[1]
+    operator = banded.Tridiagonal(variance / 2 * second.lower, variance / 2 * second.upper)
+    solve = banded.factor(operator, step)
+    # The payoff is straight but for its kink on the middle node. Leaving it out keeps the wings' digits.
+    source = step * (np.arange(nodes.size) == nodes.size // 2) * operator.upper * jnp.expm1(jnp.roll(nodes, -1))
+
+    def advance(value: jax.Array, _: None) -> tuple[jax.Array, None]:
+        _, stages = lax.scan(lambda stage, _: (solve(stage + source),) * 2, value, length=len(_STAGES))
+        return times(_STAGES, stages), None
+
+    return lax.scan(advance, time_value, length=_STEPS)[0]
+
+
+def _outcome(
+    spline: jax.Array, heston: Heston, before: Carried, quotes: Slice, nodes: jax.Array
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """The residuals; and the volatility of each quote, and the time values."""
+    shape = quotes.shape
+    time_value = _evolved(before.time_value, shape.variance(spline, heston, nodes), nodes, shape.end - shape.start)
+    index, weights = window(nodes, quotes.x)
+    side = jnp.where(quotes.x > 0, -1.0, 1.0)[:, None]
+    prices = jnp.sum(weights * (time_value[index] + jnp.maximum(side * jnp.expm1(nodes[index]), 0.0)), axis=1)
+    distance = -jnp.abs(quotes.x)
+    normalised = jnp.clip(prices * jnp.exp(-quotes.x / 2), 1e-30, 0.9999 * jnp.exp(distance / 2))
+    vols = black.total_deviation(normalised, distance) / jnp.sqrt(shape.end)
+
+    spacing = (shape.ends[1] - shape.ends[0]) / (KNOTS - 1)
+    places = shape.deviation * jnp.sinh(shape.ends[0] + spacing * np.arange(KNOTS))
+    drift = (spline - times(quotes.earlier.basis(places), before.spline)) * (shape.start > 0)
+    penalties = (
+        _BENDING * jnp.diff(spline, 2) / spacing**1.5,
+        _SLOPING * jnp.diff(spline) / spacing**0.5,
+        _DRIFTING * drift * spacing**0.5,
+    )
+    return jnp.concatenate([quotes.weights * (vols - quotes.vols), *penalties]), (vols, time_value)
+
+
+@compiled
+@with_default_promotion
+def fit_slice(heston: Heston, before: Carried, quotes: Slice, nodes: jax.Array) -> tuple[Carried, jax.Array]:
+    """The expiry's spline and time values, and the volatility that they give each quote."""
+
+    def residuals(spline: jax.Array) -> tuple[jax.Array, tuple]:
+        found = _outcome(spline, heston, before, quotes, nodes)
+        return found[0], found
+
+    def iterate(state: tuple) -> tuple:
+        spline, memory, best, count, _ = state
+        jacobian, (misses, found) = jax.jacfwd(residuals, has_aux=True)(spline)
+        value, gradient, curvature = sum_of_squares(misses, jacobian)
+        best = jax.tree.map(lambda new, old: jnp.where(value < memory.value, new, old), (spline, *found), best)
+        change, memory = DEFAULT_OPTIMIZER.update(gradient, memory, spline, value=value, curvature=curvature)
+        settled = memory.promised < max(_SETTLED, 100 * float(jnp.finfo(value.dtype).eps)) * (1 + memory.value)
+        return spline + change, memory, best, count + 1, settled
+
+    first = (
+        before.spline,
+        DEFAULT_OPTIMIZER.init(before.spline),
+        (before.spline, quotes.vols, before.time_value),
+        0,
+        False,
+    )
+    spline, vols, time_value = lax.while_loop(lambda state: ~state[4] & (state[3] < _MOST_ITERATIONS), iterate, first)[
+        2
+    ]
+    return Carried(time_value, spline), vols
+
+
+@compiled
+@with_default_promotion
+def pull_back_slice(
+    heston: Heston, before: Carried, quotes: Slice, nodes: jax.Array, spline: jax.Array, slopes: Carried
+) -> tuple[Heston, Carried, jax.Array]:
+    """From a value's slopes in what `fit_slice` handed on, to those in its model, in `before` and in the quotes."""
+
+    def outcome(spline: jax.Array, heston: Heston, before: Carried, vols: jax.Array) -> tuple[jax.Array, jax.Array]:
+        misses, (_, time_value) = _outcome(spline, heston, before, quotes._replace(vols=vols), nodes)
+        return jnp.sum(misses**2), jnp.sum(time_value * slopes.time_value)
+
+    def gradients(spline: jax.Array) -> tuple[tuple, tuple]:
+        _, pull = jax.vjp(outcome, spline, heston, before, quotes.vols)
+        both = jax.vmap(pull)(tuple(jnp.eye(2)))
+        return jax.tree.map(lambda pair: pair[0], both), jax.tree.map(lambda pair: pair[1], both)
+
+    # The implicit function theorem: the loss's gradient in the spline stays zero.
+    second, direct = jax.jacfwd(gradients, has_aux=True)(spline)
+    weights = times(inverse(second[0]), slopes.spline + direct[0])
+    return jax.tree.map(lambda own, mixed: own - times(mixed, weights), direct[1:], second[1:])

@@ -1,0 +1,243 @@
+"""From quotes to a stochastic-local model: fit Heston, then a local volatility, then the leverage, and check."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxheston._calibration.corrected import model_prices
+from jaxheston._calibration.local.surface import LocalSurface
+from jaxheston._calibration.plan import Plan
+from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._calibration.result import Fit, LocalRecipe, Recipe, rms
+from jaxheston._calibration.runs import Stages
+from jaxheston._calibration.stages import parametric_fit
+from jaxheston._calibration.summary import model_vols
+from jaxheston._descriptions.contract import Option, is_european, is_vanilla
+from jaxheston._descriptions.market import Curve, Market, accrued
+from jaxheston._descriptions.pytree import unchecked
+from jaxheston._methods.fd.forward import Forward
+from jaxheston._methods.fd.steppers.adi import ADI
+from jaxheston._methods.fourier import Fourier
+from jaxheston._models.heston import Heston
+from jaxheston._models.interface import named_values
+from jaxheston._models.stochastic_local_vol import StochasticLocalVol
+from jaxheston._pricing.black_scholes import at_expiry
+from jaxheston._pricing.contract_list import label_rows
+from jaxheston._pricing.inputs import batch_shape
+from jaxheston._pricing.progress import bar, reporting
+
+_NOMINAL_HALF_SPREAD, _NARROWEST = 5e-4, 2e-4  # in volatility: for a quote without a spread, and the least for any
+_FAITHFUL = 5e-4  # how closely the model must give the local volatility's prices back, and `price` the report's
+_TRIAL_EXPIRIES, _SAMPLE = 8, 24
+_POOR = 0.005  # of the local volatility's own miss, beyond the spreads
+
+
+class _Trial(NamedTuple):
+    mixing: float
+    model: StochasticLocalVol
+    miss: float  # from the local volatility's implied volatilities
+
+
+def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
+    _check(plan, groups)
+    groups = tuple(unchecked(group, market=_with_curves(group)) for group in groups)
+    base = yield from parametric_fit(dataclasses.replace(plan, model=Heston, mixing=None), groups)
+    assert base._recipe is not None and isinstance(base.model, Heston)
+    table, market = base.quotes, base.market
+    european = Option(kind=table["kind"], strike=table["strike"], maturity=table["maturity"])
+    if not np.allclose(volatilities.forwards(european, market), table["forward"], rtol=2e-3):
+        raise ValueError("model='slv' needs all quotes in one market, and these have different forwards.")
+    early = np.concatenate([np.full(len(group), not is_european(group.option)) for group in groups])
+    # What early exercise adds to an implied volatility beyond its flat-volatility value, under the Heston fit.
+    offsets = np.zeros(len(early))
+    if early.any():
+        prices = model_prices(european, base.model, at_expiry(european, market), Fourier())
+        offsets = early * np.nan_to_num(
+            (table["model_vol"] - volatilities.black_vols(prices, european, market)) * (table["model_vol"] > 0)
+        )
+    half_spreads = (table["ask"] - table["bid"]) / 2 / volatilities.black_vegas(table["vol"], european, market)
+    recipe = base._recipe._replace(
+        local=LocalRecipe(base.model, table["vol"] - offsets, _weights(plan, base, half_spreads))
+    )
+
+    with reporting() as report:
+        report("fitting the local volatility")
+        surface = surface_of(recipe, table, market)
+        allowed = max(
+            _FAITHFUL, np.nan_to_num(np.median(half_spreads)) / 2, rms(surface.vols + offsets - table["vol"]) / 3
+        )
+        chosen, warnings = _choose_mixing(
+            functools.partial(_trial, surface, base, european, report), plan.mixing, allowed
+        )
+        report("checking the prices")
+        vols = _european_vols(chosen.model, european, market, np.arange(len(early))) + offsets
+        vols += _early_exercise_correction(chosen.model, recipe, market, vols)
+        gap = _check_sample(chosen.model, recipe, market, vols)
+
+    prices = np.concatenate(
+        [volatilities.flat_prices(np.maximum(own, 1e-3), option, market) for option, own in _by_group(recipe, vols)]
+    )
+    if not gap <= _FAITHFUL:
+        warnings.append(
+            f"At the default accuracy, price misses this report by {1e4 * gap:.0f} basis points of volatility. Use ADI(accuracy='high'), or a lower mixing= (--mixing)."
+        )
+    fit = dataclasses.replace(
+        base,
+        model=dataclasses.replace(chosen.model),
+        converged=not warnings,
+        standard_errors=_scaled_errors(base, chosen.model),
+        quotes={**table, "model_price": prices, "model_vol": vols},
+        notes=(
+            *(note for note in base.notes if not note.startswith("The fit misses")),
+            f"Mixing {chosen.mixing:g}{'' if plan.mixing is not None else ', the highest up to 1 that the market allows'}. "
+            f"Heston alone misses by {100 * base.rmse_vol:.2f} volatility points. On a sample, price gives the "
+            f"model's volatilities back to {1e4 * gap:.1f} basis points.",
+        ),
+        mixing=chosen.mixing,
+        local_vol=surface.local_volatility(),
+        _recipe=recipe,
+    )
+    if fit.rmse_vol > _POOR and (fit.inside_spread or 0) < 0.8:
+        warnings.append(
+            f"No surface free of arbitrage comes nearer to these quotes than {100 * fit.rmse_vol:.2f} volatility points."
+        )
+    return dataclasses.replace(fit, warnings=(*warnings, *base.warnings))
+
+
+def _scaled_errors(base: Fit, model: StochasticLocalVol) -> dict[str, float]:
+    before, after = named_values(base.model), named_values(model)
+    return {
+        name: error if before[name] == after[name] else float(after[name] and error * after[name] / before[name])
+        for name, error in base.standard_errors.items()
+    }
+
+
+def surface_of(recipe: Recipe, table: Mapping[str, np.ndarray], market: Market) -> LocalSurface:
+    assert recipe.local is not None
+    heston, vols, weights = recipe.local
+    return LocalSurface(
+        heston, market, table["maturity"], np.log(table["strike"] / table["forward"]), np.nan_to_num(vols), weights
+    )
+
+
+def _check(plan: Plan, groups: tuple[Quotes, ...]) -> None:
+    if plan.breaks is not None or (plan.initial is not None and plan.initial._pieces()):
+        raise ValueError("model='slv' takes no breaks: its leverage already changes with time.")
+    if not all(is_vanilla(group.option) for group in groups):
+        raise ValueError("model='slv' fits calls and puts only. To match a barrier's price, choose mixing=.")
+    if any(group.market.dividends is not None for group in groups):
+        raise ValueError(
+            "model='slv' cannot fit with cash dividends. Leave out dividends= (--dividend), so that a yield gives the "
+            "same forwards; or use model='bates' or breaks='expiries', which take them."
+        )
+
+
+def _with_curves(quotes: Quotes) -> Market:
+    """A leverage is in terms of one spot. Rates that come with each quote become curves."""
+    market = quotes.market
+    if not batch_shape(market):
+        return market
+    if np.ptp(market.spot):
+        raise ValueError("model='slv' needs one spot for all quotes. Give the forwards through dividend_yield.")
+    maturity = quotes.option.maturity
+    times, first = np.unique(maturity, return_index=True)
+    rate, income = (
+        Curve(times=times, zero_rates=(accrued(own, maturity, np) / maturity)[first])
+        for own in (market.rate, market.dividend_yield)
+    )
+    return Market(spot=np.max(market.spot), rate=rate, dividend_yield=income)
+
+
+def _weights(plan: Plan, base: Fit, half_spreads: np.ndarray) -> np.ndarray:
+    """By the spread, unless the user has weights of their own."""
+    assert base._recipe is not None
+    usable = (base.quotes["vol"] > 0) & (base._recipe.weights > 0)
+    if not usable.any():
+        raise ValueError("model='slv' needs quotes that have an implied volatility.")
+    half_spreads = np.maximum(np.nan_to_num(half_spreads, nan=_NOMINAL_HALF_SPREAD), _NARROWEST)
+    if plan.weights is None or (isinstance(plan.weights, str) and plan.weights == "spread"):
+        return usable / half_spreads
+    return usable * np.sqrt(base._recipe.weights / np.median(base._recipe.weights[usable])) / np.median(half_spreads)
+
+
+def _european_vols(model: StochasticLocalVol, european: Option, market: Market, index: np.ndarray) -> np.ndarray:
+    chosen = Option(kind=european.kind[index], strike=european.strike[index], maturity=european.maturity[index])
+    return np.nan_to_num(volatilities.black_vols(model_prices(chosen, model, market, Forward()), chosen, market))
+
+
+def _trial(surface: LocalSurface, base: Fit, european: Option, report: Callable[[str], None], mixing: float) -> _Trial:
+    run = surface.leverage(mixing, lambda done, total: report(f"leverage at mixing {mixing:g} {bar(done, total)}"))
+    model, fitted = StochasticLocalVol.mixed(base.model, mixing, run.leverage), np.isfinite(surface.vols)  # type: ignore[arg-type]
+    expiries = np.unique(european.maturity[fitted])
+    tried = expiries[np.linspace(0, len(expiries) - 1, _TRIAL_EXPIRIES).round().astype(int)]
+    index = np.flatnonzero(fitted & np.isin(european.maturity, tried))
+    return _Trial(mixing, model, rms(_european_vols(model, european, base.market, index) - surface.vols[index]))
+
+
+def _choose_mixing(trial: Callable[[float], _Trial], asked: float | None, allowed: float) -> tuple[_Trial, list[str]]:
+    first = trial(1.0 if asked is None else float(asked))
+    if first.miss <= allowed:
+        return first, []
+    # Bisect the tenths below it, with short strides at first, since the answer is seldom far down.
+    low, high, best = -1, int(np.ceil(10 * first.mixing - 1e-9)), first
+    while high - low > 1:
+        found = trial((tenths := max((low + high) // 2, high - 3)) / 10)
+        low, high = (tenths, high) if found.miss <= allowed else (low, tenths)
+        best = found if found.miss <= allowed or best.miss > max(allowed, found.miss) else best
+    chosen = best if asked is None else first
+    if chosen.miss <= allowed:
+        return chosen, []
+    remedy = f"Mixing {best.mixing:g} can be reached." if best.miss <= allowed else "No mixing does much better."
+    missed = f"the model misses the local volatility's prices by {1e4 * chosen.miss:.0f} basis points"
+    return chosen, [f"The market does not allow a mixing of {chosen.mixing:g}: {missed}. {remedy}"]
+
+
+def _by_group(recipe: Recipe, values: np.ndarray) -> list[tuple[Option, np.ndarray]]:
+    edges = np.cumsum([len(option.strike) for option in recipe.options])[:-1]
+    return list(zip(recipe.options, np.split(values, edges), strict=True))
+
+
+def _misses(
+    model: StochasticLocalVol, option: Option, market: Market, vols: np.ndarray, index: np.ndarray
+) -> np.ndarray:
+    """How far the volatilities of true prices, each from a backward solve, are from `vols`."""
+    chosen = unchecked(option, kind=option.kind[index], strike=option.strike[index], maturity=option.maturity[index])
+    return np.nan_to_num(
+        model_vols(model_prices(chosen, model, market, ADI()), np.full(len(index), np.inf), chosen, market)
+        - vols[index]
+    )
+
+
+def _early_exercise_correction(
+    model: StochasticLocalVol, recipe: Recipe, market: Market, vols: np.ndarray
+) -> np.ndarray:
+    """Each American price takes a solve. So price a few strikes where early exercise matters, and interpolate."""
+    corrections = []
+    for option, own in _by_group(recipe, vols):
+        corrections.append(correction := np.zeros(len(own)))
+        if is_european(option):
+            continue
+        safe = np.maximum(own, 1e-3)
+        premium = volatilities.flat_prices(safe, option, market) - volatilities.black_prices(safe, option, market)
+        matters = premium > 2 * _FAITHFUL * volatilities.black_vegas(safe, option, market)
+        labels = label_rows((option.kind, option.maturity), len(own))
+        for label in np.unique(labels[matters & (premium > 1e-4 * option.strike)]):
+            members = np.flatnonzero((labels == label) & (own > 0))
+            members = members[np.argsort(option.strike[members])]
+            priced = members[np.unique(np.linspace(0, len(members) - 1, 3).round().astype(int))]
+            correction[members] = np.interp(
+                option.strike[members], option.strike[priced], _misses(model, option, market, own, priced)
+            )
+    return np.concatenate(corrections)
+
+
+def _check_sample(model: StochasticLocalVol, recipe: Recipe, market: Market, vols: np.ndarray) -> float:
+    random, misses = np.random.default_rng(0), []
+    for option, own in _by_group(recipe, vols):
+        index = random.choice(len(own), min(len(own), max(round(_SAMPLE * len(own) / len(vols)), 2)), replace=False)
+        misses.append(_misses(model, option, market, own, index))
+    return rms(np.concatenate(misses))

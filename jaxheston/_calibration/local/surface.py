@@ -1,0 +1,213 @@
+"""One surface of European volatilities, on its way to a local volatility and to a leverage table."""
+
+import itertools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._calibration.local.density import STEPS_PER_CHUNK, Chunk, Nodes, advance_chunk, pull_back_chunk
+from jaxheston._calibration.local.dupire import KNOTS, Carried, Shape, Slice, fit_slice, pull_back_slice
+from jaxheston._calibration.space import as_vector
+from jaxheston._descriptions.market import Market, carry
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._models.heston import Heston
+from jaxheston._models.leverage import Leverage
+from jaxheston._models.stochastic_local_vol import StochasticLocalVol
+from jaxheston._pricing.compilation import compiled
+
+E = lambda n, d: type(d)(os.environ.get(n, d))
+
+_DUPIRE_CELLS, _TABLE_CELLS = 800, 240
+_SPOT_CELLS, _VARIANCE_CELLS = E("NX", 320), E("NV", 47)
+_QUOTES_PER_EXPIRY = 256  # programs have room for so many, or twice that, and so on
+_REACH = 9.0  # of the grids, in deviations of the wildest quote
+_STIFFNESS = E("ST", 0.25)  # a step is at most this share of v/σ², the time in which the variance can fall to zero
+_GROWTH = E("GR", 1.3)  # and a row of the table, or a chunk, ends by this multiple of the time at which it starts
+_MOST_STEPS = 6000
+_ROWS = 64  # the table has a multiple of so many, so that fits share their pricing programs
+
+
+def _rounded(value: Any) -> Any:
+    """To a quarter of an octave, so that grids stay put when a quote moves a little."""
+    return 2 ** (np.round(4 * np.log2(value)) / 4)
+
+
+def _gathered(width: float, reach: float, cells: int) -> np.ndarray:
+    return width * np.sinh(np.arcsinh(reach / width) * np.arange(-cells, cells + 1, 2) / cells)
+
+
+def _working(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), tree)
+
+
+class Pass(NamedTuple):
+    """One run of the forward equation."""
+
+    mixing: float
+    nodes: Nodes
+    chunks: list[tuple[int, Chunk]]  # each with the number of its expiry
+    densities: list[jax.Array]  # before each
+    averaging: np.ndarray  # from the chunks' L² to the table's rows
+    leverage: Leverage
+
+
+class LocalSurface:
+    """Creating it fits the local volatility. `vols` are then the implied volatilities that it gives the quotes."""
+
+    def __init__(
+        self, heston: Heston, market: Market, maturity: np.ndarray, x: np.ndarray, vols: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self._heston, self._market = _working(heston), market
+        self._members = [
+            np.flatnonzero((maturity == time) & (weights > 0)) for time in np.unique(maturity[weights > 0])
+        ]
+        room = _QUOTES_PER_EXPIRY * 2 ** max(
+            int(np.ceil(np.log2(max(map(len, self._members)) / _QUOTES_PER_EXPIRY))), 0
+        )
+        self._slices: list[Slice] = []
+        for own in self._members:
+            start, end = self._slices[-1].shape.end if self._slices else 0.0, maturity[own[0]]
+            deviation = _rounded(np.median(vols[own[np.argsort(np.abs(x[own]))[:3]]]) * np.sqrt(end))
+            ends = np.arcsinh(np.array([min(x[own].min() / deviation, -1.5), max(x[own].max() / deviation, 1.5)]))
+            shape, padded = Shape(start, end, deviation, ends), np.resize(own, room)
+            earlier = self._slices[-1].shape if self._slices else shape
+            self._slices.append(
+                _working(Slice(shape, earlier, x[padded], vols[padded], weights[padded] * (np.arange(room) < len(own))))
+            )
+        self._width = float(min(piece.shape.deviation for piece in self._slices))
+        self._reach = float(
+            min(_rounded(_REACH * np.max((vols * np.sqrt(maturity))[weights > 0])) + np.abs(x).max(), 20.0)
+        )
+        self._nodes = _working(_gathered(self._width, self._reach, _DUPIRE_CELLS))
+
+        self._carried, self.vols = [_working(Carried(0 * self._nodes, np.zeros(KNOTS)))], np.full(len(vols), np.nan)
+        for piece, own in zip(self._slices, self._members, strict=True):
+            carried, fitted = fit_slice(self._heston, self._carried[-1], piece, self._nodes)
+            self._carried.append(carried)
+            self.vols[own] = np.asarray(fitted)[: len(own)]
+
+    def local_volatility(self) -> Leverage:
+        """As a table of the same kind as the leverage."""
+        logs = _working(_gathered(self._width, self._reach, _TABLE_CELLS))
+        rows, times = [], []
+        for piece, carried in zip(self._slices, self._carried[1:], strict=True):
+            for time in _sides(float(piece.shape.start), float(piece.shape.end)):
+                moved = _working(logs - carry(self._market, time, np))
+                rows.append(np.sqrt(np.asarray(_variance(piece.shape, carried.spline, self._heston, moved), float)))
+                times.append(time)
+        return Leverage(
+            times=times, spots=self._market.spot * np.exp(logs.astype(float)), values=np.minimum(rows, 100.0)
+        )
+
+    def _periods(self) -> list[tuple[int, float, float]]:
+        """The spans over which the table is constant, each with the number of its expiry."""
+        periods = []
+        for number, piece in enumerate(self._slices):
+            start, end = float(piece.shape.start), float(piece.shape.end)
+            if start:
+                edges = np.geomspace(start, end, int(np.ceil(np.log(end / start) / np.log(_GROWTH))) + 1)
+            else:
+                edges = end * np.append(0, np.linspace(1 / 12, 1, 9) ** 2)
+            periods += [(number, *pair) for pair in itertools.pairwise(edges.tolist())]
+        return periods
+
+    def _nodes_and_step(self, mixing: float, coarse: bool) -> tuple[Nodes, float]:
+        last = self._slices[-1].shape.end
+        low, top, stiffness = _rounded(
+            np.asarray(_variance_lengths(self._heston, _working(mixing), last), float) + 1e-30
+        )
+        v = low * np.sinh(np.arcsinh(top / low) * np.linspace(0, 1, (_VARIANCE_CELLS + 1) // (1 + coarse)))
+        x, table = (_gathered(self._width * E("W", 0.7), self._reach, cells) for cells in (_SPOT_CELLS, _TABLE_CELLS))
+        return _working(Nodes(x, v, table)), max((1 + coarse) * _STIFFNESS / stiffness, float(last) / _MOST_STEPS)
+
+    def leverage(
+        self, mixing: float, report: Callable[[int, int], None] = lambda *_: None, coarse: bool = False
+    ) -> Pass:
+        """A `coarse` pass is good enough for derivatives. Its table has the same times and spots."""
+        (nodes, longest), periods = self._nodes_and_step(mixing, coarse), self._periods()
+        chunks, owners = [], []
+        for row, (number, start, end) in enumerate(periods):
+            count = int(np.ceil((end - start) / (longest * STEPS_PER_CHUNK)))
+            for span in itertools.pairwise(np.linspace(start, end, count + 1)):
+                chunks.append(
+                    (
+                        number,
+                        _working(Chunk(*span, carry(self._market, (start + end) / 2, np), self._slices[number].shape)),
+                    )
+                )
+                owners.append(row)
+        densities, squares = [_working(np.zeros((nodes.x.size, 1, nodes.v.size)))], []
+        for done, (number, chunk) in enumerate(chunks, 1):
+            density, square = advance_chunk(
+                densities[-1], self._heston, self._carried[number + 1].spline, _working(mixing), chunk, nodes
+            )
+            densities.append(density)
+            squares.append(np.asarray(square, float))
+            report(done, len(chunks))
+
+        # Each period has a row at both ends. Beyond the last expiry, the mean of the last third of the time holds.
+        times = np.ravel([_sides(start, end) for _, start, end in periods])
+        lengths, ends = np.array([(chunk.end - chunk.start, chunk.end) for _, chunk in chunks], float).T
+        extra = -(len(times) + 1) % _ROWS + 1
+        within = np.repeat(np.arange(len(periods)), 2)[:, None] == np.array(owners)
+        averaging = np.concatenate([within, np.tile(ends > 2 / 3 * ends[-1], (extra, 1))]) * lengths
+        averaging /= averaging.sum(axis=1, keepdims=True)
+        times = np.append(times, np.linspace(1.001 * times[-1], min(2 * times[-1], 100), extra))
+        table = Leverage(
+            times=times,
+            spots=self._market.spot * np.exp(nodes.table.astype(float)),
+            values=np.sqrt(np.nan_to_num(averaging @ squares, nan=1.0)),
+        )
+        return Pass(mixing, nodes, chunks, densities[:-1], averaging, table)
+
+    def pull_back(self, run: Pass, by_leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From a value's slopes in the table, to those in the Heston fit's parameters and in the quotes."""
+        by_chunk = _working(run.averaging.T @ (by_leverage / (2 * run.leverage.values)))
+        by_heston, by_spline = np.zeros_like(as_vector(self._heston)), np.zeros((len(self._slices), KNOTS))
+        by_density = np.zeros_like(run.densities[0])
+        for at in range(np.flatnonzero(np.append(True, by_chunk.any(axis=1)))[-1])[::-1]:
+            number, chunk = run.chunks[at]
+            given = (
+                run.densities[at],
+                self._heston,
+                self._carried[number + 1].spline,
+                _working(run.mixing),
+                chunk,
+                run.nodes,
+            )
+            by_density, model, spline = pull_back_chunk(*given, (by_density, by_chunk[at]))
+            by_heston += as_vector(model)
+            by_spline[number] += np.asarray(spline)
+
+        by_quote, later = np.zeros(len(self.vols)), self._carried[0]
+        for number in range(np.flatnonzero(np.append(True, by_spline.any(axis=1)))[-1])[::-1]:
+            slopes = _working(Carried(later.time_value, np.asarray(later.spline) + by_spline[number]))
+            given = self._heston, self._carried[number], self._slices[number], self._nodes
+            model, later, quotes = pull_back_slice(*given, self._carried[number + 1].spline, slopes)
+            by_heston += as_vector(model)
+            by_quote[self._members[number]] = np.asarray(quotes)[: len(self._members[number])]
+        return by_heston, by_quote
+
+
+def _sides(start: float, end: float) -> tuple[float, float]:
+    """A table is linear in time, so a step in it needs two rows close together."""
+    return start + min(1e-5 * start, (end - start) / 2), end
+
+
+_variance = compiled(with_default_promotion(Shape.variance))
+
+
+@compiled
+@with_default_promotion
+def _variance_lengths(heston: Heston, mixing: jax.Array, maturity: jax.Array) -> jax.Array:
+    """The variance near which lines gather, the highest, and the rate at which it can fall to zero."""
+    model = StochasticLocalVol.mixed(heston, mixing, None)
+    spread = model.spread(maturity)
+    typical = jnp.minimum(spread.mean_variance, jnp.sqrt(spread.mean_variance * model.v0))
+    top = (1.5 * jnp.sqrt(spread.peak_variance) + E("TOP", 2.5) * spread.volatility_range) ** 2
+    stiffness = 2 * model.coefficients(typical).variance_diffusion / typical**2
+    return jnp.stack([jnp.maximum(E("LOW", 0.02) * typical, 1e-6 * top), top, stiffness])

@@ -1,0 +1,103 @@
+"""The forward equation, as the transpose of the backward step: one solve gives every European price of a maturity.
+
+A backward solve is a product of matrices applied to a payoff, and a price is a weighted sum of the result. Applying
+the transposes to those weights, in the opposite order, gives the discrete density. So there is no second
+discretisation, and no condition to find at v = 0.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._descriptions.contract import Option, sign
+from jaxheston._descriptions.market import Market, discount, forward
+from jaxheston._descriptions.pytree import unchecked
+from jaxheston._methods.fd.backward import Advance, State, with_leverage
+from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.grid.lengths import measure
+from jaxheston._methods.fd.grid.maps import arcsinh, sinh
+from jaxheston._methods.fd.grid.nodes import Level, Mesh, variance_nodes
+from jaxheston._methods.fd.grid.presets import ACCURACIES, FORWARD, Sizes
+from jaxheston._methods.fd.operator.stencils import step_weights, window
+from jaxheston._methods.fd.readout import Surface
+from jaxheston._methods.fd.steppers.adi import ADI
+from jaxheston._methods.method import Feature, contract_features, model_features
+from jaxheston._methods.schedule import Schedule
+from jaxheston._models.interface import Model
+
+_GATHERING = 1.0  # nodes gather within so many widths of the returns' peak
+_GRADING = 1.6  # steps grow as this power, as the density spreads from a point
+
+
+def point_mass(mesh: Mesh, v0: jax.Array) -> jax.Array:
+    """The weights with which a backward solve would read the value at the forward and at v0."""
+    (rows, by_row), (lines, by_line) = window(mesh.x, jnp.zeros(())), window(mesh.v, v0)
+    return jnp.zeros((mesh.x.size, 1, mesh.v.size)).at[rows[:, None], 0, lines].set(by_row[:, None] * by_line)
+
+
+def step_density(advance: Advance, density: jax.Array, step: Schedule) -> jax.Array:
+    def backward(values: jax.Array) -> jax.Array:
+        return advance(State(values, None, None), jnp.zeros(()), step).values
+
+    return jax.linear_transpose(backward, density)(density)[0]
+
+
+def has_forward_solve(option: Option, model: Model, market: Market) -> bool:
+    return not (contract_features(option, market) or set(model_features(model)) - {Feature.LEVERAGE})
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Forward(ADI):
+    """European calls and puts at any number of strikes, for one spot and v0. They share the operator's factors."""
+
+    _supports = frozenset({Feature.LEVERAGE})
+    _tile = (1, 512, 32)
+
+    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
+        return ("strike", "kind")
+
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+        return FORWARD[ACCURACIES.index(self.accuracy)]
+
+    def _march(
+        self, option: Option, model: Model, market: Market, level: Level, track_exercise: bool = False
+    ) -> tuple[Surface, Any]:
+        centred = unchecked(option, strike=forward(market, option.maturity), kind=-1.0)
+        scales, cells = measure(centred, model), level.spot_units * level.spot_split
+        width = _GATHERING * scales.core
+        x = width * sinh(arcsinh(jnp.max(scales.extents) / width) * np.linspace(-1, 1, cells + 1))
+        v = variance_nodes(centred, model, scales, level)
+        frame = Frame(centred, market, Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), (True, True)))
+
+        # The first step is two damped ones, as after a kink.
+        count = level.time.total
+        remaining = 1 - (np.append([0, 0.5], np.arange(1, count + 1)) / count) ** _GRADING
+        steps = Schedule(*map(jnp.asarray, (remaining[1:], remaining[:-1], np.arange(count + 1) < 2)))
+        prepare = self._stepper(frame, model, level).prepare
+        density, _ = lax.scan(
+            lambda density, step: (step_density(prepare(step), density, step), None),
+            point_mass(frame.mesh, model.v0),
+            with_leverage(frame, model, frame.with_rates(steps)),
+        )
+        return Surface(frame.mesh, density.sum(axis=(1, 2))), None
+
+    def _read(self, solved: list[Surface], option: Option, model: Model, market: Market) -> jax.Array:
+        level = forward(market, option.maturity)
+        k = jnp.log(option.strike / level)
+        side = jnp.where(k > 0, 1.0, -1.0)[:, None]
+
+        def out_of_the_money(surface: Surface) -> jax.Array:
+            x = surface.mesh.x
+            index, weights = window(x, jnp.clip(k, x[0], x[-1]))
+            paying = step_weights(side * (np.arange(x.size) - jnp.sum(weights * index, axis=1, keepdims=True)))
+            return jnp.sum(surface.values * paying * side * jnp.expm1(x - k[:, None]), axis=1)
+
+        value = out_of_the_money(solved[0])
+        value = value + (value - out_of_the_money(solved[1])) / 3 if self.extrapolate else value
+        intrinsic = jnp.maximum(sign(option) * (level - option.strike), 0.0)
+        return discount(market, option.maturity) * (option.strike * jnp.maximum(value, 0.0) + intrinsic)
