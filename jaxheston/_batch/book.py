@@ -9,7 +9,7 @@ from jaxheston._methods.method import Method
 from jaxheston._pricing.contract_list import ContractList
 from jaxheston._pricing.devices import device_mesh, on_host
 from jaxheston._pricing.inputs import Inputs, typed_inputs
-from jaxheston._pricing.results import result_table
+from jaxheston._pricing.results import greeks_in_parts, result_table
 from jaxheston._pricing.tiles import Placement
 
 
@@ -24,9 +24,7 @@ def price_list(
 
     `dates` may hold "exercise" and "monitoring" times with a row per contract.
     """
-    contracts, _ = ContractList.of(typed_inputs(*inputs))
-    names = ("exercise" if leaf.owner is Bermudan else leaf.name for leaf in contracts.leaves)
-    contracts = contracts._replace(values=list(map(dates.get, names, contracts.values)))
+    contracts = _listed(inputs, dates)
     passes, done, told = max(sum(wanted), 1), 0.0, 0
 
     def report(count: int, total: int) -> None:
@@ -36,9 +34,26 @@ def price_list(
         advance(due - told)
         told = due
 
-    # Sharing across v0 would make a row's price depend, within its error, on the other rows.
-    mesh = device_mesh()
     with on_host():
-        results = result_table(contracts, method, wanted, Placement(mesh if mesh.size > 1 else None, report, ("v0",)))
+        results = result_table(contracts, method, wanted, _everywhere(report))
     advance(contracts.size - told)
     return results
+
+
+def total_slopes(inputs: Inputs, dates: dict[str, np.ndarray], method: Method, quantities: np.ndarray) -> np.ndarray:
+    """The sensitivity of the positions together to each of the model's numbers."""
+    with on_host():
+        parts = greeks_in_parts(_listed(inputs, dates), method, _everywhere(None))
+        return np.sum([quantities[index] @ found["model"] for index, found in parts], axis=0)
+
+
+def _listed(inputs: Inputs, dates: dict[str, np.ndarray]) -> ContractList:
+    contracts, _ = ContractList.of(typed_inputs(*inputs))
+    names = ("exercise" if leaf.owner is Bermudan else leaf.name for leaf in contracts.leaves)
+    return contracts._replace(values=list(map(dates.get, names, contracts.values)))
+
+
+def _everywhere(report: Callable[[int, int], None] | None) -> Placement:
+    # Sharing across v0 would make a row's price depend, within its error, on the other rows.
+    mesh = device_mesh()
+    return Placement(mesh if mesh.size > 1 else None, report, ("v0",))

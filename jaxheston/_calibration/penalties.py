@@ -12,7 +12,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.interface import Model, named_values, with_values
 
 _SIGNED_STIFFNESS = 2.0  # a step of 0.5 in a correlation counts as much as a factor of e in the rest
-_ANCHORING = 0.7  # without it, κ and every σ can grow together at almost no cost
+_ANCHORING = 1.0  # without it, κ and every σ can grow together at almost no cost
 
 
 class Pull(NamedTuple):

@@ -19,6 +19,7 @@ from jaxheston._calibration.residuals import build_block, linearise
 from jaxheston._calibration.result import Fit, Recipe
 from jaxheston._calibration.space import as_vector
 from jaxheston._descriptions.contract import Option, is_vanilla
+from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_type, is_traced
@@ -48,9 +49,13 @@ def quote_risk(option: Option, fit: Fit, method: Method = DEFAULT_METHOD) -> jax
         raise ValueError("quote_risk cannot be used under jit, vmap or grad. Give it a batch of options.")
     if batch_shape(fit.market):
         raise ValueError("The fit has a market for each quote, so it has none to price the option in.")
-    slopes = model_slopes(jax.device_get(greeks(option, fit.model, fit.market, method).model))
+    return jax.device_put(risk_in_market(option, fit, fit.market, method))
+
+
+def risk_in_market(option: Option, fit: Fit, market: Market, method: Method) -> np.ndarray:
+    slopes = model_slopes(jax.device_get(greeks(option, fit.model, market, method).model))
     risks = risk_of_slopes(fit, slopes.reshape(-1, slopes.shape[-1]))
-    return jax.device_put(risks.reshape(*slopes.shape[:-1], fit.quotes_used).astype(slopes.dtype))
+    return risks.reshape(*slopes.shape[:-1], fit.quotes_used).astype(slopes.dtype)
 
 
 def check_risk_is_known(fit: Fit) -> None:

@@ -40,6 +40,7 @@ class Problem(NamedTuple):
         analytic = all(isinstance(block.method, Fourier) for block in self.objective.blocks)
         exact = analytic and jnp.result_type(float) == np.float64
         patience = 2 if self.optimizer is DEFAULT_OPTIMIZER else 100
+        exact = exact and not self.objective.template._pieces()  # pieces leave long, flat valleys
         return driver.Rules(*(EXACT if exact else NOISY), patience + 2 * exact, self.max_steps)
 
     @property

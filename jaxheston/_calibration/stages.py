@@ -32,8 +32,8 @@ _ONE_EXPIRY = 1.3  # maturities within this ratio say nothing of a term structur
 _FIRM = 1e-2  # the weight of a pull that the quotes cannot move
 _VAGUE = 1.0  # a standard error in the log of a parameter, beyond which its convention counts as one more quote
 # Between pieces, a factor of e costs this share of the loss. More makes the pieces smoother, and the fit worse.
-_SMOOTHING = 2e-3
-_STIFF, _SLACK = 1e-4, 1e-13  # the weights with which that starts, and below which it does not go
+_SMOOTHING = 4e-3
+_STIFF, _SLACK = 1e-2, 1e-13  # the weights with which that starts, and below which it does not go
 
 
 class Restraint(NamedTuple):

@@ -11,7 +11,7 @@ from jaxheston._descriptions.pytree import unchecked
 from jaxheston._models.interface import Model, Smile, named_values, parameters_of, with_values
 from jaxheston._models.piecewise import Piecewise
 
-_MOST_PIECES = 8
+_MOST_PIECES = 10
 _CLOSEST_BREAKS = 1.25  # as a ratio of times. A shorter piece moves too few prices to be told from its neighbours
 _SCATTER, _SCATTER_OF_V0 = 1.4, 0.5  # of further starting points, in the log of a parameter
 

@@ -19,6 +19,7 @@ def book(
     market_flags: options.MarketFlags,
     method: options.MethodFlags,
     table: options.TableFlags,
+    risk: options.RiskFlags,
     greeks: Annotated[bool, flag("Output", "Add the Greeks.", "--greeks")] = False,
     errors: Annotated[bool, flag("Output", "Add each price's estimated error.", "--errors")] = False,
     as_json: options.Json = False,
@@ -31,9 +32,10 @@ def book(
     from jaxheston._files.books.writing import write_book
     from jaxheston._files.tables.output import check_outputs
 
-    check_outputs((file, model_flags.saved), out)
+    check_outputs((file, model_flags.saved), out, risk.table, risk.picture)
     fields = market_flags.fields()
     model, market, fit = model_flags.resolve(fields)
+    risk.check(model_flags, fit)
     done = 0
     with display.working("Pricing") as report:
 
@@ -48,11 +50,16 @@ def book(
             method=method.choose(),
             greeks=greeks,
             errors=errors,
+            slopes=risk.wanted,
             date=market_flags.date or (fit.date if fit else None),
             **table.settings(),
             progress=advance,
         )
         tally = write_book(file, out, request)
+        if fit is not None and risk.wanted and tally.failed < tally.rows:
+            from jaxheston._calibration.risk import risk_of_slopes
+
+            risk.write(fit, risk_of_slopes(fit, tally.slopes[None])[0])
     for note in tally.notes:
         display.say(note)
     if as_json:
@@ -63,6 +70,7 @@ def book(
         print(f"Priced {tally.rows - tally.failed:,} of {tally.rows:,} rows into {out}.")
     if tally.failed:
         display.say(
-            f"{tally.failed:,} could not be priced; the status column says why. The first is {tally.first_failure}"
+            f"{tally.failed:,} could not be priced{', and are not in the risk' * risk.wanted}; "
+            f"the status column says why. The first is {tally.first_failure}"
         )
         raise typer.Exit(1)

@@ -8,7 +8,7 @@ import typer
 
 import jaxheston as jh
 from jaxheston._cli import display, options
-from jaxheston._cli.flags import assignments, flag, given, numbers
+from jaxheston._cli.flags import assignments, either, flag, given, numbers
 from jaxheston._cli.runtime import configure_jax
 
 
@@ -23,8 +23,24 @@ class QuoteFlags:
         str | None, flag("File", "call or put, if the file does not say; or the one to use.", metavar="NAME")
     ] = None
 
+    delta: Annotated[
+        str | None, flag("Currencies", "spot or forward; by default the pair's usual.", metavar="NAME")
+    ] = None
+    premium_adjusted: Annotated[bool, flag("Currencies", "Deltas include the premium.", "--premium-adjusted")] = False
+    unadjusted: Annotated[bool, flag("Currencies", "They do not.", "--no-premium-adjusted")] = False
+    atm: Annotated[str | None, flag("Currencies", "delta-neutral or forward.", metavar="NAME")] = None
+    strangle: Annotated[
+        str | None, flag("Currencies", "Butterflies are market or smile strangles.", metavar="NAME")
+    ] = None
+
     def settings(self) -> dict[str, Any]:
-        return given(**vars(self)) | given(exercise=self.exercise and self.exercise.lower())
+        adjusted = either(premium_adjusted=self.premium_adjusted, no_premium_adjusted=self.unadjusted)
+        changes = {
+            "exercise": self.exercise and self.exercise.lower(),
+            "premium_adjusted": adjusted,
+            "unadjusted": None,
+        }
+        return given(**vars(self) | changes)
 
 
 @dataclasses.dataclass
@@ -44,9 +60,13 @@ class FilterFlags:
         bool, flag("Filters", "Skip the checks across strikes and expiries.", "--keep-arbitrage")
     ] = False
 
-    def filters(self) -> "jh.Filters":
+    def settings(self) -> dict[str, Any]:
+        if self == FilterFlags():
+            return {}
         limits = given(**vars(self) | {"in_the_money": None, "keep_arbitrage": None})
-        return jh.Filters(**limits, out_of_the_money=not self.in_the_money, arbitrage=not self.keep_arbitrage)
+        return {
+            "filters": jh.Filters(**limits, out_of_the_money=not self.in_the_money, arbitrage=not self.keep_arbitrage)
+        }
 
 
 @dataclasses.dataclass
@@ -120,7 +140,7 @@ def calibrate(
         quotes = jh.read_quotes(
             file,
             date=market.date,
-            filters=filter_flags.filters(),
+            **filter_flags.settings(),
             **market.fields(),
             **quote_flags.settings(),
             **table.settings(),

@@ -66,3 +66,11 @@ def assignments(name: str, items: list[str] | None, example: str) -> dict[str, s
 def pairs(name: str, items: list[str], example: str) -> list[tuple[float, ...]]:
     """The two columns of items written as A:B."""
     return list(zip(*(numbers(name, item, example, ":", 2) for item in items), strict=True))
+
+
+def either(**switches: bool) -> bool | None:
+    """True for the first of two opposite switches, False for the second, and None for neither."""
+    first, second = switches.values()
+    if first and second:
+        raise ValueError(f"Give {' or '.join(map(spelled, switches))}, not both.")
+    return first if first or second else None

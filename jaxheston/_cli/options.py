@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import jaxheston as jh
-from jaxheston._cli.flags import assignments, flag, given, numbers, pairs, spelled
+from jaxheston._cli.flags import assignments, either, flag, given, numbers, pairs, spelled
 
 if TYPE_CHECKING:
     from jaxheston._methods.method import Method
@@ -135,14 +135,40 @@ class TableFlags:
     sheet: Annotated[str | None, flag("File", "The sheet of a workbook.", metavar="NAME")] = None
 
     def settings(self) -> dict[str, Any]:
-        if self.dayfirst and self.monthfirst:
-            raise ValueError("Give --dayfirst or --monthfirst, not both.")
         return {
             "columns": assignments("--column", self.columns, "strike=Basispreis"),
-            "dayfirst": self.dayfirst if self.dayfirst or self.monthfirst else None,
+            "dayfirst": either(dayfirst=self.dayfirst, monthfirst=self.monthfirst),
             "decimal": self.decimal,
             "sheet": self.sheet,
         }
+
+
+@dataclasses.dataclass
+class RiskFlags:
+    table: Annotated[Path | None, flag("Output", "Write the risk to each quote of --model, as CSV.", "--risk")] = None
+    picture: Annotated[Path | None, flag("Output", "Draw that risk as a heat map.", "--risk-plot")] = None
+
+    @property
+    def wanted(self) -> bool:
+        return bool(self.table or self.picture)
+
+    def check(self, model: ModelFlags, fit: "jh.Fit | None") -> None:
+        if not self.wanted:
+            return
+        from jaxheston._calibration.risk import check_risk_is_known
+
+        check_picture("--risk-plot", self.picture)
+        if fit is None or model.parameters():
+            raise ValueError("The risk to quotes needs --model FIT, with no parameter changed.")
+        check_risk_is_known(fit)
+
+    def write(self, fit: Any, risk: Any) -> None:
+        from jaxheston._files.risks import plot_risk, write_risk
+
+        if self.table:
+            write_risk(fit, risk, self.table)
+        if self.picture:
+            plot_risk(fit, risk, self.picture)
 
 
 def check_picture(name: str, path: Path | None) -> None:

@@ -18,6 +18,7 @@ def price(
     model_flags: options.ModelFlags,
     market_flags: options.MarketFlags,
     method_flags: options.MethodFlags,
+    risk: options.RiskFlags,
     scheme: Annotated[
         str | None, flag("Method", "For ADI: douglas, cs, mcs (the default) or hv.", metavar="NAME")
     ] = None,
@@ -31,6 +32,11 @@ def price(
     contract.check()
     configure_jax(method_flags.single)
     model, market, fit = model_flags.resolve(market_flags.fields())
+    if risk.wanted:
+        from jaxheston._files.tables.output import check_outputs
+
+        check_outputs((model_flags.saved,), risk.table, risk.picture)
+        risk.check(model_flags, fit)
     if model is None:
         raise ValueError("Give the model: --v0, --kappa, --theta, --sigma and --rho, or --model FIT.")
     if market is None:
@@ -38,6 +44,10 @@ def price(
     option, method = contract.option(market_flags.date or (fit.date if fit else None)), method_flags.choose(scheme)
     with display.working("Pricing"):
         record = _results(option, model, market, method, tolerance, greeks)
+        if fit is not None and risk.wanted:
+            from jaxheston._calibration.risk import risk_in_market
+
+            risk.write(fit, risk_in_market(option, fit, market, method))
     if as_json:
         display.print_json(record)
     else:

@@ -5,8 +5,9 @@ import os
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from jaxheston._calibration.result import Fit
 from jaxheston._descriptions.pytree import Numbers
@@ -18,7 +19,7 @@ _MAX_SMILES = 12
 _DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]
 
 
-def _label(maturity: float) -> str:
+def expiry_label(maturity: float) -> str:
     return f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
 
 
@@ -34,7 +35,10 @@ def _parameters(model: Model) -> str:
 
 
 def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
-    """Market against model smiles for up to 12 expiries, and all residuals. Saved to `path` if given."""
+    """Market against model smiles for up to 12 expiries, and all residuals. Saved to `path` if given.
+
+    A stochastic-local fit also shows its local volatility and its leverage.
+    """
     quotes = fit.quotes
     maturities = np.unique(quotes["maturity"][np.isfinite(quotes["vol"])])
     if not len(maturities):
@@ -42,8 +46,11 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     shown = maturities[np.unique(np.linspace(0, len(maturities) - 1, _MAX_SMILES).round().astype(int))]
     across = min(4, len(shown))
     down = math.ceil(len(shown) / across)
-    figure = Figure(figsize=(12, 2.5 * down + 3.4), layout="constrained")
-    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[2.5 * down, 3.0]).ravel()
+    heights = [2.5 * down, 3.0, *[3.2] * (fit.local_vol is not None)]
+    figure = Figure(figsize=(12, sum(heights) + 0.6), layout="constrained")
+    upper, lower, *local = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).ravel()
+    for panel in local:
+        _draw_local(panel, fit, shown)
     moneyness = quotes["strike"] / quotes["forward"]
     for number, maturity in enumerate(shown):
         axes = upper.add_subplot(down, across, number + 1)
@@ -51,7 +58,7 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
         here = here[np.argsort(moneyness[here])]
         axes.plot(moneyness[here], 100 * quotes["vol"][here], "o", color="0.25", markersize=3, label="market")
         axes.plot(moneyness[here], 100 * quotes["model_vol"][here], color="tab:red", label="model")
-        axes.set_title(_label(maturity), fontsize=10)
+        axes.set_title(expiry_label(maturity), fontsize=10)
         axes.locator_params(nbins=5)
         if number == 0:
             axes.legend(frameon=False)
@@ -66,6 +73,25 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     quality = f"RMSE {100 * fit.rmse_vol:.2f} vol points on {fit.quotes_used} quotes"
     figure.suptitle(f"{type(fit.model).__name__}: {quality}\n{_parameters(fit.model)}", fontsize=11)
     if path is not None:
-        with replacing(path) as temporary:
-            figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=110)
+        save_figure(figure, path)
     return figure
+
+
+def _draw_local(panel: SubFigure, fit: Fit, maturities: np.ndarray) -> None:
+    """Each just before an expiry, over the strikes quoted until then."""
+    tables = {"local volatility (%)": (fit.local_vol, 100), "leverage": (getattr(fit.model, "leverage", None), 1)}
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(maturities)))
+    for axes, (name, (table, scale)) in zip(panel.subplots(1, 2), tables.items(), strict=True):
+        assert table is not None
+        for maturity, colour in list(zip(maturities, colours, strict=True))[:: -(-len(maturities) // 6)]:
+            strikes = fit.quotes["strike"][fit.quotes["maturity"] <= maturity]
+            within = (table.spots > 0.98 * strikes.min()) & (table.spots < 1.02 * strikes.max())
+            row = table.values[np.argmin(np.abs(table.times - maturity * (1 - 1e-6)))]
+            axes.plot(table.spots[within], scale * row[within], color=colour, label=expiry_label(maturity))
+        axes.set(xlabel="spot", ylabel=name)
+    axes.legend(frameon=False, fontsize=8)
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=110)

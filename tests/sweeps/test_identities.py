@@ -64,7 +64,8 @@ def test_a_barrier_watched_only_at_maturity_is_made_of_europeans(kind):
         )
         barrier = jh.Barrier(upper=upper, monitoring=np.float32([maturity]))
         misses.append(
-            float(jh.price(option("call", strike, maturity, barrier=barrier), model, market)) - (calls[0] - calls[1] - digital)
+            float(jh.price(option("call", strike, maturity, barrier=barrier), model, market))
+            - (calls[0] - calls[1] - digital)
         )
     assert_small(misses, 1e-3)
 

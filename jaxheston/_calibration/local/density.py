@@ -28,7 +28,10 @@ from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 from jaxheston._pricing.compilation import compiled
 
 STEPS_PER_CHUNK = 8
-_LITTLE_MASS = 1e-9  # at a node with less, the density is noise, and E[v | S] gives way to E[v]
+_LITTLE_MASS, _RINGING = (
+    1e-7,
+    0.5,
+)  # a node is trusted if its mass is well above this, and this share of its negative part
 _BLUR = 0.25  # of the variance of a step. Without it, steps must be three times as short; more blurs the smile
 _LEVERAGE_RANGE = (0.01, 30.0)
 
@@ -48,10 +51,13 @@ class Chunk(NamedTuple):
     shape: Shape
 
 
-def _conditional_variance(density: jax.Array, v: jax.Array) -> jax.Array:
-    mass, moment = density.sum(axis=(1, 2)), (density * v).sum(axis=(1, 2))
-    mean = moment.sum() / mass.sum()
-    return jnp.maximum((jnp.abs(moment) + _LITTLE_MASS * mean) / (jnp.abs(mass) + _LITTLE_MASS), 1e-4 * mean)
+def _excess_variance(density: jax.Array, v: jax.Array, rough: jax.Array) -> jax.Array:
+    """log(E[v | S] / rough). It fades to zero in the tails, where the density is small or rings, and says nothing."""
+    mass, moment = (jnp.maximum(part.sum(axis=(1, 2)), 0.0) for part in (density, density * v))
+    ringing = jnp.maximum(-density, 0.0).sum(axis=(1, 2))
+    ratio = jnp.clip((moment + 1e-3 * _LITTLE_MASS * rough) / ((mass + 1e-3 * _LITTLE_MASS) * rough), 1e-3, 1e3)
+    doubt = jnp.minimum((_LITTLE_MASS + _RINGING * ringing) / (mass + 1e-20), 1e4)
+    return jnp.log(ratio) * lax.stop_gradient(1 / (1 + doubt**3))
 
 
 def _advance(
@@ -64,6 +70,7 @@ def _advance(
     prepare, local = ADI()._stepper(frame, model, None).prepare, chunk.shape.variance(spline, heston, nodes.x)  # type: ignore[arg-type]
     dt, damped = (chunk.end - chunk.start) / STEPS_PER_CHUNK, chunk.start == 0
 
+    rough = model.rough_local_variance(nodes.x, (chunk.start + chunk.end) / 2)
     bend = log_stencils(nodes.x)[1]
     blurred = banded.factor(banded.Tridiagonal(local * bend.lower, local * bend.upper), _BLUR * dt)
 
@@ -75,7 +82,7 @@ def _advance(
     @jax.checkpoint
     def step(density: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         def refine(guess: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            square = local / jnp.exp(filtered(jnp.log(_conditional_variance((density + guess) / 2, nodes.v))))
+            square = local / rough * jnp.exp(-filtered(_excess_variance((density + guess) / 2, nodes.v, rough)))
             square = jnp.clip(square, *(end**2 for end in _LEVERAGE_RANGE))
             here = Schedule(0 * dt, dt, damped, drift=0.0, leverage=(jnp.sqrt(square), square))
             return step_density(prepare(here), density, here), square

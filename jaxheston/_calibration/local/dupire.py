@@ -30,7 +30,7 @@ _BENDING, _SLOPING, _DRIFTING = (
     0.5,
     1.0,
 )  # on the spline's curvature, its slope, and its change from the last expiry
-_FARTHEST = 3.0  # the spline stays within this, so that an arbitrage in the quotes cannot take the volatility to zero
+_FARTHEST = 2.0  # the spline stays within this, so that an arbitrage in the quotes cannot take the volatility to zero
 _MOST_ITERATIONS, _SETTLED = 40, 1e-7
 
 # exp(z) ≈ Σ aₖ/(1 − γz)ᵏ to third order, and zero for the stiffest modes. All stages share one factorisation.

@@ -32,7 +32,7 @@ from jaxheston._pricing.progress import bar, reporting
 
 _NOMINAL_HALF_SPREAD, _NARROWEST = 5e-4, 2e-4  # in volatility: for a quote without a spread, and the least for any
 _FAITHFUL = 5e-4  # how closely the model must give the local volatility's prices back, and `price` the report's
-_TRIAL_EXPIRIES, _SAMPLE = 8, 24
+_TRIAL_EXPIRIES, _SAMPLE = 8, 32
 _POOR = 0.005  # of the local volatility's own miss, beyond the spreads
 
 
@@ -60,13 +60,21 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
             (table["model_vol"] - volatilities.black_vols(prices, european, market)) * (table["model_vol"] > 0)
         )
     half_spreads = (table["ask"] - table["bid"]) / 2 / volatilities.black_vegas(table["vol"], european, market)
-    recipe = base._recipe._replace(
-        local=LocalRecipe(base.model, table["vol"] - offsets, _weights(plan, base, half_spreads))
-    )
+    weights = _weights(plan, base, half_spreads, _NOMINAL_HALF_SPREAD)
+    recipe = base._recipe._replace(local=LocalRecipe(base.model, table["vol"] - offsets, weights))
 
     with reporting() as report:
         report("fitting the local volatility")
         surface = surface_of(recipe, table, market)
+        # Without spreads, what is left over says how noisy the quotes are. Following that noise would give spikes.
+        noise = 2 ** np.round(
+            np.log2(1.5 * rms((surface.vols + offsets - table["vol"])[np.isnan(half_spreads)]) + 1e-12)
+        )
+        if noise > 1.5 * _NOMINAL_HALF_SPREAD:
+            recipe = recipe._replace(
+                local=LocalRecipe(base.model, table["vol"] - offsets, _weights(plan, base, half_spreads, noise))
+            )
+            surface = surface_of(recipe, table, market)
         allowed = max(
             _FAITHFUL, np.nan_to_num(np.median(half_spreads)) / 2, rms(surface.vols + offsets - table["vol"]) / 3
         )
@@ -83,7 +91,8 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
     )
     if not gap <= _FAITHFUL:
         warnings.append(
-            f"At the default accuracy, price misses this report by {1e4 * gap:.0f} basis points of volatility. Use ADI(accuracy='high'), or a lower mixing= (--mixing)."
+            f"At the default accuracy, price misses this report by {1e4 * gap:.0f} basis points of volatility. "
+            "Use ADI(accuracy='high'), or a lower mixing= (--mixing)."
         )
     fit = dataclasses.replace(
         base,
@@ -93,7 +102,7 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
         quotes={**table, "model_price": prices, "model_vol": vols},
         notes=(
             *(note for note in base.notes if not note.startswith("The fit misses")),
-            f"Mixing {chosen.mixing:g}{'' if plan.mixing is not None else ', the highest up to 1 that the market allows'}. "
+            f"Mixing {chosen.mixing:g}{', the highest up to 1 that the market allows' * (plan.mixing is None)}. "
             f"Heston alone misses by {100 * base.rmse_vol:.2f} volatility points. On a sample, price gives the "
             f"model's volatilities back to {1e4 * gap:.1f} basis points.",
         ),
@@ -103,7 +112,7 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
     )
     if fit.rmse_vol > _POOR and (fit.inside_spread or 0) < 0.8:
         warnings.append(
-            f"No surface free of arbitrage comes nearer to these quotes than {100 * fit.rmse_vol:.2f} volatility points."
+            f"The quotes are {100 * fit.rmse_vol:.2f} volatility points from any smooth surface without arbitrage."
         )
     return dataclasses.replace(fit, warnings=(*warnings, *base.warnings))
 
@@ -152,13 +161,13 @@ def _with_curves(quotes: Quotes) -> Market:
     return Market(spot=np.max(market.spot), rate=rate, dividend_yield=income)
 
 
-def _weights(plan: Plan, base: Fit, half_spreads: np.ndarray) -> np.ndarray:
+def _weights(plan: Plan, base: Fit, half_spreads: np.ndarray, nominal: float) -> np.ndarray:
     """By the spread, unless the user has weights of their own."""
     assert base._recipe is not None
     usable = (base.quotes["vol"] > 0) & (base._recipe.weights > 0)
     if not usable.any():
         raise ValueError("model='slv' needs quotes that have an implied volatility.")
-    half_spreads = np.maximum(np.nan_to_num(half_spreads, nan=_NOMINAL_HALF_SPREAD), _NARROWEST)
+    half_spreads = np.maximum(np.nan_to_num(half_spreads, nan=nominal), _NARROWEST)
     if plan.weights is None or (isinstance(plan.weights, str) and plan.weights == "spread"):
         return usable / half_spreads
     return usable * np.sqrt(base._recipe.weights / np.median(base._recipe.weights[usable])) / np.median(half_spreads)

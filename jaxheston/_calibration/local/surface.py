@@ -1,7 +1,6 @@
 """One surface of European volatilities, on its way to a local volatility and to a leverage table."""
 
 import itertools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,15 +18,14 @@ from jaxheston._models.leverage import Leverage
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 from jaxheston._pricing.compilation import compiled
 
-E = lambda n, d: type(d)(os.environ.get(n, d))
-
 _DUPIRE_CELLS, _TABLE_CELLS = 800, 240
-_SPOT_CELLS, _VARIANCE_CELLS = E("NX", 320), E("NV", 47)
+_SPOT_CELLS, _VARIANCE_CELLS = 320, 47
 _QUOTES_PER_EXPIRY = 256  # programs have room for so many, or twice that, and so on
 _REACH = 9.0  # of the grids, in deviations of the wildest quote
-_STIFFNESS = E("ST", 0.25)  # a step is at most this share of v/σ², the time in which the variance can fall to zero
-_GROWTH = E("GR", 1.3)  # and a row of the table, or a chunk, ends by this multiple of the time at which it starts
+_STIFFNESS = 0.3  # a step is at most this share of v/σ², the time in which the variance can fall to zero
+_GROWTH = 1.3  # and a row of the table, or a chunk, ends by this multiple of the time at which it starts
 _MOST_STEPS = 6000
+_GATHERING, _NEAR_ZERO = 0.7, 0.02  # nodes gather within these shares of the first deviation, and of the usual variance
 _ROWS = 64  # the table has a multiple of so many, so that fits share their pricing programs
 
 
@@ -121,7 +119,7 @@ class LocalSurface:
             np.asarray(_variance_lengths(self._heston, _working(mixing), last), float) + 1e-30
         )
         v = low * np.sinh(np.arcsinh(top / low) * np.linspace(0, 1, (_VARIANCE_CELLS + 1) // (1 + coarse)))
-        x, table = (_gathered(self._width * E("W", 0.7), self._reach, cells) for cells in (_SPOT_CELLS, _TABLE_CELLS))
+        x, table = (_gathered(self._width * _GATHERING, self._reach, cells) for cells in (_SPOT_CELLS, _TABLE_CELLS))
         return _working(Nodes(x, v, table)), max((1 + coarse) * _STIFFNESS / stiffness, float(last) / _MOST_STEPS)
 
     def leverage(
@@ -208,6 +206,6 @@ def _variance_lengths(heston: Heston, mixing: jax.Array, maturity: jax.Array) ->
     model = StochasticLocalVol.mixed(heston, mixing, None)
     spread = model.spread(maturity)
     typical = jnp.minimum(spread.mean_variance, jnp.sqrt(spread.mean_variance * model.v0))
-    top = (1.5 * jnp.sqrt(spread.peak_variance) + E("TOP", 2.5) * spread.volatility_range) ** 2
+    top = (1.5 * jnp.sqrt(spread.peak_variance) + 2.5 * spread.volatility_range) ** 2
     stiffness = 2 * model.coefficients(typical).variance_diffusion / typical**2
-    return jnp.stack([jnp.maximum(E("LOW", 0.02) * typical, 1e-6 * top), top, stiffness])
+    return jnp.stack([jnp.maximum(_NEAR_ZERO * typical, 1e-6 * top), top, stiffness])

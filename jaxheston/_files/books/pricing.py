@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxheston._batch.book import price_list
+from jaxheston._batch.book import price_list, total_slopes
 from jaxheston._descriptions.dates import DateWarning
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_type
@@ -42,6 +42,7 @@ class Request:
     method: Method = DEFAULT_METHOD
     greeks: bool = False
     errors: bool = False
+    slopes: bool = False  # whether to sum the positions' sensitivities to the model, in `Book.slopes`
     date: str | datetime.date | None = None
     columns: Mapping[str, str] | None = None
     dayfirst: bool | None = None
@@ -60,7 +61,7 @@ class Book:
     """An open book. `header` and `added` name the user's columns and ours; iterating prices it."""
 
     def __init__(self, source: Source, request: Request) -> None:
-        check_method(request.method, for_greeks=request.greeks)
+        check_method(request.method, for_greeks=request.greeks or request.slopes)
         if batch_shape((Market(**{"spot": 1.0, **request.market}), *([request.model] if request.model else []))):
             raise ValueError("The book's model and market must hold single numbers. Give rows their own in columns.")
         self._request = request
@@ -74,6 +75,11 @@ class Book:
             for role, index in self._roles.items()
         }
         widest = parameters_of(with_parameters(kind, names.keys() & self._roles.keys()))
+        if request.slopes and (changed := widest.keys() & self._roles.keys()):
+            raise ValueError(
+                f"The risk to quotes needs the fit's own model, but the book has a column for {min(changed)}."
+            )
+        self.slopes: Any = 0.0
         self._defaults = Defaults(
             request.model,
             kind,
@@ -112,6 +118,7 @@ class Book:
             )
             ragged = np.array([any(map(text, row[width:])) for row in cells])
             rows.status[ragged] = "the row has more cells than the header"
+            quantities = rows.quantities() if request.slopes else None
             results = np.full((len(cells), len(self.added) - 1), np.nan)
             report(int(np.sum(rows.status != OK)))
             for index, inputs, dates in by_structure(rows):
@@ -124,6 +131,8 @@ class Book:
                     wanted = request.greeks, request.errors
                     places = list(map(self._results.index, result_names(named_values(inputs.model), *wanted)))
                     results[index[:, None], places] = price_list(inputs, dates, request.method, wanted, report)
+                    if quantities is not None:
+                        self.slopes += total_slopes(inputs, dates, request.method, quantities[index])
             rows.reject(~np.isfinite(results[:, 0]), None, f"{type(request.method).__name__} gave no finite price")
             yield Chunk(cells, results, rows.status)
         for warning in self._defaults.warnings.values():

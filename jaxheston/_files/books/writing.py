@@ -23,6 +23,7 @@ class Tally(NamedTuple):
     failed: int
     first_failure: str | None
     notes: list[str]
+    slopes: Any
 
 
 def write_book(source: Source, out: str | os.PathLike[str], request: Request) -> Tally:
@@ -44,7 +45,7 @@ def write_book(source: Source, out: str | os.PathLike[str], request: Request) ->
         else:
             own = book.separator if book.separator in (";", "|") else ","
             _write_text(book, counted(), temporary, "\t" if str(out).lower().endswith(".tsv") else own)
-    return Tally(count, failed, first, book.notes)
+    return Tally(count, failed, first, book.notes, book.slopes)
 
 
 def _write_text(book: Book, chunks: Iterator[Chunk], path: Path, separator: str) -> None:

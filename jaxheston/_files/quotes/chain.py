@@ -98,7 +98,7 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         for column in (*(columns.get(r, ()) for r in ("expiry", "date", "time", "last_trade")), *cells.titles)
         for cell in column
     )
-    frame = pd.DataFrame({"line": cells.lines, "status": USED})
+    frame = pd.DataFrame({"line": cells.lines, "entry": np.arange(count), "status": USED})
     chain = Chain(name, cells, frame, [f"Layout: {cells.layout}."])
     unreadable = np.array(cells.ragged or [False] * count)
     for role in _NUMERIC_ROLES:

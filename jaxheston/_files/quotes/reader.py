@@ -8,12 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from jaxheston._calibration.quotes.deltas import DeltaConventions
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.quotes.screening import Filters
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
-from jaxheston._files.quotes import conventions, selection
-from jaxheston._files.quotes.carry import Given
+from jaxheston._files.quotes import conventions, currency, selection
+from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import typed_chain
 from jaxheston._files.quotes.exercise import find_exercise
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, Narrow, long_or_paired
@@ -31,9 +32,16 @@ from jaxheston._pricing.devices import on_host
 from jaxheston._pricing.inputs import batch_shape
 
 _MAX_BYTES = 300_000_000
-_MAX_ROWS = 1_000_000
+_MAX_ROWS = 2_000_000
 _SAMPLE = "dax_2002-07-05.csv"
 _DEFAULT_FILTERS = Filters()
+_CHOICES = {
+    "exercise": ("european", "american"),
+    "kind": ("call", "put"),
+    "delta": ("spot", "forward"),
+    "atm": ("delta-neutral", "forward"),
+    "strangle": ("market", "smile"),
+}
 
 
 def read_quotes(
@@ -53,6 +61,10 @@ def read_quotes(
     decimal: str | None = None,
     sheet: str | None = None,
     filters: Filters = _DEFAULT_FILTERS,
+    delta: str | None = None,
+    premium_adjusted: bool | None = None,
+    atm: str | None = None,
+    strangle: str | None = None,
 ) -> Quotes:
     """Quotes from a CSV, TSV, Excel, JSON or Parquet file as it was downloaded, or from a DataFrame.
 
@@ -61,9 +73,14 @@ def read_quotes(
     in for a missing column. `columns` maps roles to headers of any name: {"strike": "Basispreis"}.
     `dayfirst` and `decimal` settle ambiguous dates and numbers.
 
+    For a currency table, `rate` is the domestic rate and `dividend_yield` the foreign. `delta` is "spot" or "forward",
+    `atm` "delta-neutral" or "forward", and `strangle` "market" or "smile". By default they and `premium_adjusted` are
+    the usual choice for the pair, which `underlying` can name.
+
     The result's `notes` list everything that was inferred, and its `table` what became of each row.
     """
-    _check_options(exercise, kind, filters)
+    rules = DeltaConventions(delta, premium_adjusted, atm, strangle)
+    _check_options(exercise, kind, filters, rules)
     given = _checked_market(spot, rate, dividend_yield, dividends)
     # The order of day and month in the file says nothing about how the user writes them.
     today, expiring = (date_option(*pair, DateReader(dayfirst)) for pair in (("date", date), ("expiry", expiry)))
@@ -74,18 +91,35 @@ def read_quotes(
         return selection.rows_of_one_day(table.name, rows, places["date"], today, dates) if "date" in places else rows
 
     with collector_paused():
-        cells = _find_cells(table, Vocabulary(QUOTE_NAMES, columns), numbers, narrow)
+        rows = _all_rows(table)
+        by_delta = currency.delta_table(rows, f"{underlying or ''} {table.name}", columns)
+        if by_delta is None and any(rule is not None for rule in rules):
+            raise ValueError(
+                f"delta=, premium_adjusted=, atm= and strangle= apply to tables by delta, and {table.name} is none."
+            )
+        cells = (
+            by_delta.cells if by_delta else _find_cells(table, rows, Vocabulary(QUOTE_NAMES, columns), numbers, narrow)
+        )
         chain = typed_chain(table.name, cells, numbers, dates)
     chain.notes[:0] = table.notes
     selection.choose_underlying(chain, underlying)
     selection.choose_contracts(chain, expiring, None if kind is None else read_kind(kind))
     selection.choose_snapshot(chain, today)
     settle_maturities(chain, None if today is None else Stamp(pd.Timestamp(today), utc_offset(date)), dates)
-    spot = conventions.find_spot(chain, given.spot, numbers)
-    in_vols = conventions.choose_values(chain, spot)
-    exercise = find_exercise(chain, exercise, spot, in_vols)
+    given = given._replace(spot=conventions.find_spot(chain, given.spot, numbers))
+    if by_delta:
+        stated = find_carry(chain, given, True, "european")
+        if stated.rates is None or not stated.knows_forwards:
+            chain.warnings.append(
+                "Deltas depend on both rates, and one that is missing was taken as 0. Give the domestic with rate= "
+                "(--rate) and the foreign with dividend_yield= (--dividend-yield)."
+            )
+        currency.place_strikes(chain, by_delta, stated.market(), rules, numbers)
+        filters = Filters(min_days=None) if filters is _DEFAULT_FILTERS else filters  # overnight is a liquid tenor
+    in_vols = conventions.choose_values(chain, given.spot)
+    exercise = find_exercise(chain, exercise, given.spot, in_vols)
     with on_host():
-        return build_quotes(chain, given._replace(spot=spot), exercise, in_vols, filters)
+        return build_quotes(chain, given, exercise, in_vols, filters)
 
 
 def _checked_market(
@@ -99,20 +133,25 @@ def _checked_market(
     return Given(*(None if value is None else getattr(market, name) for name, value in given.items()))
 
 
-def _check_options(exercise: str | None, kind: str | None, filters: Filters) -> None:
-    if exercise is not None:
-        check_choice("exercise", exercise, ("european", "american"))
-    if kind is not None:
-        check_choice("kind", kind, ("call", "put"))
+def _check_options(exercise: str | None, kind: str | None, filters: Filters, rules: DeltaConventions) -> None:
+    for name, value in {"exercise": exercise, "kind": kind, **rules._asdict()}.items():
+        if value is not None and name in _CHOICES:
+            check_choice(name, value, _CHOICES[name])
+    if rules.premium_adjusted not in (None, True, False):
+        raise ValueError(f"premium_adjusted must be True or False, got {rules.premium_adjusted!r}.")
     check_type("filters", filters, Filters)
 
 
-def _find_cells(table: Table, vocabulary: Vocabulary, numbers: NumberReader, narrow: Narrow) -> Cells:
+def _all_rows(table: Table) -> list[Row]:
     rows = list(itertools.islice(filled(table.rows), _MAX_ROWS + 1))
     if not rows:
         raise ValueError(f"{table.name} is empty.")
     if len(rows) > _MAX_ROWS:
         raise ValueError(f"{table.name} has more than {_MAX_ROWS} rows. Split it by date or by underlying.")
+    return rows
+
+
+def _find_cells(table: Table, rows: list[Row], vocabulary: Vocabulary, numbers: NumberReader, narrow: Narrow) -> Cells:
     top = [cells for _, cells in rows[:HEADER_SEARCH_ROWS]]
     if missing := vocabulary.missing([cell for cells in top for cell in cells]):
         raise ValueError(f"columns names {missing[0]!r}, but {table.name} has no such header.")

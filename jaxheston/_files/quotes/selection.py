@@ -12,7 +12,7 @@ from jaxheston._files.quotes.venues import SAME_UNDERLYING, UNKNOWN, VOLATILITY_
 from jaxheston._files.tables.cells import Row, cell_at, listed
 from jaxheston._files.tables.dates import DateReader, whole_days
 
-_CONTRACT = ["root", "expiry", "years", "strike", "moneyness", "kind"]
+_CONTRACT = ["root", "expiry", "years", "strike", "moneyness", "level", "kind"]
 _REPEATED = 0.2  # of the contracts; fewer are stray duplicates
 _SAME_MOMENT = pd.Timedelta(minutes=1)
 

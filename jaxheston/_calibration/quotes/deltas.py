@@ -1,0 +1,118 @@
+"""Currency smiles as they are quoted: by delta, as risk reversals and strangles.
+
+Reference: I. Clark, Foreign Exchange Option Pricing, 2011, chapter 3.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import optimize
+from scipy.special import ndtr, ndtri
+
+# The premium is paid in whichever of a pair's currencies comes first here.
+_PREMIUM_ORDER = (
+    *("USD", "EUR", "GBP", "AUD", "NZD", "CAD", "CHF", "NOK", "SEK", "DKK"),
+    *("CZK", "PLN", "TRY", "MXN", "JPY"),
+)
+_MAJORS = {*_PREMIUM_ORDER[:10], "JPY"}
+_LATIN_AMERICAN = {"BRL", "CLP", "COP", "MXN", "PEN", "ARS"}
+_OTHERS = "HUF RON RUB ILS ZAR CNH CNY HKD SGD KRW TWD INR IDR THB PHP MYR XAU XAG"
+CURRENCIES = {*_PREMIUM_ORDER, *_LATIN_AMERICAN, *_OTHERS.split()}
+
+
+class DeltaConventions(NamedTuple):
+    """`read_quotes`'s arguments of these names. None is the market's usual choice."""
+
+    delta: str | None = None
+    premium_adjusted: bool | None = None
+    atm: str | None = None
+    strangle: str | None = None
+
+    def for_pair(self, pair: str) -> "DeltaConventions":
+        """`delta` stays None where it is spot up to a year, and forward beyond."""
+        both = pair[:3], pair[3:]
+        foreign, domestic = ([*_PREMIUM_ORDER, name].index(name) for name in both)
+        return DeltaConventions(
+            self.delta or (None if set(both) <= _MAJORS else "forward"),
+            foreign < domestic if self.premium_adjusted is None else self.premium_adjusted,
+            self.atm or ("forward" if set(both) & _LATIN_AMERICAN else "delta-neutral"),
+            self.strangle or "market",
+        )
+
+
+class Tenor(NamedTuple):
+    """Its methods take signed deltas, with 0 for at the money, and strikes as log(K/F)."""
+
+    years: float
+    foreign_discount: float
+    conventions: DeltaConventions
+
+    def strike(self, delta: float, vol: float) -> float:
+        rules, deviation, side = self.conventions, vol * np.sqrt(self.years), np.sign(delta)
+        if not delta:
+            return 0.0 if rules.atm == "forward" else deviation**2 / (-2 if rules.premium_adjusted else 2)
+        in_spot = rules.delta == "spot" or (rules.delta is None and self.years < 1.03)
+        size = abs(delta) / (self.foreign_discount if in_spot else 1.0)
+        plain = deviation * (deviation / 2 - side * ndtri(size))
+        if vol <= 0 or size >= 1:
+            raise ValueError(f"no strike has a delta of {delta:g} at a volatility of {vol:.2%}")
+        if not rules.premium_adjusted:
+            return plain
+
+        def excess(k: float) -> float:
+            return np.exp(k) * ndtr(-side * (k / deviation + deviation / 2)) - size
+
+        # A call's adjusted delta has a peak, and the strike that is meant lies above it.
+        ladder = plain - deviation * np.linspace(0, 6, 601)
+        crossed = np.flatnonzero(side * excess(ladder) >= 0)  # type: ignore[arg-type]
+        if not len(crossed):
+            raise ValueError(f"no strike has a premium-adjusted delta of {delta:g} at a volatility of {vol:.2%}")
+        return optimize.brentq(excess, ladder[crossed[0]], plain + 1e-9, xtol=1e-14)
+
+    def _price(self, side: float, k: float, vol: float) -> float:
+        deviation = vol * np.sqrt(self.years)
+        return side * (
+            ndtr(side * (deviation / 2 - k / deviation)) - np.exp(k) * ndtr(-side * (deviation / 2 + k / deviation))
+        )
+
+    def smile(self, atm: float, reversals: Mapping[float, float], flies: Mapping[float, float]) -> dict[float, float]:
+        """The volatility at each delta.
+
+        A market strangle is a price: that of a call and a put struck at, and priced with, the one volatility
+        `atm` + fly. The smile must match it, so its own strangles are solved for, with log-volatility
+        a polynomial in delta between its points.
+        """
+
+        def with_flies(own: np.ndarray) -> dict[float, float]:
+            pairs = zip(flies, own, strict=True)
+            return {0.0: atm} | {
+                side * size: atm + fly + side * reversals[size] / 2 for size, fly in pairs for side in (-1, 1)
+            }
+
+        def place(k: float) -> float:
+            return ndtr(k / (atm * np.sqrt(self.years)))
+
+        def misses(own: np.ndarray) -> list[float]:
+            vols = with_flies(own)
+            curve = Polynomial.fit(
+                [place(self.strike(*point)) for point in vols.items()], np.log(list(vols.values())), len(vols) - 1
+            )
+            legs = [
+                [(side, self.strike(side * size, atm + fly), atm + fly) for side in (-1, 1)]
+                for size, fly in flies.items()
+            ]
+            return [
+                sum(self._price(side, k, np.exp(curve(place(k)))) - self._price(side, k, vol) for side, k, vol in pair)
+                / np.sqrt(self.years)
+                for pair in legs
+            ]
+
+        quoted = np.array(list(flies.values()))
+        if self.conventions.strangle == "smile" or not flies:
+            return with_flies(quoted)
+        found = optimize.root(misses, quoted, options={"factor": 0.1, "eps": 1e-8})
+        if np.abs(found.fun).max() > 1e-8:
+            raise ValueError("no smile matches its market strangles. If they are smile strangles, say strangle='smile'")
+        return with_flies(found.x)
