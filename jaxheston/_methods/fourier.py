@@ -51,7 +51,7 @@ class Fourier(Method):
     nodes: int = 160
 
     _supports = frozenset({Feature.DIGITAL, Feature.JUMPS, Feature.PIECEWISE})
-    _tile = (8, 256, 16)
+    _tile = (2, 256, 16)
 
     def __post_init__(self) -> None:
         check_count("Fourier.nodes", self.nodes, 16, _MAX_NODES)

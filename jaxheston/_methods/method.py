@@ -126,9 +126,17 @@ class Method(abc.ABC):
         kind = ("kind",) if obeys_parity(option, model, market) else ()
         return ("spot", "v0", *strike, *kind)
 
+    def _takes_curves_freely(self, option: Option) -> bool:
+        """Whether a curve costs no more than a flat rate, so that one program may serve both."""
+        return False
+
     def _strike_tolerance(self) -> float | None:
         """The share of the strike by which interpolating between strikes may miss, or None to solve each."""
         return None
+
+    def _is_fixed_for(self, model: Model) -> bool:
+        """Whether `_sized_for` leaves it as it is, and any valid numbers give a price."""
+        return not has_leverage(model)
 
     def _sized_for(self, option: Option, model: Model, market: Market) -> "Method":
         """The method for a batch of concrete inputs: the same results, from a program as large as they need."""

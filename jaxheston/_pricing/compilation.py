@@ -44,8 +44,10 @@ def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ())
     seen: set[Any] = set()
 
     def run(arguments: tuple[Any, ...]) -> Any:
-        if is_under_transformation():  # only an outermost call may carry options
-            return nested(*arguments)
+        return nested(*arguments) if is_under_transformation() else again(*arguments)  # only the outermost has options
+
+    def again(*arguments: Any) -> Any:
+        """For a caller that knows that the program is compiled, and that nothing is tracing."""
         return outermost()(*arguments) if _store is None else _store(outermost(), static_argnums, arguments)
 
     @functools.wraps(function)
@@ -59,13 +61,18 @@ def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ())
         seen.add(key)
         return result
 
+    vars(call)["again"] = again
     return call
 
 
 def is_under_transformation() -> bool:
-    current = get_opaque_trace_state()
+    return get_opaque_trace_state() != _untraced()
+
+
+@functools.cache
+def _untraced() -> Any:
     with jax.core.eval_context():
-        return current != get_opaque_trace_state()
+        return get_opaque_trace_state()
 
 
 @contextlib.contextmanager

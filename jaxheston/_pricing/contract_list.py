@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxheston._descriptions.contract import Barrier, Bermudan
 from jaxheston._descriptions.market import Curve, Dividends
+from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import FINITE, Range
 from jaxheston._pricing.inputs import all_fields, batch_shape, consistency
 
@@ -101,6 +102,18 @@ class ContractList(NamedTuple):
             for leaf, value in zip(self.leaves, self.values, strict=True)
         ]
         return ContractList(self.structure, values, len(index))
+
+    def with_curves(self) -> "ContractList":
+        """The same inputs, with each flat rate as a curve of one point."""
+        inputs = self.tree
+        flat = {name: getattr(inputs.market, name) for name in ("rate", "dividend_yield")}
+        curves = {
+            name: unchecked(object.__new__(Curve), times=np.ones(1), zero_rates=np.asarray(rate)[..., None])
+            for name, rate in flat.items()
+            if not isinstance(rate, Curve)
+        }
+        values, structure = jax.tree.flatten(inputs._replace(market=unchecked(inputs.market, **curves)))
+        return ContractList(structure, values, self.size)
 
     def labels(self, shared: Collection[str]) -> np.ndarray:
         """A label for each contract, equal for those that differ only in `shared` fields."""

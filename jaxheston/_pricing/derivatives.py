@@ -1,6 +1,7 @@
 """The two ways to differentiate a solve: one adjoint for each price, or tangents for all prices that share it."""
 
 import collections
+import math
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.contract_list import ContractList
 from jaxheston._pricing.inputs import Field, Inputs, all_fields, map_fields
 from jaxheston._pricing.solves import Results, Solve, read_price, unexpired
-from jaxheston._pricing.tiles import Placement, row_format, run_tiles
+from jaxheston._pricing.tiles import Placement, prepared, row_format, run_tiles
 
 # In prices: an adjoint, a tangent, and compiling either program.
 _ADJOINT_COST, _TANGENT_COST, _COMPILING_COST = 4.0, 1.5, 400.0
@@ -155,16 +156,23 @@ def greeks_of_list(contracts: ContractList, method: Method, placement: Placement
 
 def gradients(contracts: ContractList, method: Method) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each contract's price, and its derivative in each of the contract's values."""
-    method = method._sized_for(*contracts.tree)
+    given, (contracts, method) = contracts, prepared(contracts, method)
     _compiled[_program_key(contracts, method, Placement())].add(True)
     results = run_tiles((greeks_task,), contracts, method, Placement(), alone=True)
-    lengths = row_format(contracts, method, (), 0, 0).lengths
-    slopes = []
+    ends, slopes = np.cumsum(row_format(contracts, method, (), 0, 0).lengths)[:-1], []
     for leaf, value, slope in zip(
-        contracts.leaves, contracts.values, np.split(results["gradient"], np.cumsum(lengths)[:-1], axis=1), strict=True
+        contracts.leaves, contracts.values, np.split(results["gradient"], ends, axis=1), strict=True
     ):
-        if leaf.dated:  # the padding repeats the last entry, or is a dividend of nothing
-            own, padding = np.split(slope, [value.size], axis=1)
-            own[:, -1:] += (leaf.name != "amounts") * padding.sum(axis=1, keepdims=True)
-        slopes.append(own.reshape(len(own), *value.shape) if leaf.dated else slope[:, 0])
-    return results["price"], slopes
+        shape = np.shape(value)[np.ndim(value) - leaf.dated :]
+        own, padding = np.split(slope, [math.prod(shape)], axis=1)
+        own[:, -1:] += (leaf.name != "amounts") * padding.sum(
+            axis=1, keepdims=True
+        )  # it repeats the last, or pays nothing
+        slopes.append(own.reshape(len(own), *shape))
+    found, flat = jax.tree.unflatten(contracts.structure, slopes), vars(given.tree.market)
+    rates = {
+        name: curve.zero_rates[:, 0]
+        for name, curve in vars(found.market).items()
+        if isinstance(curve, Curve) and not isinstance(flat[name], Curve)
+    }
+    return results["price"], jax.tree.leaves(found._replace(market=unchecked(found.market, **rates)))

@@ -21,7 +21,7 @@ from jaxheston._pricing.devices import on_host
 from jaxheston._pricing.inputs import Inputs, check_dates, gather_inputs, result_dtype, typed_inputs
 from jaxheston._pricing.progress import bar, reporting
 from jaxheston._pricing.solves import Results, Solve, Task
-from jaxheston._pricing.tiles import Placement, run_tiles
+from jaxheston._pricing.tiles import Placement, prepared, run_tiles
 from jaxheston._pricing.traced import run_traced
 
 _FEWEST_FORWARD = 8  # strikes of one maturity
@@ -72,8 +72,8 @@ def as_list(inputs: Inputs, method: Method | None) -> tuple[ContractList, tuple[
 @with_default_promotion
 def evaluate_list(job: Job, contracts: ContractList, method: Method, placement: Placement) -> Results:
     """The job's results as NumPy arrays, with an entry for each contract."""
+    contracts, method = prepared(contracts, method)
     option, model, market = contracts.tree
-    method = method._sized_for(option, model, market)
     run = functools.partial(job.on_list or functools.partial(run_tiles, job.tasks), method=method, placement=placement)
     if (
         job.goes_forward

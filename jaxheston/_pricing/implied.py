@@ -9,23 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy.special import ndtr
 
 from jaxheston._descriptions.contract import Option, is_european, is_vanilla
-from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
 from jaxheston._pricing.black_scholes import (
     FLAT,
-    as_european,
-    at_expiry,
     black_of_list,
     black_vega,
     black_volatility,
     flat_price,
     flat_prices,
     has_closed_form,
-    listed_with,
 )
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.contract_list import ContractList
@@ -98,6 +96,19 @@ def _solvable(price: Numbers, option: Option, market: Market, xp: ModuleType) ->
     return (price > tolerance + exercised) & (option.maturity > 0), tolerance
 
 
+def _rough_black_volatility(prices: np.ndarray, option: Option, market: Market) -> np.ndarray:
+    """By bisection in NumPy, since a first guess is not worth a compilation."""
+    level, side = forward(market, option.maturity, np), option.kind
+    logs, targets = np.full(len(prices), np.log(_LOWEST * _HIGHEST) / 2), prices / discount(market, option.maturity, np)
+    for stride in np.log(_HIGHEST / _LOWEST) / 2 ** np.arange(2, 22):
+        deviation = np.exp(logs) * np.sqrt(option.maturity)
+        above = np.log(level / option.strike) / deviation + deviation / 2
+        logs += stride * np.sign(
+            targets - side * (level * ndtr(side * above) - option.strike * ndtr(side * (above - deviation)))
+        )
+    return np.exp(logs)
+
+
 @np.errstate(all="ignore")
 def volatilities_of_list(contracts: ContractList, last_step: float = 0.0) -> np.ndarray:
     """For the prices of `listed_with`. A secant step shorter than `last_step` is taken on trust."""
@@ -109,9 +120,8 @@ def volatilities_of_list(contracts: ContractList, last_step: float = 0.0) -> np.
     tolerance, index = np.broadcast_to(tolerance, contracts.size), np.flatnonzero(solvable)
     if not len(index):
         return found
-    option, carrier, market = contracts.take(index).tree
-    black = black_of_list(listed_with(carrier.v0, as_european(option), at_expiry(option, market))[0], inverse=True)
-    search = _Search.starting(np.broadcast_to(black, index.shape).astype(float), np)
+    option, _, market = contracts.take(index).tree
+    search = _Search.starting(_rough_black_volatility(prices[index], option, market), np)
     for _ in range(_MOST_ROUNDS):
         option, _, market = (pending := contracts.take(index)).tree
         miss = flat_prices(search.at, pending) - prices[index]

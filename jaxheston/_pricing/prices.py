@@ -9,6 +9,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import Model
+from jaxheston._pricing import single
 from jaxheston._pricing.boundary_motion import boundary_motion
 from jaxheston._pricing.eager_gradient import has_known_values, price_with_gradient
 from jaxheston._pricing.evaluate import Job, evaluate
@@ -31,9 +32,13 @@ def price(option: Option, model: Model, market: Market, method: Method = DEFAULT
     8.895
     """
     inputs = Inputs(option, model, market)
+    if (found := single.prices_of_one_solve(price_task, inputs, method)) is not None:
+        return found
     if type(method) is ADI and has_known_values(inputs, method):
         return price_with_gradient(inputs, method, PRICES)
-    return evaluate(PRICES, inputs, method)["price"]
+    found = evaluate(PRICES, inputs, method)["price"]
+    single.remember(price_task, inputs, method)
+    return found
 
 
 def price_task(solve: Solve) -> tuple[Results, Any]:

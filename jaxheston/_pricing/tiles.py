@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.contract_list import ContractList, Leaf, Tiling
@@ -74,6 +75,14 @@ class Placement(NamedTuple):
     separate: tuple[str, ...] = ()  # fields that must not vary within a solve, though they could
 
 
+def prepared(contracts: ContractList, method: Method) -> tuple[ContractList, Method]:
+    """In the form that shares the most programs."""
+    inputs = contracts.tree
+    return contracts.with_curves() if method._takes_curves_freely(inputs.option) else contracts, method._sized_for(
+        *inputs
+    )
+
+
 def run_tiles(
     tasks: tuple[Task, ...], contracts: ContractList, method: Method, placement: Placement, alone: bool = False
 ) -> Results:
@@ -95,7 +104,7 @@ def run_tiles(
             table, kept = layout.pack(contracts, index, tiling.sizes[chosen], len(dealt))[dealt], None
             found: Results = {}
             for task in tasks:
-                own, kept = run_rows(task, layout, placement.mesh, table, kept, method)
+                own, kept, _ = run_rows(task, layout, placement.mesh, table, kept, method)
                 found |= own
             yield index, used, found
 
@@ -143,7 +152,10 @@ def row_format(contracts: ContractList, method: Method, shared: tuple[str, ...],
 
 
 @functools.partial(compiled, static_argnums=(0, 1, 2))
+@with_default_promotion
 def run_rows(task: Task, layout: RowFormat, mesh: Mesh | None, table: jax.Array, kept: Any, method: Method) -> Any:
+    """The task's results and what it keeps, by row; and the first price alone."""
+
     def run_row(part: tuple[jax.Array, Any], method: Method) -> Any:
         row, solved = part
         return task(Solve(layout.unpack(row), method, True, layout.used(row), layout.piece, solved))
@@ -156,4 +168,7 @@ def run_rows(task: Task, layout: RowFormat, mesh: Mesh | None, table: jax.Array,
             return lax.map(lambda row: run_row(row, method), part, batch_size=solves_at_once())
         return at(0) if len(part[0]) == 1 else in_pieces(at, 1, jnp.sum(part[0][:, 0] > 0), len(part[0]))
 
-    return run_part((table, kept), method) if mesh is None else over_devices(run_part, mesh, (table, kept), method)
+    results, kept = (
+        run_part((table, kept), method) if mesh is None else over_devices(run_part, mesh, (table, kept), method)
+    )
+    return results, kept, results["price"][0, 0] if "price" in results else None

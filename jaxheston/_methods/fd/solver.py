@@ -98,6 +98,9 @@ class FiniteDifference(Method):
             else jumps.intensity * option.maturity / (_JUMPS_PER_STEP * self._sizes(option, model, market, 0).time)
         )
 
+    def _is_fixed_for(self, model: Model) -> bool:
+        return super()._is_fixed_for(model) and not has_jumps(model)
+
     def _sized_for(self, option: Option, model: Model, market: Market) -> "FiniteDifference":
         if not has_jumps(model):
             return self

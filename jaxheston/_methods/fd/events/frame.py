@@ -5,6 +5,7 @@ A knock-in has two layers: the vanilla option, and what it is worth more than th
 That difference vanishes at the barrier, and whatever exercise adds to the one it adds to the other.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -33,10 +34,16 @@ def value_unit(option: Option) -> jax.Array:
     return option.payoff.cash if isinstance(option.payoff, Digital) else option.strike
 
 
+def can_move_nodes(option: Option) -> bool:
+    """A barrier must stay on its node."""
+    return option.barrier is None and not is_one_touch(option)
+
+
 class Moment(NamedTuple):
     """What the rates make of a point in time."""
 
     carry: jax.Array  # the integral of r − q from then to maturity
+    bend: Numbers  # how much of that is beyond its mean rate's share
     growth: jax.Array  # what one unit of money paid then is worth in grid units
 
 
@@ -48,13 +55,13 @@ class Frame:
         self.interest = accrued(market.rate, option.maturity)
         self.income = accrued(market.dividend_yield, option.maturity)
         unit = value_unit(option)
-        self.today = Moment(self.interest - self.income, jnp.exp(self.interest) / unit)
-        self.expiry = Moment(jnp.zeros(()), 1 / unit)
+        self.today = Moment(self.interest - self.income, 0.0, jnp.exp(self.interest) / unit)
+        self.expiry = Moment(jnp.zeros(()), 0.0, 1 / unit)
         self.follows_forward, self.free = self._motion(), self._free_nodes()
 
     def _motion(self) -> jax.Array | float:
         """1 if nodes move with the forward, which removes the drift, and 0 if they keep their spot."""
-        if self.option.barrier is not None or is_one_touch(self.option):
+        if not can_move_nodes(self.option):
             return 0.0
         if is_american(self.option):
             # When the drift leads away from exercise, the boundary settles at a fixed spot.
@@ -78,7 +85,9 @@ class Frame:
         """The yearly drift of the spot relative to the nodes, or None if it changes with time."""
         if self.follows_forward is _ALWAYS:
             return 0.0
-        return None if self.has_curves else (1 - self.follows_forward) * (self.market.rate - self.market.dividend_yield)
+        if self.has_curves and not can_move_nodes(self.option):
+            return None
+        return (1 - self.follows_forward) * self.today.carry / self.option.maturity
 
     @property
     def has_two_boundaries(self) -> jax.Array:
@@ -90,11 +99,13 @@ class Frame:
     def moment(self, remaining: jax.Array) -> Moment:
         """At the time when this share of the option's life remains."""
         if not self.has_curves:
-            return Moment(remaining * self.today.carry, jnp.exp(remaining * self.interest) * self.expiry.growth)
+            return Moment(remaining * self.today.carry, 0.0, jnp.exp(remaining * self.interest) * self.expiry.growth)
         time = self.option.maturity * (1 - remaining)
         interest = self.interest - accrued(self.market.rate, time)
         income = self.income - accrued(self.market.dividend_yield, time)
-        return Moment(interest - income, jnp.exp(interest) * self.expiry.growth)
+        return Moment(
+            interest - income, interest - income - remaining * self.today.carry, jnp.exp(interest) * self.expiry.growth
+        )
 
     def with_rates(self, steps: Schedule) -> Schedule:
         """One step or all, with their two moments and their mean drift."""
@@ -102,11 +113,18 @@ class Frame:
         if drift is None:
             rate = per_time(closing.carry - opening.carry, steps.share * self.option.maturity)
             drift = (1 - self.follows_forward) * rate
-        return steps._replace(opening=opening, closing=closing, drift=jnp.broadcast_to(drift, steps.end.shape))
+        each = functools.partial(jnp.broadcast_to, shape=steps.end.shape)
+        opening, closing = (when._replace(bend=each(when.bend)) for when in (opening, closing))
+        return steps._replace(opening=opening, closing=closing, drift=each(drift))
 
     def offset(self, when: Moment) -> jax.Array:
-        """A node's coordinate minus the log of its spot over the strike."""
-        return self.follows_forward * when.carry
+        """A node's coordinate minus the log of its spot over the strike.
+
+        Nodes that may move follow at least the bends of the curves, which leaves a drift that is the same in all steps.
+        """
+        if not (self.has_curves and can_move_nodes(self.option)) or self.follows_forward is _ALWAYS:
+            return self.follows_forward * when.carry
+        return self.follows_forward * when.carry + (1 - self.follows_forward) * when.bend
 
     def spots(self, when: Moment) -> jax.Array:
         return self.option.strike * jnp.exp(self.mesh.x - self.offset(when))

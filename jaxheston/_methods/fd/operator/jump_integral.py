@@ -92,5 +92,5 @@ def _across_barrier(jumps: Jumps, frame: Frame, side: int) -> jax.Array:
     nodes = edge + outward * jnp.append(np.append(0, _BEYOND), jnp.clip(outward * (kink - edge), 1e-3, 3.0))
     nodes = jnp.sort(nodes)
     spots = option.strike * jnp.exp(nodes + outward * 1e-6)  # rounding must not leave the first short of the barrier
-    values = beyond_barrier(frame, spots, Moment(jnp.zeros(()), jnp.ones(())))
+    values = beyond_barrier(frame, spots, Moment(jnp.zeros(()), 0.0, jnp.ones(())))
     return times(_expectation(jumps, x, nodes, (not side, bool(side)))[0], values)

@@ -10,7 +10,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import Range, check_choice, require_one
 from jaxheston._methods.fd.backward import Advance, State, Stepper
 from jaxheston._methods.fd.events.exercise import staged_multiplier
-from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.frame import Frame, can_move_nodes
 from jaxheston._methods.fd.grid.nodes import Level
 from jaxheston._methods.fd.grid.presets import ACCURACIES, STRIKE_TOLERANCES, Grid, Sizes, preset_sizes
 from jaxheston._methods.fd.operator.assembly import assemble
@@ -57,6 +57,9 @@ class ADI(FiniteDifference):
         if not self._can_fail():
             return super()._explain_failure(diagnosis)
         return f"ADI is unstable with the weight {self._weight:g}. Raise it, or leave it out."
+
+    def _takes_curves_freely(self, option: Option) -> bool:
+        return can_move_nodes(option)
 
     def _strike_tolerance(self) -> float | None:
         return STRIKE_TOLERANCES[ACCURACIES.index(self.accuracy)] if self.grid == Grid() else None
