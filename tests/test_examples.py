@@ -57,7 +57,13 @@ def test_docstring_examples():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("script", "expected"), [("dax", "RMSE 1.3054"), ("optax_loop", "RMSE 1.305"), ("american_chain", "RMSE 0.000")]
+    ("script", "expected"),
+    [
+        ("dax", "RMSE 1.3054"),
+        ("optax_loop", "RMSE 1.305"),
+        ("american_chain", "RMSE 0.000"),
+        ("currency", "mixing 0.6: price 0.29"),
+    ],
 )
 def test_calibration_scripts(script, expected, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script])

@@ -34,14 +34,16 @@ class Problem(NamedTuple):
     optimizer: optax.GradientTransformation = DEFAULT_OPTIMIZER
     max_steps: int = DEFAULT_STEPS
     reported: bool = False  # whether its steps are the user's to see
+    rough: bool = False  # whether it is only a start for the next
 
     @property
     def rules(self) -> driver.Rules:
         analytic = all(isinstance(block.method, Fourier) for block in self.objective.blocks)
         exact = analytic and jnp.result_type(float) == np.float64
         patience = 2 if self.optimizer is DEFAULT_OPTIMIZER else 100
-        exact = exact and not self.objective.template._pieces()  # pieces leave long, flat valleys
-        return driver.Rules(*(EXACT if exact else NOISY), patience + 2 * exact, self.max_steps)
+        target, acceptable, noise = EXACT if exact and not self.rough else NOISY
+        acceptable = NOISY[1] if self.objective.template._pieces() else acceptable  # pieces leave long, flat valleys
+        return driver.Rules(target, acceptable, noise, patience + 2 * exact, self.max_steps)
 
     @property
     def room(self) -> int:
@@ -72,7 +74,7 @@ Stages: TypeAlias = Generator[Problem, Outcome, T]
 
 
 def solve(problem: Problem, progress: Callable[[int, float], None] | None = None) -> Outcome:
-    (objective, box, points, optimizer, max_steps, reported), runs = problem, []
+    (objective, box, points, optimizer, max_steps, reported, _), runs = problem, []
     for point in points:
         state = driver.start(optimizer, problem.room, objective, box.coordinates(point))
         while True:

@@ -118,7 +118,7 @@ def _restrained(
     def problem(restraint: Restraint, points: list[np.ndarray]) -> Problem:
         return Problem(Objective(blocks, template, space.penalties(restraint)), box, points, *run)
 
-    outcome = yield problem(restraint, points)
+    outcome = yield problem(restraint, points)._replace(rough=bool(restraint.smoothing))
     # Rounded values stay the same when a quote moves a little, as the risk to that quote assumes.
     anchor = np.round(8 * linear(outcome.parameters, box.logs)) / 8
     while (due := max(_power_of_two(_SMOOTHING * outcome.data.value), _SLACK)) < restraint.smoothing / 3:

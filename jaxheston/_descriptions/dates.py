@@ -1,5 +1,7 @@
 """When a date counts as the maturity, and when a list of dates looks like a mistake."""
 
+import sys
+import traceback
 import warnings
 from types import ModuleType
 
@@ -43,7 +45,16 @@ def likely_mistake(times: np.ndarray, maturity: float, of_contract: bool) -> str
     return None
 
 
+def _outside_the_package() -> int:
+    """The `stacklevel` of the user's own line."""
+    package = __name__.partition(".")[0]
+    own = (frame.f_globals.get("__package__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return next((level for level, name in enumerate(own, 1) if not (name or "").startswith(package)), 1)
+
+
 def warn_of_mistakes(label: str, times: Numbers, maturity: Numbers, of_contract: bool) -> None:
     """For concrete dates, against the longest maturity of a batch."""
     if np.size(maturity) and (problem := likely_mistake(np.asarray(times), float(np.max(maturity)), of_contract)):
-        warnings.warn(f"{label} {problem}. Dates after the maturity are ignored.", DateWarning, stacklevel=7)
+        warnings.warn(
+            f"{label} {problem}. Dates after the maturity are ignored.", DateWarning, stacklevel=_outside_the_package()
+        )

@@ -4,6 +4,7 @@ x = −|log(F/K)|, s is the total deviation σ√T, and b is the out-of-the-mone
 The normalisation follows P. Jäckel, Let's Be Rational, 2015.
 """
 
+import functools
 import math
 
 import jax
@@ -47,9 +48,11 @@ def normalised_price(x: jax.Array, s: jax.Array) -> jax.Array:
     return jnp.exp(_log_vega(x, s)) * _price_over_vega(x, s)
 
 
-@jax.custom_jvp
-def total_deviation(b: jax.Array, x: jax.Array) -> jax.Array:
-    """The s that gives the normalised price b, for 0 < b < e^(x/2)."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def total_deviation(b: jax.Array, x: jax.Array, maybe_sharded: bool = False) -> jax.Array:
+    """The s that gives the normalised price b, for 0 < b < e^(x/2). One kernel cannot wait for other devices."""
+    if maybe_sharded:
+        return _newton(b, x)
     return lax.platform_dependent(b, x, cpu=_newton_as_one_kernel, default=_newton)
 
 
@@ -73,9 +76,9 @@ _newton_as_one_kernel = one_kernel(_newton)
 
 @total_deviation.defjvp
 def _implicit_derivative(
-    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+    maybe_sharded: bool, primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     (b, x), (db, dx) = primals, tangents
-    s = total_deviation(b, x)
+    s = total_deviation(b, x, maybe_sharded)
     slope_in_x = (_mills(x / s + s / 2) + _mills(x / s - s / 2)) / 2
     return s, db * jnp.exp(-_log_vega(x, s)) - slope_in_x * dx

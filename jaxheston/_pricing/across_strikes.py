@@ -1,9 +1,10 @@
 """Share solves among strikes under cash dividends.
 
 Dividends D tie a solve to the strike, but only through D/K, on which the price depends smoothly at a fixed S/K.
-So a few solves, at Chebyshev points of 1/K, serve any number of strikes. What they miss is solved on its own.
+So a few solves, at Chebyshev points of 1/K, serve any number of strikes. What they miss gets more.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxheston._pricing.solves import Results
 
 _FEWEST_STRIKES = 8  # below this, solving each costs no more
 _POINTS = np.cos(np.pi * np.arange(9) / 8)  # every second one serves first
+_WITHIN_REACH = 12  # times the tolerance: what the other four points can be expected to mend
 _DEGREES = {"delta": 0, "vanna": 0, "gamma": -1}  # of homogeneity in spot, strike and dividends; otherwise 1
 _GREEK_TOLERANCE = 400  # times the price's, relative to the Greek's own size: 0.2% at standard accuracy
 
@@ -53,18 +55,22 @@ def across_strikes(
         return _interpolate(points, position, samples, labels[index], tolerance * strikes[index], tolerance)
 
     samples = at_points(index, _POINTS[::2])
-    found, good = interpolated(index, _POINTS[::2], samples)
+    found, excess = interpolated(index, _POINTS[::2], samples)
     results = {name: np.empty((contracts.size, *value.shape[1:]), value.dtype) for name, value in found.items()}
     _store(results, index, found)
-    # Four more points are worth solving where more strikes than that were missed.
-    again = ~good & (distinct(index[~good])[index] > 4)
+    # Four more points are worth solving where more strikes than that were missed, but not by much.
+    worst = np.zeros(labels.max() + 1)
+    np.maximum.at(worst, labels[index], excess)
+    again = (excess > 1) & (distinct(index[excess > 1])[index] > 4) & (worst[labels[index]] < _WITHIN_REACH)
     if again.any():
         more = at_points(index[again], _POINTS[1::2])
         both = {name: np.concatenate([samples[name][again], more[name]], axis=1) for name in more}
-        found, good[again] = interpolated(index[again], np.append(_POINTS[::2], _POINTS[1::2]), both)
+        found, excess[again] = interpolated(index[again], np.append(_POINTS[::2], _POINTS[1::2]), both)
         _store(results, index[again], found)
-    if len(rest := np.setdiff1d(everything, index[good])):
-        _store(results, rest, run(contracts.take(rest)))
+    # The rest span a narrower range, and may be interpolated within that.
+    if len(rest := np.setdiff1d(everything, index[excess <= 1])):
+        narrower = functools.partial(across_strikes, run, shared=shared, tolerance=tolerance)
+        _store(results, rest, (narrower if len(rest) < 0.9 * contracts.size else run)(contracts.take(rest)))
     return results
 
 
@@ -81,10 +87,10 @@ def _interpolate(
     allowed: np.ndarray,
     tolerance: float,
 ) -> tuple[Results, np.ndarray]:
-    """The results at `position`, and whether the last terms of each series are small enough to trust it."""
+    """The results at `position`, and the last terms of their series over the most that can be trusted."""
     to_terms = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
     weights = chebyshev.chebvander(position, len(points) - 1) @ to_terms
-    found, tails, good = {}, {}, np.ones(len(position), bool)
+    found, tails, excess = {}, {}, np.zeros(len(position))
     for name, values in samples.items():
         found[name] = np.einsum("cp,cp...->c...", np.abs(weights) if name == "error" else weights, values)
         tails[name] = np.einsum(
@@ -93,10 +99,10 @@ def _interpolate(
         if name not in ("price", "error"):
             largest = np.zeros((labels.max() + 1, *found[name].shape[1:]))
             np.maximum.at(largest, labels, np.abs(found[name]))
-            within = tails[name] <= _GREEK_TOLERANCE * tolerance * (np.abs(found[name]) + largest[labels] / 4) + 1e-12
-            good &= within.reshape(len(good), -1).all(axis=1)
+            limit = _GREEK_TOLERANCE * tolerance * (np.abs(found[name]) + largest[labels] / 4) + 1e-12
+            excess = np.maximum(excess, (tails[name] / limit).reshape(len(excess), -1).max(axis=1))
     # At a fixed S/K the price moves one way with the dividends, so it cannot leave the range of its samples.
     found["price"] = np.clip(found["price"], samples["price"].min(axis=1), samples["price"].max(axis=1))
     if "error" in found:
         found["error"] += 2 * tails["price"]
-    return found, good & (tails["price"] <= allowed)
+    return found, np.nan_to_num(np.maximum(excess, tails["price"] / allowed), nan=np.inf)

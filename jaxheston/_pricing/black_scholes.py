@@ -55,13 +55,13 @@ def black_vega(volatility: Numbers, option: Option, market: Market, xp: ModuleTy
     )
 
 
-def black_volatility(price: jax.Array, option: Option, market: Market) -> jax.Array:
+def black_volatility(price: jax.Array, option: Option, market: Market, maybe_sharded: bool = True) -> jax.Array:
     x, unit, floor = black_terms(option, market)
     b, live = (price - floor) / unit, option.maturity > 0
     solvable = (b > 0) & (b < jnp.exp(x / 2)) & live
     # Stand-ins keep a NaN element out of the others' iteration and gradients.
     b_safe, x_safe = jnp.where(solvable, b, 0.1), jnp.where(solvable, x, 0.0)
-    volatility = black.total_deviation(b_safe, x_safe) / jnp.sqrt(jnp.where(live, option.maturity, 1.0))
+    volatility = black.total_deviation(b_safe, x_safe, maybe_sharded) / jnp.sqrt(jnp.where(live, option.maturity, 1.0))
     return jnp.where(solvable, volatility, jnp.where((b == 0) & live, 0.0, jnp.nan))
 
 
@@ -97,7 +97,7 @@ def _pricing_task(solve: Solve) -> tuple[Results, None]:
 
 
 def _inverting_task(solve: Solve) -> tuple[Results, None]:
-    found = solve.each(lambda part: black_volatility(part.model.v0, part.option, part.market), solve.inputs)
+    found = solve.each(lambda part: black_volatility(part.model.v0, part.option, part.market, False), solve.inputs)
     return {"value": found}, None
 
 

@@ -63,3 +63,18 @@ def test_cash_dividends():
     )
     assert fit.converged
     assert worst_miss(fit) < 0.01
+
+
+@pytest.mark.slow
+def test_the_shortcut_ends_at_the_optimum_of_the_true_loss(table):
+    """The misses are those of a real fit, large and smooth. Given an optimizer, it differentiates the PDE itself."""
+    quotes = jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.01, exercise="american")
+    bent = quotes.implied_vol + 0.01 * np.sin(quotes.option.strike / 8 + 3 * quotes.option.maturity)
+    quotes = dataclasses.replace(quotes, price=None, implied_vol=bent)
+    quick = jh.calibrate(quotes)
+    exact = jh.calibrate(quotes, initial=quick.model, optimizer=jh.levenberg_marquardt())
+    errors = np.array(list(exact.standard_errors.values()))
+    np.testing.assert_array_less(np.abs(parameters(quick.model) - parameters(exact.model)), 0.05 * errors)
+    np.testing.assert_allclose(
+        quick.quotes["model_price"], jh.price(quotes.option, quick.model, quick.market), atol=1e-10
+    )

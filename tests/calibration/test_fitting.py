@@ -44,7 +44,11 @@ def test_dax_through_adi(dax, initial):
     assert squared_error(fit) == approx(177.2, abs=0.5)
 
 
-@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.adam(0.05), optax.MultiSteps(optax.adam(0.05), 2), optax.lookahead(optax.adam(0.05), 5, 0.5)],
+    ids=["lbfgs", "adam", "multi-steps", "lookahead"],
+)
 def test_other_optimizers(dax, optimizer):
     fit = jh.calibrate(dax, optimizer=optimizer)
     assert fit.converged
@@ -142,3 +146,27 @@ def test_barrier_quotes_join_a_calibration():
 def test_a_price_without_a_volatility_is_refused():
     with pytest.raises(ValueError, match="at index 1 .* no-arbitrage bounds"):  # noqa: RUF043
         jh.Quotes(option=option("call", [100, 50]), market=MARKET, price=[8, 10])
+
+
+@pytest.mark.parametrize("fixed", [None, {"kappa": 3.0}])
+@pytest.mark.parametrize("days", [[[30]], [[28], [35]]])
+def test_one_expiry_is_held_to_a_flat_term_structure(fixed, days):
+    strikes = [527.5, 560.46, 593.43, 626.4, 659.37, 692.34, 725.31, 758.28]
+    vols, market = np.array([37.8, 34.2, 30.4, 27.8, 26.5, 25.9, 25.9, 26.1]) / 100, jh.Market(spot=659.37, rate=0.01)
+    fit = jh.calibrate(
+        jh.Quotes(option=option("put", strikes, np.array(days) / 365), market=market, implied_vol=vols), fixed=fixed
+    )
+    others = option("put", 659.37, [2 / 365, 1.0])
+    np.testing.assert_allclose(
+        jh.implied_vol(jh.price(others, fit.model, market, jh.Fourier()), others, market), 0.265, atol=0.05
+    )
+    assert (
+        fit.converged
+        and fit.model.kappa == approx(3 if fixed else 2, rel=1e-2)
+        and "holds theta = v0" in fit.warnings[0]
+    )
+
+
+def test_a_poor_fit_says_what_to_try(dax):
+    assert "--model bates" in jh.calibrate(dax).notes[-1]
+    assert not jh.calibrate(surface(MODEL)).notes

@@ -6,9 +6,11 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import jaxheston as jh
 from benchmarks import peer
 from jaxheston._files.cache import processor_key
 from tests.support import MARKET, MODEL, ROOT, option
@@ -21,7 +23,7 @@ PUT = f"price --kind put --strike 100 --maturity 1 {HESTON}"
 def run(tmp_path):
     def run(command, *paths, status=0, cache=tmp_path / "cache"):
         arguments = [sys.executable, "-m", "jaxheston", *command.split(), *map(str, paths)]
-        environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
+        environment = os.environ | {"XDG_CACHE_HOME": str(cache), "HOME": str(tmp_path)}
         done = subprocess.run(arguments, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.returncode == status, done.stderr
         return done
@@ -33,10 +35,8 @@ def test_help_does_not_load_jax():
     program = (
         "import sys; from jaxheston._cli.app import run; run(['price', '--help']); assert 'jax' not in sys.modules"
     )
-    assert (
-        "--monitoring"
-        in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
-    )
+    shown = subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
+    assert "--monitoring" in shown and "bool" not in shown.lower()
 
 
 def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
@@ -113,8 +113,49 @@ def test_a_book_with_a_bad_row(run, tmp_path):
         ("price --kind put", "Missing option '--strike'"),
         ("calibrate absent.csv", "No such file or directory: absent.csv"),
         ("book book.csv --out book.csv", "already an input"),
+        ("calibrate --sample --prior p.json --rows p.json", "already an input"),
+        (f"{PUT} --jump-mean -0.1", "The model lacks --jump-intensity, --jump-std"),
+        (f"{PUT} --risk risk.csv", "needs --model FIT"),
     ],
 )
 def test_errors_are_one_line(run, command, message):
     done = run(command, status=2)
     assert message in done.stderr and done.stderr.count("\n") == 1 and not done.stdout
+
+
+def test_an_output_never_replaces_an_input_under_another_name(run, tmp_path):
+    (tmp_path / "q.csv").write_text("quotes")
+    (tmp_path / "link.csv").hardlink_to(tmp_path / "q.csv")
+    for output in (tmp_path / "q.csv", "link.csv"):
+        assert "already an input" in run("calibrate ~/q.csv --out", output, status=2).stderr
+    assert (tmp_path / "q.csv").read_text() == "quotes"
+
+
+def test_jumps_pieces_dates_and_single_precision(run):
+    flags = (
+        "--jump-intensity 0.5 --jump-mean -0.2 --jump-std 0.1 --theta 0.05,2:0.3 --date 2026-01-02 --expiry 2027-01-02"
+    )
+    done = run(f"price --kind put --strike 100 {HESTON} {flags} --method fourier --float32 --json")
+    bates = jh.Bates(**vars(MODEL), jump_intensity=0.5, jump_mean=-0.2, jump_std=0.1)
+    price = json.loads(done.stdout)["price"]
+    assert (
+        price == pytest.approx(peer.analytic(option(), bates, MARKET), abs=1e-4) and price == np.float32(price).item()
+    )
+
+
+@pytest.mark.slow
+def test_from_currency_quotes_to_a_book_and_its_risk(run, tmp_path):
+    market = "--spot 1.3465 --rate 0.0294 --dividend-yield 0.0346"
+    done = run(
+        f"calibrate --model slv --mixing 0.6 {market} --no-premium-adjusted --out=~/fit.json --plot fit.png",
+        ROOT / "calibration/eurusd.csv",
+    )
+    assert "Conventions for EURUSD" in done.stdout
+    contract = "--kind double-no-touch --lower 1.15 --upper 1.55 --expiry 1Y"
+    single = json.loads(run(f"price --model fit.json {contract} --risk one.csv --json").stdout)
+    (tmp_path / "book.csv").write_text("kind,lower,upper,expiry,quantity\nDNT,1.15,1.55,1Y,5\nDNT,1.15,1.55,1Y,-2\n")
+    run("book book.csv --model fit.json --out priced.parquet --risk all.csv --risk-plot risk.png")
+    assert pd.read_parquet(tmp_path / "priced.parquet").price.tolist() == pytest.approx([single["price"]] * 2)
+    one, summed = (pd.read_csv(tmp_path / name) for name in ("one.csv", "all.csv"))
+    np.testing.assert_allclose(summed.risk, 3 * one.risk, atol=1e-6)
+    assert len(one) == 30 and one.risk.sum() < 0 and (tmp_path / "risk.png").stat().st_size > 10_000

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from tests.support import ROOT
+from jaxheston._files.fits import fit_summary
+from tests.support import ROOT, option
 
 
 @pytest.fixture(scope="module")
@@ -22,11 +23,31 @@ def test_a_fit_survives_the_round_trip_whole(fit, tmp_path):
         np.testing.assert_equal(theirs, ours)
 
 
+def test_a_fit_that_lacks_any_field_is_damaged(fit, tmp_path):
+    jh.save_fit(fit, path := tmp_path / "fit.json")
+    whole = json.loads(path.read_text())
+    derived = {"format", "rmse_vol", "feller_ratio", "inside_spread", "rmse_by_expiry", "quotes_used"}
+    broken = [{key: whole[key] for key in whole if key != name} for name in whole.keys() - derived]
+    for part in ("model", "market", "quotes", "standard_errors", "problem"):
+        broken += [
+            whole | {part: {key: whole[part][key] for key in whole[part] if key != name}} for name in whole[part]
+        ]
+    for record in broken:
+        path.write_text(json.dumps(record))
+        with pytest.raises(ValueError, match="damaged"):
+            jh.load_fit(path)
+
+
 def test_format_version_1_still_opens():
     fit = jh.load_fit(ROOT / "tests/data/fit_version_1.json")
     assert fit.model.kappa == pytest.approx(15.66, abs=0.01)
     assert (fit.market.spot, fit.quotes_used, fit.date.isoformat()) == (4468.17, 104, "2002-07-05")
     assert fit.rmse_vol == pytest.approx(0.013054, abs=1e-6)
+    stored, opened = json.loads((ROOT / "tests/data/fit_version_1.json").read_text()), fit_summary(fit)
+    assert all(opened[name] == stored[name] for name in ("model", "market", "standard_errors", "notes", "warnings"))
+    np.testing.assert_array_equal(fit.history, stored["history"])
+    with pytest.raises(ValueError, match="fit again"):
+        jh.quote_risk(option(), fit)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from jaxheston._calibration.space import build_box
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._methods import dense
 from jaxheston._methods.fd.operator import banded
-from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, option, per_hundred
+from jaxheston._pricing import tiles
+from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, model_case, option, per_hundred
 
 CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))
 
@@ -98,3 +99,38 @@ def test_single_precision_calibration(single_precision):
     fit = jh.calibrate(jh.sample_quotes())
     assert fit.converged
     assert np.sum((100 * fit.residuals) ** 2) < 178
+
+
+RICHER = ["bates-often-monthly-up-out", "piecewise-american", "leverage-american"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RICHER)
+def test_richer_models_lower_and_work_in_single_precision(single_precision, name):
+    case, (contract, model, market) = model_case(name)
+    for platform in ("cuda", "tpu"):
+        program = jax.export.export(jax.jit(jh.greeks), platforms=[platform])(contract, model, market).mlir_module()
+        assert not re.search(r"callback|[<x]f64", re.sub(r"(?m)^#loc.*$", "", program))
+    greeks = jh.greeks(contract, model, market)
+    assert greeks.price.dtype == np.float32 and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(greeks))
+    np.testing.assert_allclose(greeks.price, case["prices"], atol=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "most"), [({"model": "bates"}, 39), ({"breaks": "expiries"}, 45), ({"model": "slv"}, 6.5)]
+)
+def test_richer_calibrations_in_single_precision(single_precision, options, most):
+    fit = jh.calibrate(jh.sample_quotes(), **options)
+    assert fit.converged and np.sum((100 * fit.residuals) ** 2) < most
+
+
+def test_an_accelerator_gets_a_batch_whole(monkeypatch):
+    calls, run = [], tiles.run_rows
+    monkeypatch.setattr(tiles, "solves_at_once", lambda: 256)
+    monkeypatch.setattr(tiles, "run_rows", lambda *given: calls.append(1) or run(*given))
+    contracts = option(strike=np.linspace(80, 120, 30), maturity=np.linspace(0.1, 2, 20)[:, None])
+    prices = jh.price(contracts, MODEL, MARKET, FAST)
+    monkeypatch.undo()
+    assert len(calls) == 1
+    np.testing.assert_allclose(prices, jh.price(contracts, MODEL, MARKET, jh.Fourier()), atol=5e-3)

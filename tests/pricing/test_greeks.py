@@ -113,8 +113,8 @@ def test_american_second_derivatives_include_the_motion_of_the_boundary():
         return jax.jvp(slope, (point,), (direction,))[1]
 
     for move in (*np.diag(steps)[:2], steps):
-        expected = (price(point + move, HIGH) - 2 * price(point, HIGH) + price(point - move, HIGH))[0]
-        np.testing.assert_allclose(bend(move)[0], expected, rtol=0.03, atol=2e-5)
+        expected = price(point + move, HIGH) - 2 * price(point, HIGH) + price(point - move, HIGH)
+        np.testing.assert_allclose(bend(move), expected, rtol=0.03, atol=2e-5)
 
 
 QUARTERS = np.array([0.25, 0.5, 0.75, 1.0])
@@ -125,7 +125,7 @@ DIVIDEND = jh.Dividends(times=[0.4], amounts=[2.0])
 @pytest.mark.parametrize(
     ("contract", "spots", "dividends"),
     [
-        (option(exercise="american"), [84.5, 88.0, 110.0], None),  # the boundary is at 81.5
+        (option(exercise="american"), [83.0, 88.0, 110.0], None),  # the boundary is at 81.5
         (option("call", barrier=jh.Barrier(upper=130)), [95.0, 125.0, 129.5], None),
         (
             option(exercise=jh.Bermudan(times=QUARTERS), barrier=jh.Barrier(upper=115, monitoring=QUARTERS)),

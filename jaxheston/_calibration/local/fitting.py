@@ -31,7 +31,8 @@ from jaxheston._pricing.inputs import batch_shape
 from jaxheston._pricing.progress import bar, reporting
 
 _NOMINAL_HALF_SPREAD, _NARROWEST = 5e-4, 2e-4  # in volatility: for a quote without a spread, and the least for any
-_FAITHFUL = 5e-4  # how closely the model must give the local volatility's prices back, and `price` the report's
+_LEAST_ALLOWED = 4e-4  # between the model and the local volatility, however tight the spread
+_FAITHFUL = 5e-4  # how closely `price` must give the report back
 _TRIAL_EXPIRIES, _SAMPLE = 8, 32
 _POOR = 0.005  # of the local volatility's own miss, beyond the spreads
 
@@ -40,6 +41,7 @@ class _Trial(NamedTuple):
     mixing: float
     model: StochasticLocalVol
     miss: float  # from the local volatility's implied volatilities
+    excess: float  # the same, in units of what each quote allows
 
 
 def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
@@ -75,11 +77,12 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
                 local=LocalRecipe(base.model, table["vol"] - offsets, _weights(plan, base, half_spreads, noise))
             )
             surface = surface_of(recipe, table, market)
-        allowed = max(
-            _FAITHFUL, np.nan_to_num(np.median(half_spreads)) / 2, rms(surface.vols + offsets - table["vol"]) / 3
+        allowed = np.fmax(
+            half_spreads / 3,
+            max(_LEAST_ALLOWED, rms(surface.vols + offsets - table["vol"]) / 3 * np.isnan(half_spreads).all()),
         )
         chosen, warnings = _choose_mixing(
-            functools.partial(_trial, surface, base, european, report), plan.mixing, allowed
+            functools.partial(_trial, surface, base, european, allowed, report), plan.mixing
         )
         report("checking the prices")
         vols = _european_vols(chosen.model, european, market, np.arange(len(early))) + offsets
@@ -178,29 +181,37 @@ def _european_vols(model: StochasticLocalVol, european: Option, market: Market, 
     return np.nan_to_num(volatilities.black_vols(model_prices(chosen, model, market, Forward()), chosen, market))
 
 
-def _trial(surface: LocalSurface, base: Fit, european: Option, report: Callable[[str], None], mixing: float) -> _Trial:
+def _trial(
+    surface: LocalSurface,
+    base: Fit,
+    european: Option,
+    allowed: np.ndarray,
+    report: Callable[[str], None],
+    mixing: float,
+) -> _Trial:
     run = surface.leverage(mixing, lambda done, total: report(f"leverage at mixing {mixing:g} {bar(done, total)}"))
     model, fitted = StochasticLocalVol.mixed(base.model, mixing, run.leverage), np.isfinite(surface.vols)  # type: ignore[arg-type]
     expiries = np.unique(european.maturity[fitted])
     tried = expiries[np.linspace(0, len(expiries) - 1, _TRIAL_EXPIRIES).round().astype(int)]
     index = np.flatnonzero(fitted & np.isin(european.maturity, tried))
-    return _Trial(mixing, model, rms(_european_vols(model, european, base.market, index) - surface.vols[index]))
+    misses = _european_vols(model, european, base.market, index) - surface.vols[index]
+    return _Trial(mixing, model, rms(misses), rms(misses / allowed[index]))
 
 
-def _choose_mixing(trial: Callable[[float], _Trial], asked: float | None, allowed: float) -> tuple[_Trial, list[str]]:
+def _choose_mixing(trial: Callable[[float], _Trial], asked: float | None) -> tuple[_Trial, list[str]]:
     first = trial(1.0 if asked is None else float(asked))
-    if first.miss <= allowed:
+    if first.excess <= 1:
         return first, []
     # Bisect the tenths below it, with short strides at first, since the answer is seldom far down.
     low, high, best = -1, int(np.ceil(10 * first.mixing - 1e-9)), first
     while high - low > 1:
         found = trial((tenths := max((low + high) // 2, high - 3)) / 10)
-        low, high = (tenths, high) if found.miss <= allowed else (low, tenths)
-        best = found if found.miss <= allowed or best.miss > max(allowed, found.miss) else best
+        low, high = (tenths, high) if found.excess <= 1 else (low, tenths)
+        best = found if found.excess <= 1 or best.excess > max(1, found.excess) else best
     chosen = best if asked is None else first
-    if chosen.miss <= allowed:
+    if chosen.excess <= 1:
         return chosen, []
-    remedy = f"Mixing {best.mixing:g} can be reached." if best.miss <= allowed else "No mixing does much better."
+    remedy = f"Mixing {best.mixing:g} can be reached." if best.excess <= 1 else "No mixing does much better."
     missed = f"the model misses the local volatility's prices by {1e4 * chosen.miss:.0f} basis points"
     return chosen, [f"The market does not allow a mixing of {chosen.mixing:g}: {missed}. {remedy}"]
 

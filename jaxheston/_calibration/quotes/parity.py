@@ -106,7 +106,10 @@ class Carry:
         if self.dividends is not None or self.knows_forwards or self.spot is None or len(self.maturities) < 2:
             return False
         market = self.market(premium)
-        doubts, times = self.parity_forwards(premium, market.rate.zero_rates)[1], self.maturities
+        # The flat-volatility premium of the puts is itself good only to about a third.
+        times, pairs = self.maturities, self.pairs
+        each = pairs.spread / 2 + (0 if premium is None else np.nan_to_num(premium).reshape(2, -1)[1] / 3)
+        doubts = np.array([np.median(each[own]) if (own := pairs.maturity == time).any() else np.nan for time in times])
         paid, known = self.payouts(market), np.isfinite(doubts) & (times < 1.1)
         if known.sum() < 2:
             return False

@@ -34,7 +34,7 @@ def parity_rates(times: np.ndarray, slopes: np.ndarray, errors: np.ndarray, amer
 
     def smoothed(doubts: np.ndarray) -> np.ndarray:
         """The mean of a random walk in maturity, from an unknown level, given the estimates."""
-        covariance = 0.3**2 + _WANDER**2 * np.minimum(times[:, None], at)
+        covariance = 0.3**2 + (_WANDER / blunting) ** 2 * np.minimum(times[:, None], at)
         return _ORDINARY + covariance @ np.linalg.solve(covariance[known] + np.diag(doubts**2), estimates - _ORDINARY)
 
     misses = np.abs(estimates - smoothed(worst)[known])

@@ -64,8 +64,8 @@ class Defaults:
     model: Model | None
     kind: type[Model]  # the model's type, or the default
     parameters: Mapping[str, Range]  # that a row may give
-    units: Mapping[str, float]  # that the headers name
     market: Mapping[str, Any]
+    units: Mapping[str, float]  # that the headers name
     date: np.datetime64 | None
     numbers: NumberReader
     dates: DateReader
@@ -88,7 +88,8 @@ class Rows:
         self.values = {role: self._number(role, valid) for role, valid in ranges.items()}
         self.maturity = self._read_maturity()
         self.dates = {"exercise": self._date_lists("exercise_times"), "monitoring": self._date_lists("monitoring")}
-        self.exercise, self.pays_late = self._read_exercise(), self._read_touches()
+        self.exercise = self._read_exercise()
+        self.pays_late = self._read_touches()
         self.knocks_in = self._read_barriers()
         self._fill_in()
         self.model_kinds = self._read_model_kinds()

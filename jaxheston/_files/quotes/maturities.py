@@ -80,7 +80,7 @@ def _between_stamps(chain: Chain, now: Stamp) -> pd.Series:
 def _on_venue(chain: Chain, now: Stamp) -> pd.Series:
     frame, venue = chain.frame, chain.venue
     day = frame.expiry - pd.to_timedelta(
-        1 * (venue.saturday_is_friday & (frame.expiry.dt.weekday == _SATURDAY)), unit="D"
+        1 * (venue.saturday_is_friday & (frame.expiry.dt.day_of_week == _SATURDAY)), unit="D"
     )
     morning = _settles_at_open(frame, day, venue)
     settlement = (day + _hours(np.where(morning, venue.opens or 0.0, venue.settles))).mask(
@@ -99,8 +99,10 @@ def _on_venue(chain: Chain, now: Stamp) -> pd.Series:
 
 def _settles_at_open(frame: pd.DataFrame, day: pd.Series, venue: Venue) -> pd.Series:
     # If the third Friday is a holiday, the series expires on the day before.
-    friday = day + pd.to_timedelta(_FRIDAY - day.dt.weekday, unit="D")
-    monthly = friday.dt.day.between(15, 21) & ((day == friday) | ((day.dt.weekday == _FRIDAY - 1) & ~friday.isin(day)))
+    friday = day + pd.to_timedelta(_FRIDAY - day.dt.day_of_week, unit="D")
+    monthly = friday.dt.day.between(15, 21) & (
+        (day == friday) | ((day.dt.day_of_week == _FRIDAY - 1) & ~friday.isin(day))
+    )
     by_rule = frame.root.isin(venue.morning_roots) | (frame.root.isin(venue.morning_monthlies) & monthly)
     return frame.morning.isin(_MORNING_WORDS) | (by_rule & ~frame.morning.isin(_CLOSE_WORDS))
 

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ import pytest
 import jaxheston as jh
 from benchmarks import peer
 from jaxheston._files.books import pricing, writing
-from tests.support import EXOTICS, FAST, MARKET, MODEL, option
+from tests.support import EXOTICS, FAST, MARKET, MODEL, flat, option
 
 FOURIER = jh.Fourier()
 
@@ -108,3 +109,43 @@ def test_an_interrupted_run_leaves_the_earlier_result(tmp_path):
         write(tmp_path, "kind,strike,maturity\nput,100,1\n", progress=interrupt)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["book.csv", "out.csv"]
     assert (tmp_path / "out.csv").read_text() == "earlier"
+
+
+def test_rows_with_jumps_beside_a_piecewise_model():
+    model = dataclasses.replace(MODEL, theta=jh.Piecewise(times=[2.0], values=[MODEL.theta, 0.5]))
+    jumps = {"jump_intensity": 0.5, "jump_mean": -0.2, "jump_std": 0.1}
+    rows = [{}, jumps, jumps | {"jump_std": None}]
+    priced = jh.price_book(
+        pd.DataFrame([{"kind": "put", "strike": 100, "maturity": 1} | row for row in rows]),
+        model,
+        MARKET,
+        FOURIER,
+        greeks=True,
+    )
+    expected = [peer.analytic(option(), own, MARKET) for own in (MODEL, jh.Bates(**vars(MODEL), **jumps))]
+    np.testing.assert_allclose(priced.price, [*expected, np.nan])
+    assert priced.status[2] == "jump_std is missing" and priced["d_theta[1]"][0] == 0 < priced["d_theta[0]"][0]
+    assert np.isnan(priced.d_jump_intensity[0]) and priced.d_jump_intensity[1] > 0
+
+
+def test_touches_as_traders_name_them():
+    rows = [
+        {"kind": "One Touch", "barrier": 115},
+        {"kind": "OT", "barrier": 90, "pay": "expiry"},
+        {"kind": "DNT", "lower": 80, "upper": 125},
+        {"kind": "double-no-touch", "upper": 125},
+    ]
+    contracts = [
+        jh.Option.one_touch(upper=115.0, maturity=1, cash=10),
+        jh.Option.one_touch(lower=90.0, maturity=1, cash=10, pay="maturity"),
+        jh.Option.double_no_touch(lower=80.0, upper=125.0, maturity=1, cash=10),
+    ]
+    priced = jh.price_book(pd.DataFrame(rows).assign(maturity=1, payout=10), flat(0.2), MARKET, FAST)
+    np.testing.assert_allclose(priced.price, [*(peer.touch(c, 0.2, MARKET) for c in contracts), np.nan], atol=2e-3)
+    assert priced.status[3] == "it needs lower and upper"
+
+
+def test_dates_in_days_are_a_warning():
+    book = pd.DataFrame({"kind": ["call"], "strike": 100, "maturity": 0.25, "upper": 110, "monitoring": "30;60;90"})
+    with pytest.warns(UserWarning, match="divide days by 365"):
+        jh.price_book(book, MODEL, MARKET, FOURIER)

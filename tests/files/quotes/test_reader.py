@@ -18,21 +18,35 @@ def read(tmp_path):
     return read
 
 
-def assert_is_the_chain(quotes, expiries=2, rate=chains.RATE):
+def assert_is_the_chain(quotes, expiries=2, rate=chains.RATE, early=0.0):
+    """`early` is the days by which the series settle before the hour of the quotes."""
     assert len(quotes) == 7 * expiries
     assert quotes.option.exercise == "european"
-    np.testing.assert_allclose(quotes.implied_vol, chains.VOL, atol=2e-4)
-    np.testing.assert_allclose(np.unique(quotes.option.maturity) * 365, [98, 280][-expiries:])
+    days = np.array([98, 280][-expiries:])
+    np.testing.assert_allclose(np.unique(quotes.option.maturity) * 365, days - early)
+    scale = np.repeat(days / (days - early), 7)
+    np.testing.assert_allclose(np.sort(quotes.implied_vol), np.sort(chains.VOL * scale**0.5), atol=2e-4)
     np.testing.assert_array_equal(np.unique(quotes.option.strike), chains.STRIKES)
     np.testing.assert_allclose(quotes.market.rate.zero_rates, rate, atol=2e-4)
     assert any(note.startswith("Exercise style: European") for note in quotes.notes)
 
 
+AT_THE_OPEN = 6.5 / 24
+
+
 @pytest.mark.parametrize(
-    "layout", [chains.cboe, chains.old_cboe, chains.optionsdx, chains.yfinance, chains.optionmetrics]
+    ("layout", "early"),
+    [
+        (chains.cboe, AT_THE_OPEN),
+        # These two are quoted at 14:03 and at 15:17:29 in New York, and December is on winter time.
+        (chains.old_cboe, (np.array([0, -1]) + 4 + 33 / 60) / 24),
+        (chains.yfinance, (np.array([0, -1]) + 5 + 47 / 60 + 29 / 3600) / 24),
+        (chains.optionsdx, 0),
+        (chains.optionmetrics, 0),
+    ],
 )
-def test_vendor_layouts(read, layout):
-    assert_is_the_chain(read(layout()))
+def test_vendor_layouts(read, layout, early):
+    assert_is_the_chain(read(layout()), early=early)
 
 
 def test_nse_takes_its_expiry_from_the_name(read):
@@ -48,7 +62,9 @@ def test_deribit(read):
 def test_dataframes_and_workbooks(tmp_path):
     assert_is_the_chain(jh.read_quotes(chains.plain()))
     assert_is_the_chain(jh.read_quotes(chains.plain().set_index(["expiry", "strike"])))
-    assert_is_the_chain(jh.read_quotes(pd.read_csv(io.StringIO(chains.cboe()), skiprows=3), date="2026-03-13"))
+    assert_is_the_chain(
+        jh.read_quotes(pd.read_csv(io.StringIO(chains.cboe()), skiprows=3), date="2026-03-13"), early=AT_THE_OPEN
+    )
     chains.plain().to_excel(tmp_path / "chain.xlsx", index=False, startrow=2, startcol=1)
     assert_is_the_chain(jh.read_quotes(tmp_path / "chain.xlsx"))
 
@@ -81,7 +97,7 @@ def test_columns_of_any_name(read):
 def test_a_symbol_outranks_the_expiry_column():
     table = chains.chain().assign(date=chains.TODAY, expiry=lambda rows: rows.expiry - pd.Timedelta(days=1))
     quotes = jh.read_quotes(table)
-    assert_is_the_chain(quotes)
+    assert_is_the_chain(quotes, early=AT_THE_OPEN)
     assert "disagrees with the contract symbol on 28 rows" in " ".join(quotes.notes)
 
 
@@ -174,3 +190,54 @@ def test_weights_by_spread_discount_a_wide_quote():
     weighted, equal = (jh.calibrate(quotes, weights=weights, fixed=fixed) for weights in ("spread", None))
     assert abs(weighted.model.v0 - 0.04) < 2e-5 < 4e-4 < abs(equal.model.v0 - 0.04)
     assert weighted.inside_spread == 1
+
+
+@pytest.mark.parametrize(("odd", "change"), [(0.26, 0.12), (0.27, -0.1)])
+def test_calendar_arbitrage_drops_the_odd_expiry(odd, change):
+    years, strikes = np.meshgrid([0.1, 0.25, 0.26, 0.27, 0.3, 0.5], [90.0, 100, 110])
+    table = pd.DataFrame(
+        {"years": years.ravel(), "strike": strikes.ravel(), "iv": 0.2 + change * (years == odd).ravel()}
+    )
+    quotes = jh.read_quotes(table, spot=100)
+    assert quotes.dropped == {"calendar arbitrage": 3} and odd not in quotes.option.maturity
+    assert len(jh.read_quotes(table, spot=100, filters=jh.Filters(arbitrage=False))) == 18
+
+
+def test_options_choose_among_what_the_file_has():
+    assert_is_the_chain(jh.read_quotes(chains.plain(), expiry="2026-12-18"), expiries=1)
+    assert set(jh.read_quotes(chains.plain(), kind="put", rate=0.04).option.kind) == {-1}
+    with pytest.raises(ValueError, match="no expiry 2026-12-19, only 2026-06-19, 2026-12-18"):
+        jh.read_quotes(chains.plain(), expiry="2026-12-19")
+    with pytest.raises(ValueError, match="only to a workbook"):
+        jh.read_quotes(chains.plain(), sheet="quotes")
+
+
+@pytest.mark.parametrize(("ticker", "style"), [("TSLA", "american"), ("BTC", "american"), ("^NDX", "european")])
+def test_the_contract_decides_the_exercise_style(ticker, style):
+    table = chains.plain().assign(ticker=ticker).query("expiry < '2026-07-01' and strike < 5300")
+    assert jh.read_quotes(table, rate=0.04, dividend_yield=0.015).option.exercise == style
+
+
+def test_morning_and_afternoon_series_are_different_expiries():
+    morning = chains.chain().assign(date=chains.TODAY)
+    quotes = jh.read_quotes(pd.concat([morning, morning.assign(symbol=morning.symbol.str.replace("SPX", "SPXW"))]))
+    np.testing.assert_allclose(365 * np.unique(quotes.option.maturity), [98 - AT_THE_OPEN, 98, 280 - AT_THE_OPEN, 280])
+
+
+def test_adjusted_contracts_and_volatility_indices_are_named():
+    table = chains.plain().assign(ss_flag=0)
+    quotes = jh.read_quotes(pd.concat([table.assign(ss_flag=1, bid=table.bid * 1.5, ask=table.ask * 1.5), table]))
+    assert_is_the_chain(quotes)
+    assert quotes.dropped["adjusted contract"] == 28
+    assert "volatility index" in jh.read_quotes(chains.plain(), underlying="VIX").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "years"), [("Maturity (months)", 6, 0.5), ("tenor_weeks", 26, 182 / 365), ("T [days]", 73, 0.2)]
+)
+def test_units_in_headers(read, header, cell, years):
+    quotes = read(
+        f"{header},Strike (%),IV (%),Rate (bp)\n{cell},90,2.5,25\n", spot=50, filters=jh.Filters(max_deviations=None)
+    )
+    found = quotes.option.maturity[0], quotes.option.strike[0], quotes.implied_vol[0], quotes.market.rate.zero_rates[0]
+    assert found == pytest.approx((years, 45, 0.025, 0.0025))

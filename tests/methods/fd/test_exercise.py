@@ -31,8 +31,9 @@ def test_plain_projection():
     [
         ("call", 80, 3, 0.03, jh.Market(spot=100, rate=-0.05), 20.0),
         ("put", 100, 0.5, 0.001, jh.Market(spot=80, rate=0.05, dividend_yield=0.02), 20.0),
-        # The rest are from QuantLib's Black-Scholes finite differences on 4000 × 4000.
-        ("put", 76, 600 / 365, 0.21, jh.Market(spot=70, rate=0.13, dividend_yield=0.013), 6.956),
+        # The rest are from QuantLib's Black-Scholes finite differences on 4000 × 4000. The first is the limit of its
+        # 6.95553, 6.95616 and 6.95647 on 2000, 4000 and 8000 squared, which converge at first order.
+        ("put", 76, 600 / 365, 0.21, jh.Market(spot=70, rate=0.13, dividend_yield=0.013), 6.9568),
         (
             "call",
             280,
@@ -46,7 +47,7 @@ def test_plain_projection():
 )
 def test_hard_cases(kind, strike, maturity, volatility, market, expected):
     price = jh.price(option(kind, strike, maturity, exercise="american"), flat(volatility), market)
-    assert price == approx(expected, abs={20: 1e-9, 6.956: 2e-5 * strike}.get(expected, 1e-3))
+    assert price == approx(expected, abs={20: 1e-9}.get(expected, 1e-3))
 
 
 def test_gamma_is_never_negative_across_the_exercise_boundary():

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, approx, europeans, exotic, option
+from benchmarks import peer
+from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, approx, europeans, exotic, flat, option
 
 
 def test_europeans_are_within_the_standard_error():
@@ -26,3 +27,13 @@ def test_the_standard_error_matches_the_scatter_over_keys():
 
     prices, errors = jax.vmap(solve)(jax.random.split(jax.random.key(1), 200))
     assert np.std(prices) == approx(np.mean(errors), rel=0.15)
+
+
+def test_touches_are_watched_continuously():
+    method, touch = jh.MonteCarlo(steps=16), {"exercise": "american", "payoff": jh.Digital(cash=1)}
+    for contract, reference in (
+        (option("call", 115, **touch), peer.black_scholes),
+        (jh.Option.double_no_touch(lower=80.0, upper=125.0, maturity=1), peer.touch),
+    ):
+        found = jh.solve(contract, flat(0.2), MARKET, method)
+        assert abs(found.price - reference(contract, 0.2, MARKET)) < 4 * found.error + 1e-3

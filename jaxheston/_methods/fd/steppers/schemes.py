@@ -77,5 +77,5 @@ SCHEMES = {
     "douglas": Scheme(douglas, 1 / 2, lambda _: 1),
     "cs": Scheme(craig_sneyd, 1 / 2, lambda weight: 2 if weight == 1 / 2 else 1, steps=2),
     "mcs": Scheme(modified_craig_sneyd, 1 / 3, lambda _: 2),
-    "hv": Scheme(hundsdorfer_verwer, 1 / 2 + math.sqrt(3) / 6, lambda _: 2, steps=2),
+    "hv": Scheme(hundsdorfer_verwer, 1 / 2 + math.sqrt(3) / 6, lambda _: 2, steps=3),
 }

@@ -1,0 +1,100 @@
+"""Synthetic files in the layouts of real downloads, each with its right reading."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxheston as jh
+from tests.support import ROOT, approx, option
+
+FILES = ROOT / "tests/data/quotes"
+AT_THE_OPEN = 6.5 / 24
+ORDINARY = {"spot": 4000, "days": [42, 98], "vol": 0.2, "style": "european"}
+SPX = ORDINARY | {"days": [42, 98 - AT_THE_OPEN]}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "right"),
+    [
+        ("ttm_days.csv", {}, {}),
+        ("ttm_days_and_years.csv", {}, {}),
+        ("chain.parquet", {}, {}),
+        ("cboe.json", {}, SPX),
+        ("barchart_pipes.csv", {}, SPX),
+        ("optionmetrics_saturday_am.csv", {}, {"spot": 1600, "days": [8 - AT_THE_OPEN]}),
+        ("clock_times.csv", {"filters": jh.Filters(min_days=0)}, {"spot": 5000, "days": [0.25, 1.25, 7.25]}),
+        ("deribit_with_rate.csv", {}, {"spot": 57650, "days": [365], "vol": 0.6}),
+        ("deribit_with_rate.csv", {"rate": 0.04}, {"spot": 57650, "days": [365], "vol": 0.6}),
+        ("three_snapshots.csv", {}, {"spot": 5075, "days": [14]}),
+        ("three_snapshots.csv", {"date": "2026-03-12 13:00"}, {"spot": 5010, "days": [14]}),
+        ("nse_bhavcopy_two_indices.csv", {"underlying": "NIFTY"}, {"spot": 22900, "days": [30], "vol": 0.15}),
+        ("futures_two_contracts.csv", {"underlying": "CLZ6"}, {"spot": 70, "days": [249]}),
+        ("datashop_adjusted_root.csv", {}, {"spot": 100, "days": [35 + 0.25 / 24]}),
+        ("ivolatility_forward.csv", {}, {"days": [280 - AT_THE_OPEN, 1008 - AT_THE_OPEN]}),
+        ("thinkorswim_last_twice.csv", {}, {"spot": 100, "style": "american"}),
+        ("ticker_is_contract.csv", {}, {"spot": 100}),
+    ],
+)
+def test_the_right_reading(name, options, right):
+    quotes, right = jh.read_quotes(FILES / name, **options), ORDINARY | right
+    assert (quotes.market.spot, quotes.option.exercise) == (approx(right["spot"], rel=1e-4), right["style"])
+    maturities = np.unique(quotes.option.maturity)
+    np.testing.assert_allclose(365 * maturities, right["days"], atol=1e-3)
+    for here in (quotes.option.maturity == maturity for maturity in maturities):
+        at_the_money = np.interp(right["spot"], quotes.option.strike[here], quotes.implied_vol[here])
+        assert at_the_money == approx(right["vol"], abs=2e-3 if right["style"] == "american" else 4e-4)
+
+
+def test_a_dataframe_reads_as_its_file():
+    from_file, from_frame = (jh.read_quotes(read(FILES / "dataframe_nan.csv")) for read in (str, pd.read_csv))
+    np.testing.assert_array_equal(from_frame.implied_vol, from_file.implied_vol)
+    assert len(from_frame) == 10
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("nse_bhavcopy_two_indices.csv", {}, r"\(FINNIFTY, NIFTY\).*--underlying"),
+        ("futures_two_contracts.csv", {}, r"\(CLZ6, CLZ7\).*--underlying"),
+        ("three_snapshots.csv", {"date": "2026-03-12 11:00"}, "only at 10:00, 13:00, 16:00"),
+        ("option-chain-ED-NIFTY-18-Mar-2025.csv", {"date": "2025-03-14"}, "26 near expiry.*--min-days"),
+    ],
+)
+def test_a_question_names_its_option(name, options, message):
+    with pytest.raises(ValueError, match=message):
+        jh.read_quotes(FILES / name, **options)
+
+
+def test_a_future_has_no_carry():
+    market = jh.read_quotes(FILES / "futures_two_contracts.csv", underlying="CLZ7").market
+    assert (market.spot, *market.rate.zero_rates, *market.dividend_yield.zero_rates) == (64, 0.04, 0.04)
+
+
+def test_parity_outranks_the_vendors_forward_but_not_the_user():
+    quotes = jh.read_quotes(FILES / "ivolatility_forward.csv")
+    np.testing.assert_allclose(quotes.market.dividend_yield.zero_rates, 0.015, atol=1e-4)
+    assert "put-call parity gives a forward" in jh.calibrate(quotes).warnings[0]
+    assert set(
+        jh.read_quotes(FILES / "ivolatility_forward.csv", dividend_yield=0.02).market.dividend_yield.zero_rates
+    ) == {0.02}
+
+
+def test_one_short_expiry_gives_a_guess_and_says_so():
+    quotes = jh.read_quotes(FILES / "option-chain-ED-NIFTY-21-Mar-2025.csv", date="2025-03-14")
+    assert 0 <= quotes.market.rate.zero_rates[0] <= 0.07 and quotes.market.spot == approx(24000, rel=1e-3)
+    assert "is a guess. Set it with rate=" in quotes.warnings[0]
+    assert not any("Rates" in note for note in quotes.notes)
+
+
+@pytest.mark.slow
+def test_cash_dividends_are_asked_for():
+    """The file was priced at a rate of 4.5%, with dividends of 1.2 on these days."""
+    fit = jh.calibrate(jh.read_quotes(FILES / "american_cash_dividends.csv"))
+    assert np.ptp(fit.market.rate.zero_rates) == 0 and 0.02 < fit.market.rate.zero_rates[0] < 0.06
+    assert f"rate of {fit.market.rate.zero_rates[0]:.2%} is a guess" in " ".join(fit.notes)
+    assert all(any(name in warning for warning in fit.warnings) for name in ("rate=", "dividends="))
+    dividends = jh.Dividends(times=np.array([20, 111, 202, 293]) / 365, amounts=[1.2] * 4)
+    fit = jh.calibrate(
+        jh.read_quotes(FILES / "american_cash_dividends.csv", dividends=dividends, dividend_yield=0, rate=0.045)
+    )
+    assert jh.price(option("call", 70, exercise="american"), fit.model, fit.market) == approx(29.82, abs=0.02)

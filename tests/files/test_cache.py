@@ -1,0 +1,55 @@
+import os
+
+import jax
+import pytest
+
+import jaxheston as jh
+from benchmarks import peer
+from jaxheston._files import cache
+from tests.support import MARKET, MODEL, option
+
+
+@pytest.fixture(autouse=True)
+def _without_a_cache_afterwards():
+    yield
+    cache._use(None)
+
+
+def test_a_program_is_kept_and_serves_again(tmp_path, caplog):
+    for _ in ("compiled", "loaded"):
+        assert jh.enable_cache(tmp_path / "cache") == tmp_path / "cache"
+        jax.clear_caches()
+        caplog.clear()
+        with jax.log_compiles():
+            assert jh.price(option(), MODEL, MARKET, jh.Fourier()) == pytest.approx(
+                peer.analytic(option(), MODEL, MARKET)
+            )
+    assert "run_rows" not in caplog.text and len(list(tmp_path.glob("cache/*/program-*"))) == 1
+
+
+@pytest.mark.parametrize("fault", ["writable", "another user's"])
+def test_a_folder_that_others_could_change_is_skipped(tmp_path, monkeypatch, fault):
+    if fault == "writable":
+        tmp_path.chmod(0o777)
+    else:
+        monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
+    with pytest.warns(UserWarning, match="Another user"):
+        assert jh.enable_cache(tmp_path) is None
+    assert jax.config.jax_compilation_cache_dir is None and not list(tmp_path.iterdir())
+
+
+def test_processors_with_other_instructions_do_not_share(tmp_path, monkeypatch):
+    jh.enable_cache(tmp_path)
+    monkeypatch.setattr(cache.np, "show_config", lambda mode: {"SIMD Extensions": {"found": ["SSE2"]}})
+    jh.enable_cache(tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_the_oldest_programs_go_and_other_files_stay(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MAX_BYTES", 250)
+    (tmp_path / "cpu-0").mkdir()
+    for age, name in enumerate(["program-new", "program-middle", "program-old", "notes.txt"]):
+        (path := tmp_path / "cpu-0" / name).write_bytes(bytes(100))
+        os.utime(path, (1e9 - age, 1e9 - age))
+    jh.enable_cache(tmp_path)
+    assert {path.name for path in (tmp_path / "cpu-0").iterdir()} == {"program-new", "program-middle", "notes.txt"}
