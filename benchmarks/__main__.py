@@ -7,9 +7,22 @@ import sys
 import jax
 import QuantLib as ql
 
-SECTIONS = ("against_quantlib", "kernel", "cold_start", "calibration", "batches", "methods")
+import jaxheston as jh
+
+SECTIONS = (
+    "against_quantlib",
+    "presets",
+    "kernel",
+    "everyday",
+    "cold_start",
+    "calibration",
+    "models",
+    "batches",
+    "methods",
+)
 
 jax.config.update("jax_enable_x64", True)
+jh.show_progress(False)
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"There is no section {unknown.pop()!r}. The sections are {', '.join(SECTIONS)}.")
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, QuantLib {ql.__version__}")

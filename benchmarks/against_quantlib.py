@@ -10,6 +10,7 @@ import jaxheston as jh
 from benchmarks import cases, peer
 from benchmarks.timing import ROOT, best, report
 
+FAST = jh.ADI(accuracy="fast")
 # Time × spot × variance. Each list holds the cheapest grids that a search found for their errors.
 PEER_GRIDS = {
     "european": [(12, 100, 20), (25, 300, 40), (25, 400, 50), (50, 800, 100), (100, 1200, 200), (200, 1600, 400)],
@@ -33,6 +34,12 @@ OUR_GRIDS = [
     (144, 31, 56),
     (288, 55, 144),
 ]
+# What a user has without picking a grid.
+WAYS = {
+    "fast": lambda *inputs: jh.price(*inputs, FAST),
+    "standard": jh.price,
+    "tolerance": lambda option, *rest: jh.solve(option, *rest, FAST, tolerance=1e-5 * option.strike).price,
+}
 TARGETS = {"european": (1e-3, 1e-4), "american": (1e-3,), "barrier": (1e-3,)}
 
 
@@ -87,6 +94,11 @@ def run() -> None:
                 report(
                     f"{name} at {error:g}: {label}", found or f"not reached; best {min(p.error for p in points):.1e}"
                 )
+        rivals = [_cheapest(points, 1e-3) for points in list(lines.values())[1:]]
+        for label, way in WAYS.items():
+            (spent,) = best(lambda way=way, case=case: way(*case[:3]), budget=1.0)
+            ratios = " and ".join(f"{rival.seconds / spent:.0f} x" for rival in rivals if rival)
+            report(f"{name}, {label}", f"{1e3 * spent:9.2f} ms, error {case.error(way(*case[:3])):.0e}, {ratios}")
         for label, points in lines.items():
             axes.loglog([1e3 * point.seconds for point in points], [point.error for point in points], "o-", label=label)
         axes.set(title=name.capitalize(), xlabel="milliseconds")
@@ -95,15 +107,15 @@ def run() -> None:
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(ROOT / "docs/error-against-time.png", dpi=90)
 
-    option, model, _, _ = cases.european()
+    (option, model, _, _), fourier = cases.european(), jh.Fourier()
     market, strikes = jh.Market(spot=100, rate=0.025), np.linspace(70, 130, 200)
     for label, chosen in (("one price", [100.0]), ("200 strikes", strikes)):
-        batch = jh.Option(kind="call", strike=chosen, maturity=1)
+        batch = jh.Option(kind="call", strike=np.squeeze(chosen), maturity=1)
         process = peer.heston(model, market, 100)
         engine = peer.ql.AnalyticHestonEngine(process, 144)
         contracts = [peer.instrument(jh.Option(kind=option.kind, strike=strike, maturity=1)) for strike in chosen]
         ours, theirs = best(
-            lambda batch=batch: jh.price(batch, model, market, jh.Fourier()),
+            lambda batch=batch: jh.price(batch, model, market, fourier),
             lambda contracts=contracts, engine=engine: [(c.setPricingEngine(engine), c.NPV()) for c in contracts],
         )
         report(f"Fourier against the analytic engine, {label}", f"{1e3 * ours:.3f} ms against {1e3 * theirs:.3f} ms")
