@@ -3,7 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test test-slow lint notebooks benchmarks
+export JAXHESTON_PROGRESS ?= 0
+
+.PHONY: docs demo test test-slow lint notebooks benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/python calibration/dax.py
@@ -22,6 +24,9 @@ lint: $(READY)
 notebooks: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.timeout=1200 --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 benchmarks: $(READY)
 	$(BIN)/python -m benchmarks
