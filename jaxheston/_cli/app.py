@@ -13,12 +13,12 @@ import jaxheston
 from jaxheston._cli import display
 from jaxheston._cli.book import book
 from jaxheston._cli.calibrate import calibrate
-from jaxheston._cli.flags import with_groups
+from jaxheston._cli.flags import Command, Group, with_groups
 from jaxheston._cli.price import price
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (price, calibrate, book):
-    app.command()(with_groups(command))
+    app.command(cls=Command)(with_groups(command))
 
 
 def _show_version(asked: bool) -> None:

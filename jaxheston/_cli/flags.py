@@ -7,6 +7,24 @@ from collections.abc import Callable
 from typing import Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
+
+
+class _PlainSwitches:
+    """A switch takes no value, so the help should show it no type."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class Command(_PlainSwitches, TyperCommand): ...
+
+
+class Group(_PlainSwitches, TyperGroup): ...
 
 
 def flag(panel: str, description: str, *names: str, **settings: Any) -> Any:

@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.typing import ArrayLike
 
 from jaxheston._methods.kernels import by_platform, entry, one_kernel
 
 WORTH_KEEPING = "inverse"  # for reverse mode, since it is small and slow to find again
 
 
-def times(left: jax.Array, right: jax.Array) -> jax.Array:
+def times(left: ArrayLike, right: ArrayLike) -> jax.Array:
     """The matrix product. Accelerators multiply in reduced precision unless told otherwise."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 

@@ -15,7 +15,6 @@ from jaxheston._pricing.solves import Results
 
 _FEWEST_STRIKES = 8  # below this, solving each costs no more
 _POINTS = np.cos(np.pi * np.arange(9) / 8)  # every second one serves first
-_WITHIN_REACH = 12  # times the tolerance: what the other four points can be expected to mend
 _DEGREES = {"delta": 0, "vanna": 0, "gamma": -1}  # of homogeneity in spot, strike and dividends; otherwise 1
 _GREEK_TOLERANCE = 400  # times the price's, relative to the Greek's own size: 0.2% at standard accuracy
 
@@ -58,10 +57,8 @@ def across_strikes(
     found, excess = interpolated(index, _POINTS[::2], samples)
     results = {name: np.empty((contracts.size, *value.shape[1:]), value.dtype) for name, value in found.items()}
     _store(results, index, found)
-    # Four more points are worth solving where more strikes than that were missed, but not by much.
-    worst = np.zeros(labels.max() + 1)
-    np.maximum.at(worst, labels[index], excess)
-    again = (excess > 1) & (distinct(index[excess > 1])[index] > 4) & (worst[labels[index]] < _WITHIN_REACH)
+    # Four more points are worth solving where more strikes than that were missed.
+    again = (excess > 1) & (distinct(index[excess > 1])[index] > 4)
     if again.any():
         more = at_points(index[again], _POINTS[1::2])
         both = {name: np.concatenate([samples[name][again], more[name]], axis=1) for name in more}

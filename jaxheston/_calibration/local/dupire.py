@@ -82,7 +82,7 @@ def _evolved(time_value: jax.Array, variance: jax.Array, nodes: jax.Array, years
     source = step * (np.arange(nodes.size) == nodes.size // 2) * operator.upper * jnp.expm1(jnp.roll(nodes, -1))
 
     def advance(value: jax.Array, _: None) -> tuple[jax.Array, None]:
-        _, stages = lax.scan(lambda stage, _: (solve(stage + source),) * 2, value, length=len(_STAGES))
+        stages = lax.scan(lambda stage, _: (solve(stage + source),) * 2, value, length=len(_STAGES))[1]
         return times(_STAGES, stages), None
 
     return lax.scan(advance, time_value, length=_STEPS)[0]

@@ -69,9 +69,8 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
         report("fitting the local volatility")
         surface = surface_of(recipe, table, market)
         # Without spreads, what is left over says how noisy the quotes are. Following that noise would give spikes.
-        noise = 2 ** np.round(
-            np.log2(1.5 * rms((surface.vols + offsets - table["vol"])[np.isnan(half_spreads)]) + 1e-12)
-        )
+        left_over = rms((surface.vols + offsets - table["vol"])[np.isnan(half_spreads)])
+        noise = float(2 ** np.round(np.log2(1.5 * left_over + 1e-12)))
         if noise > 1.5 * _NOMINAL_HALF_SPREAD:
             recipe = recipe._replace(
                 local=LocalRecipe(base.model, table["vol"] - offsets, _weights(plan, base, half_spreads, noise))

@@ -19,13 +19,13 @@ from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 from jaxheston._pricing.compilation import compiled
 
 _DUPIRE_CELLS, _TABLE_CELLS = 800, 240
-_SPOT_CELLS, _VARIANCE_CELLS = 320, 47
+_SPOT_CELLS, _VARIANCE_CELLS = 288, 63
 _QUOTES_PER_EXPIRY = 256  # programs have room for so many, or twice that, and so on
 _REACH = 9.0  # of the grids, in deviations of the wildest quote
 _STIFFNESS = 0.3  # a step is at most this share of v/σ², the time in which the variance can fall to zero
 _GROWTH = 1.3  # and a row of the table, or a chunk, ends by this multiple of the time at which it starts
 _MOST_STEPS = 6000
-_GATHERING, _NEAR_ZERO = 0.7, 0.02  # nodes gather within these shares of the first deviation, and of the usual variance
+_GATHERING, _NEAR_ZERO = 0.7, 0.12  # nodes gather within these shares of the first deviation, and of the usual variance
 _ROWS = 64  # the table has a multiple of so many, so that fits share their pricing programs
 
 
@@ -184,8 +184,8 @@ class LocalSurface:
         by_quote, later = np.zeros(len(self.vols)), self._carried[0]
         for number in range(np.flatnonzero(np.append(True, by_spline.any(axis=1)))[-1])[::-1]:
             slopes = _working(Carried(later.time_value, np.asarray(later.spline) + by_spline[number]))
-            given = self._heston, self._carried[number], self._slices[number], self._nodes
-            model, later, quotes = pull_back_slice(*given, self._carried[number + 1].spline, slopes)
+            fitted_from = self._heston, self._carried[number], self._slices[number], self._nodes
+            model, later, quotes = pull_back_slice(*fitted_from, self._carried[number + 1].spline, slopes)
             by_heston += as_vector(model)
             by_quote[self._members[number]] = np.asarray(quotes)[: len(self._members[number])]
         return by_heston, by_quote

@@ -66,7 +66,7 @@ class Tenor(NamedTuple):
 
         # A call's adjusted delta has a peak, and the strike that is meant lies above it.
         ladder = plain - deviation * np.linspace(0, 6, 601)
-        crossed = np.flatnonzero(side * excess(ladder) >= 0)  # type: ignore[arg-type]
+        crossed = np.flatnonzero(side * excess(ladder) >= 0)
         if not len(crossed):
             raise ValueError(f"no strike has a premium-adjusted delta of {delta:g} at a volatility of {vol:.2%}")
         return optimize.brentq(excess, ladder[crossed[0]], plain + 1e-9, xtol=1e-14)
