@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxheston._descriptions.validation import is_traced
+
 _AXIS = "solves"
 
 
@@ -47,5 +49,10 @@ def without_explicit_axes(function: Callable[..., Any], *arguments: Any) -> Any:
     """Such a mesh would have every operation say how its result is sharded. Leave that to the compiler."""
     if (mesh := explicit_mesh(arguments)) is None:
         return function(*arguments)
+    if not jax.sharding.get_abstract_mesh().empty:
+        # Without this, an eager gradient comes back on the compiler's mesh, which the caller's operations refuse.
+        arguments = jax.tree.map(
+            lambda leaf: jax.device_put(leaf, jax.typeof(leaf).sharding.spec) if is_traced(leaf) else leaf, arguments
+        )
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)

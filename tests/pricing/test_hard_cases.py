@@ -32,7 +32,7 @@ def knock_out(maturity, dates, upper=110):
 def test_a_date_that_rounds_to_the_maturity_is_the_maturity():
     with warnings.catch_warnings(action="error"):
         assert jh.price(knock_out(0.3, np.float32([0.1, 0.2, 0.3])), CALM, MARKET) == approx(1.508, abs=1e-3)
-        assert jh.price(knock_out(0.2493, [0.1, 0.2, 91 / 365]), CALM, MARKET) == approx(1.649, abs=1e-3)
+        assert jh.price(knock_out(0.2493, np.array([30, 60, 91]) / 365), CALM, MARKET) == approx(1.649, abs=1e-3)
 
 
 @pytest.mark.parametrize("label", ["monitoring", "Bermudan", "Dividends"])
