@@ -1,3 +1,4 @@
+import gzip
 import json
 import os
 
@@ -48,6 +49,17 @@ def test_format_version_1_still_opens():
     np.testing.assert_array_equal(fit.history, stored["history"])
     with pytest.raises(ValueError, match="fit again"):
         jh.quote_risk(option(), fit)
+
+
+@pytest.mark.parametrize("name", ["fit_version_2.json", "fit_version_2_leverage.json.gz"])
+def test_format_version_2_still_opens(name, tmp_path):
+    stored = (ROOT / "tests/data" / name).read_bytes()
+    stored = gzip.decompress(stored) if name.endswith(".gz") else stored
+    (tmp_path / "old.json").write_bytes(stored)
+    jh.save_fit(jh.load_fit(tmp_path / "old.json"), tmp_path / "new.json")
+    before, after = json.loads(stored), json.loads((tmp_path / "new.json").read_bytes())
+    for field in ("model", "market", "quotes", "local_vol", "problem", "mixing", "standard_errors", "history", "notes"):
+        assert after[field] == before[field]
 
 
 @pytest.mark.parametrize(

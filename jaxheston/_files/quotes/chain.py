@@ -12,7 +12,7 @@ from jaxheston._files.quotes.layouts import Cells
 from jaxheston._files.quotes.symbols import read_kind, read_symbols
 from jaxheston._files.quotes.tickers import name_underlyings
 from jaxheston._files.quotes.venues import UNKNOWN, Venue, recognise
-from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.cells import codes, text
 from jaxheston._files.tables.dates import NO_DATE, DateReader, times_to_expiry, whole_days
 from jaxheston._files.tables.headers import PERCENT, simplified
 from jaxheston._files.tables.numbers import NumberReader, is_number
@@ -111,7 +111,7 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
     frame["kind"] = [read_kind(cell) for cell in columns.get("kind", blank)]
     frame["style"] = [text(cell)[:1].lower() for cell in columns.get("exercise", blank)]
     for role in ("adjusted", "size", "morning"):
-        frame[role] = [text(cell).lower() for cell in columns[role]] if role in columns else ""
+        frame[role] = [flag.lower() for flag in codes(columns[role])] if role in columns else ""
     _read_contracts(chain, numbers, dates)
     for role in ("date", "time", "last_trade"):
         frame[role], frame[f"{role}_offset"] = (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxheston._files.quotes.venues import SAME_UNDERLYING
-from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.cells import code, text
 from jaxheston._files.tables.dates import NO_DATE, DateReader
 
 _OCC = re.compile(r"(?:O:|\.)?([A-Z][A-Z.]{0,5}\d?) *(\d{6})([CP])(\d{8})(?:-[A-Z0-9]+)?(?!\d)")
@@ -60,7 +60,7 @@ def _read_symbol(cell: Any) -> Symbol:
 
 def read_kind(cell: Any) -> float:
     """+1 for a call, −1 for a put, NaN for anything else."""
-    return _KINDS.get(unicodedata.normalize("NFKC", text(cell)).lower().rstrip("."), np.nan)
+    return _KINDS.get(unicodedata.normalize("NFKC", code(cell)).lower().rstrip("."), np.nan)
 
 
 def bare_ticker(name: str) -> str:

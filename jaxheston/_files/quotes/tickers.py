@@ -8,7 +8,7 @@ import pandas as pd
 from jaxheston._files.quotes.layouts import Cells
 from jaxheston._files.quotes.symbols import bare_ticker
 from jaxheston._files.quotes.venues import SAME_UNDERLYING
-from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.cells import codes
 
 _INSTRUMENT_TYPE = re.compile(r"(OPT|FUT)(IDX|STK|CUR|FUT|COM)?|OPTIONS?|IDO|STO")
 # A product, a month's letter and a year.
@@ -17,13 +17,16 @@ _FUTURE = re.compile(
 )
 
 
-def _tickers(cells: list[Any]) -> pd.Series:
-    def read(cell: Any) -> str:
-        name = bare_ticker(text(cell))
-        return name if re.fullmatch(r"[\w.&/ -]{1,14}", name) and not _INSTRUMENT_TYPE.fullmatch(name) else ""
+def _tickers(role: str, cells: list[Any]) -> pd.Series:
+    """A column of symbols may hold descriptions, so only short names count there."""
 
-    known = {cell: read(cell) for cell in set(cells)}
-    return pd.Series([known.get(cell, "") for cell in cells], dtype=object)
+    def read(spelling: str) -> str:
+        name = bare_ticker(spelling)
+        counts = role == "underlying" or re.fullmatch(r"[\w.&/ -]{1,14}", name)
+        return name if counts and not _INSTRUMENT_TYPE.fullmatch(name) else ""
+
+    spellings = pd.Series(codes(cells), dtype=object)
+    return spellings.map({spelling: read(spelling) for spelling in set(spellings)}).astype(object)
 
 
 def _are_contract_codes(names: pd.Series, strikes: pd.Series) -> bool:
@@ -40,7 +43,7 @@ def _unadjusted(root: str) -> str:
 def name_underlyings(cells: Cells, frame: pd.DataFrame, symbols: pd.DataFrame) -> None:
     """Set `frame.root`, the series, and `frame.underlying`. The column that tells most apart counts."""
     strikes = frame.strike.fillna(symbols.strike).fillna(frame.moneyness)
-    found = [(role, _tickers(column)) for role, column in cells.labels.values()]
+    found = [(role, _tickers(role, column)) for role, column in cells.labels.values()]
     found = [(role, names) for role, names in found if names.any() and not _are_contract_codes(names, strikes)]
     roots = [names for role, names in [("root", symbols.root), *found] if role == "root" and names.any()]
     others = [names for role, names in found if role != "root"]

@@ -1,5 +1,6 @@
 """Rows of cells, whatever they came from."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -26,6 +27,16 @@ def text(cell: Any) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
 
 
+def code(cell: Any) -> str:
+    """`text` for a flag or an identifier. A table that was saved from floats writes 1 as 1.0."""
+    return re.sub(r"^([+-]?\d+)[.,]0+$", r"\1", text(cell))
+
+
+def codes(cells: Sequence[Any]) -> list[str]:
+    known = {cell: code(cell) for cell in set(cells)}
+    return [known.get(cell, "") for cell in cells]
+
+
 def filled(rows: Iterator[Row]) -> Iterator[Row]:
     return (row for row in rows if not all(map(is_blank, row[1])))
 
@@ -36,5 +47,5 @@ def cell_at(cells: Sequence[Any], index: int) -> Any:
 
 def listed(names: Sequence[Any], most: int = 8) -> str:
     """For a message: a few names, short and printable."""
-    shown = ("".join(c for c in text(name)[:24] if c.isprintable() and c != "\ufffd") for name in names[:most])
+    shown = ("".join(c for c in text(name)[:40] if c.isprintable() and c != "\ufffd") for name in names[:most])
     return ", ".join(shown) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -98,3 +98,17 @@ def test_cash_dividends_are_asked_for():
         jh.read_quotes(FILES / "american_cash_dividends.csv", dividends=dividends, dividend_yield=0, rate=0.045)
     )
     assert jh.price(option("call", 70, exercise="american"), fit.model, fit.market) == approx(29.82, abs=0.02)
+
+
+def test_flags_that_were_saved_as_floats(tmp_path):
+    table = pd.read_csv(FILES / "optionmetrics_saturday_am.csv")
+    table.astype({"secid": float, "am_settlement": float}).to_csv(tmp_path / "quotes.csv", index=False)
+    np.testing.assert_allclose(365 * jh.read_quotes(tmp_path / "quotes.csv").option.maturity, 8 - AT_THE_OPEN)
+
+
+def test_underlyings_with_long_names_are_not_merged():
+    names = {"CLZ6": "Crude Oil (WTI), December 2026", "CLZ7": "Crude Oil (WTI), December 2027"}
+    table = pd.read_csv(FILES / "futures_two_contracts.csv").replace(names)
+    with pytest.raises(ValueError, match="several underlyings"):
+        jh.read_quotes(table)
+    assert jh.read_quotes(table, underlying=names["CLZ7"]).market.spot == 64
