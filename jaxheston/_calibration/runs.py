@@ -42,7 +42,8 @@ class Problem(NamedTuple):
         exact = analytic and jnp.result_type(float) == np.float64
         patience = 2 if self.optimizer is DEFAULT_OPTIMIZER else 100
         target, acceptable, noise = EXACT if exact and not self.rough else NOISY
-        acceptable = NOISY[1] if self.objective.template._pieces() else acceptable  # pieces leave long, flat valleys
+        if self.objective.template._pieces():  # in their long, flat valleys, prices move while the loss hardly does
+            target, acceptable = target / (50 if exact and not self.rough else 1), NOISY[1]
         return driver.Rules(target, acceptable, noise, patience + 2 * exact, self.max_steps)
 
     @property

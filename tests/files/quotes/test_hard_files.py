@@ -97,7 +97,7 @@ def test_cash_dividends_are_asked_for():
     fit = jh.calibrate(
         jh.read_quotes(FILES / "american_cash_dividends.csv", dividends=dividends, dividend_yield=0, rate=0.045)
     )
-    assert jh.price(option("call", 70, exercise="american"), fit.model, fit.market) == approx(29.82, abs=0.02)
+    assert jh.price(option("call", 70), fit.model, fit.market) == approx(29.82, abs=0.02)
 
 
 def test_flags_that_were_saved_as_floats(tmp_path):

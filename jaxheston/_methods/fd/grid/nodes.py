@@ -29,7 +29,6 @@ _ROUNDING = 1e-7  # in log-spot
 # Nodes gather within so many widths of the returns' peak. Narrower resolves the kink, and wider the wings.
 _AT_EUROPEAN_STRIKE, _AT_EARLY_STRIKE, _AT_BARRIER_STRIKE, _AT_BARRIER = 1.2, 0.6, 0.5, 0.3
 _TRAVEL_SHARE = 0.25  # of the distance that the kink moves, added to that
-_PERPETUAL = 1.0  # of the distance from the strike to a perpetual option's boundary, in place of a longer width
 _CORRIDOR_SHARE = 1 / 8  # between two barriers, at most this share of their distance
 _SHARPEST = 1 / 30  # a near date or level narrows the gathering by at most this, or little is left for the rest
 # The log of the ratio of neighbouring cells in the variance. Five-point stencils turn unstable well above log 2.
@@ -120,6 +119,17 @@ def variance_nodes(option: Option, model: Model, scales: Scales, level: Level) -
     return (fractions > 0) * width * (offset * (ratio + even) + odd * jnp.sqrt(offset**2 + norm)) / norm
 
 
+def _perpetual_share(option: Option, market: Market, scales: Scales) -> jax.Array:
+    """A drift away from exercise stops the boundary where a perpetual option's is, however long the life.
+
+    This is that distance from the strike as a share of the peak's width, and 1 if it is longer.
+    """
+    option, market = lax.stop_gradient((option, market))
+    side = 0.0 if callable(option.payoff) else sign(option)
+    away = jnp.maximum(-side * carry(market, option.maturity), 0) / option.maturity
+    return jnp.maximum((1 + (2 * away * scales.core / scales.typical_variance) ** 6) ** (-1 / 6), 4 * _SHARPEST)
+
+
 def _spot_nodes(
     option: Option, model: Model, market: Market, scales: Scales, level: Level
 ) -> tuple[jax.Array, Numbers]:
@@ -133,16 +143,8 @@ def _spot_nodes(
         side = 0.0 if is_european(option) or callable(option.payoff) else lax.stop_gradient(sign(option))
         centre, fractions = side * scales.core, np.arange(cells + 1) / cells
         if is_american(option) and not level.uniform:
-            # A drift away from exercise stops the boundary where a perpetual option's is, however long the life.
-            maturity, away = lax.stop_gradient(
-                (option.maturity, jnp.maximum(-side * carry(market, option.maturity), 0))
-            )
-            shrink = lax.rsqrt(1 + (2 * away * scales.core / (_PERPETUAL * scales.typical_variance * maturity)) ** 2)
-            shrink = jnp.maximum(shrink, 4 * _SHARPEST)
-            centre, width = (
-                shrink * centre,
-                shrink * jnp.hypot(gathering * scales.core, _TRAVEL_SHARE * (travel - away)),
-            )
+            shrink = _perpetual_share(option, market, scales)
+            centre, width = shrink * centre, shrink * width
         first, last = arcsinh((jnp.stack([left, right]) - centre) / width)
         x = centre + width * sinh(first + (last - first) * fractions)
         return (left + (right - left) * fractions if level.uniform else x), np.ones(cells + 1, bool)
