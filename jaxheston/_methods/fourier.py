@@ -19,6 +19,7 @@ from jaxheston._methods.dense import times
 from jaxheston._methods.method import Feature, Method
 from jaxheston._models.interface import Model, defines
 from jaxheston._models.jumps import Jumps
+from jaxheston._models.series import cosine_and_sine
 
 Arrays = tuple[jax.Array, ...]
 
@@ -145,7 +146,7 @@ def _terms(factors: Arrays, tables: Arrays) -> tuple[jax.Array, jax.Array]:
 def _integral(factors: Arrays, tables: Arrays) -> jax.Array:
     """For each price, the real part of exp(Σ factor @ table), summed over the nodes."""
     size, phase = _terms(factors, tables)
-    return jnp.sum(size * jnp.cos(phase), axis=-1)
+    return jnp.sum(size * cosine_and_sine(phase)[0], axis=-1)
 
 
 @functools.partial(_integral.defjvp, symbolic_zeros=True)
@@ -153,7 +154,7 @@ def _integral(factors: Arrays, tables: Arrays) -> jax.Array:
 def _integral_tangent(primals: tuple[Arrays, Arrays], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
     """Sum over the nodes first, so that no tangent has an entry for every price and node."""
     size, phase = _terms(*primals)
-    terms = lax.complex(size * jnp.cos(phase), size * jnp.sin(phase))
+    terms = lax.complex(*(size * part for part in cosine_and_sine(phase)))
     pairs = (*zip(primals[0], tangents[1], strict=True), *zip(tangents[0], primals[1], strict=True))
     changes = (
         factor.T * times(table, terms.T).real

@@ -1,11 +1,25 @@
-"""Ratios that are 0/0 at zero, with series that keep them and their derivatives finite there."""
+"""Functions by their series: where they are 0/0 at zero, or where the compiler's own are slow."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from jaxheston._descriptions.promotion import with_default_promotion
+
+
+def cosine_and_sine(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A CPU runs this polynomial on whole vectors, and its own sine on one number at a time."""
+    turns = angle / (2 * math.pi)
+    quarter = (turns - jnp.round(turns, 0)) * (math.pi / 2)
+    square, cosine, sine = quarter * quarter, 0.0, 0.0
+    for order in range(16, -1, -2):
+        cosine, sine = 1 / math.factorial(order) - square * cosine, 1 / math.factorial(order + 1) - square * sine
+    sine *= quarter
+    for _ in range(2):
+        cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
+    return cosine, sine
 
 
 def mean_decay(x: jax.Array) -> jax.Array:
