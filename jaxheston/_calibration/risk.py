@@ -1,5 +1,6 @@
 """The risk to each quote, by differentiating through the optimum of a fit."""
 
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_type, is_traced
+from jaxheston._methods.fd.grid.presets import Sizes
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
@@ -31,25 +33,35 @@ from jaxheston._pricing.black_scholes import as_european
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.devices import on_host
 from jaxheston._pricing.inputs import batch_shape
-from jaxheston._pricing.prices import DEFAULT_METHOD
 from jaxheston._pricing.sensitivities import greeks
 
 _WIDE_STEP = 5e-3  # in a parameter's scale, for second derivatives through a PDE or in single precision
 _PULL_BACKS: weakref.WeakKeyDictionary[Fit, dict[Any, Callable[[np.ndarray], np.ndarray]]] = weakref.WeakKeyDictionary()
 
 
-def quote_risk(option: Option, fit: Fit, method: Method = DEFAULT_METHOD) -> jax.Array:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _ForSlopes(ADI):
+    """Half the work of the preset. A hedge needs fewer digits than a price."""
+
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+        spot, variance, time = super()._default_sizes(option, model, market, dates)
+        return Sizes(4 * (spot // 5), variance - 8, 4 * (time // 5))
+
+
+def quote_risk(option: Option, fit: Fit, method: Method | None = None) -> jax.Array:
     """The change in the option's price per unit of each quote's implied volatility, if the model were fitted again.
 
     It has the option's batch shape, plus a last axis in the order of `fit.quotes`. Forwards, rates, weights and the
-    mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN.
+    mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN. Without a `method`, the
+    option is solved on a grid four fifths as fine as `price`'s.
     """
     check_risk_is_known(fit)
     if any(map(is_traced, jax.tree.leaves(option))):
         raise ValueError("quote_risk cannot be used under jit, vmap or grad. Give it a batch of options.")
     if batch_shape(fit.market):
         raise ValueError("The fit has a market for each quote, so it has none to price the option in.")
-    return jax.device_put(risk_in_market(option, fit, fit.market, method))
+    return jax.device_put(risk_in_market(option, fit, fit.market, method or _ForSlopes()))
 
 
 def risk_in_market(option: Option, fit: Fit, market: Market, method: Method) -> np.ndarray:

@@ -10,14 +10,15 @@ def configure_jax(single_precision: bool = False, every_core: bool = False) -> N
     """The precision, the cache of programs, and if asked a device for each core."""
     import jax
 
+    from jaxheston._pricing.cores import usable_cores
+
     if (
         every_core
         and jax.config.values["jax_num_cpu_devices"] < 0
         and "device_count" not in os.environ.get("XLA_FLAGS", "")
     ):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # inside a program that has already used JAX
-            jax.config.update("jax_num_cpu_devices", cores)
+            jax.config.update("jax_num_cpu_devices", usable_cores())
     declined = os.environ.get("JAX_ENABLE_X64", "").lower() in ("0", "false", "off", "no")
     jax.config.update("jax_enable_x64", not (single_precision or declined or jax.default_backend() == "tpu"))
     jh.show_progress(False)  # a command has its own status line

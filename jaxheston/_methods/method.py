@@ -130,6 +130,10 @@ class Method(abc.ABC):
         """Whether a curve costs no more than a flat rate, so that one program may serve both."""
         return False
 
+    def _suits_threads(self) -> bool:
+        """Whether a call is long enough to be worth a thread, and small enough for several to fit in memory."""
+        return False
+
     def _strike_tolerance(self) -> float | None:
         """The share of the strike by which interpolating between strikes may miss, or None to solve each."""
         return None

@@ -1,6 +1,7 @@
 """Black-Scholes implied volatility."""
 
 import functools
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.special import ndtr
 
 from jaxheston._descriptions.contract import Option, is_european, is_vanilla
 from jaxheston._descriptions.market import Market, discount, forward
@@ -96,6 +96,11 @@ def _solvable(price: Numbers, option: Option, market: Market, xp: ModuleType) ->
     return (price > tolerance + exercised) & (option.maturity > 0), tolerance
 
 
+def _normal(z: np.ndarray) -> np.ndarray:
+    """Φ, without the quarter of a second that importing SciPy's takes."""
+    return np.fromiter(map(math.erfc, (-z / math.sqrt(2)).tolist()), float, len(z)) / 2
+
+
 def _rough_black_volatility(prices: np.ndarray, option: Option, market: Market) -> np.ndarray:
     """By bisection in NumPy, since a first guess is not worth a compilation."""
     level, side = forward(market, option.maturity, np), option.kind
@@ -104,7 +109,7 @@ def _rough_black_volatility(prices: np.ndarray, option: Option, market: Market) 
         deviation = np.exp(logs) * np.sqrt(option.maturity)
         above = np.log(level / option.strike) / deviation + deviation / 2
         logs += stride * np.sign(
-            targets - side * (level * ndtr(side * above) - option.strike * ndtr(side * (above - deviation)))
+            targets - side * (level * _normal(side * above) - option.strike * _normal(side * (above - deviation)))
         )
     return np.exp(logs)
 

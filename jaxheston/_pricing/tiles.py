@@ -6,7 +6,7 @@ of any length, and with any number of dates or curve points, share a compilation
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._methods.method import Method
 from jaxheston._pricing.compilation import compiled
 from jaxheston._pricing.contract_list import ContractList, Leaf, Tiling
+from jaxheston._pricing.cores import in_turn, side_by_side
 from jaxheston._pricing.devices import over_devices, solves_at_once
 from jaxheston._pricing.solves import Results, Solve, Task, in_pieces
 
@@ -97,18 +98,18 @@ def run_tiles(
     dealt = np.arange(rows * devices).reshape(rows, devices).T.ravel()
     results: Results = {}
 
-    def started() -> Iterator[tuple[np.ndarray, np.ndarray, Results]]:
-        for start in range(0, len(tiling.sizes), len(dealt)):
-            chosen = slice(start, start + len(dealt))
-            index, used = tiling.table(tiling.sizes[chosen].max(), chosen)
-            table, kept = layout.pack(contracts, index, tiling.sizes[chosen], len(dealt))[dealt], None
-            found: Results = {}
-            for task in tasks:
-                own, kept, _ = run_rows(task, layout, placement.mesh, table, kept, method)
-                found |= own
-            yield index, used, found
+    def started(start: int) -> tuple[np.ndarray, np.ndarray, Results]:
+        chosen = slice(start, start + len(dealt))
+        index, used = tiling.table(tiling.sizes[chosen].max(), chosen)
+        table, kept = layout.pack(contracts, index, tiling.sizes[chosen], len(dealt))[dealt], None
+        found: Results = {}
+        for task in tasks:
+            own, kept, _ = run_rows(task, layout, placement.mesh, table, kept, method)
+            found |= own
+        return index, used, found
 
-    for index, used, found in _one_ahead(started()):
+    each = side_by_side if devices == 1 and solves_at_once() is None and method._suits_threads() else in_turn
+    for index, used, found in each(started, range(0, len(tiling.sizes), len(dealt))):
         for name, value in found.items():
             value = np.asarray(value)[np.argsort(dealt)[: len(index)], : index.shape[1]]
             if name not in results:
@@ -117,15 +118,6 @@ def run_tiles(
         if placement.report is not None:
             placement.report(int(used.sum()), contracts.size)
     return results
-
-
-def _one_ahead(calls: Iterator[Any]) -> Iterator[Any]:
-    """Start each call before waiting for the last, so that the device does not wait for the host."""
-    earlier = next(calls)
-    for call in calls:
-        yield earlier
-        earlier = call
-    yield earlier
 
 
 def _tile_shape(method: Method, group_sizes: np.ndarray, alone: bool) -> tuple[int, int, int]:

@@ -97,3 +97,10 @@ def test_a_long_call_shows_how_far_it_is(monkeypatch, capsys):
     jh.show_progress()
     jh.price(contracts, MODEL, MARKET, FAST)
     assert "1 of 2" in capsys.readouterr().err
+
+
+def test_threads_keep_the_callers_precision_and_order(single_precision):
+    maturities = np.linspace(0.2, 2, 11)
+    together = jh.price(option(maturity=maturities), MODEL, MARKET, FAST)
+    each = [jh.price(option(maturity=maturity), MODEL, MARKET, FAST) for maturity in maturities]
+    np.testing.assert_array_equal(together, np.array(each), strict=True)

@@ -98,6 +98,9 @@ class FiniteDifference(Method):
             else jumps.intensity * option.maturity / (_JUMPS_PER_STEP * self._sizes(option, model, market, 0).time)
         )
 
+    def _suits_threads(self) -> bool:
+        return self.grid == Grid()
+
     def _is_fixed_for(self, model: Model) -> bool:
         return super()._is_fixed_for(model) and not has_jumps(model)
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxheston._descriptions.contract import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._methods.fd.events.frame import can_move_nodes
 from jaxheston._methods.fd.grid.nodes import Level
 from jaxheston._methods.fd.grid.presets import Sizes
 from jaxheston._methods.fd.steppers.adi import ADI
@@ -37,8 +36,8 @@ class FlatVolatility(Method):
     def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
         return ("spot", "v0", "strike", "kind")
 
-    def _takes_curves_freely(self, option: Option) -> bool:
-        return can_move_nodes(option)
+    def _suits_threads(self) -> bool:
+        return True
 
     def _solve(self, option: Option, model: Model, market: Market) -> None:
         return None
