@@ -22,8 +22,8 @@ lint: $(READY)
 	$(BIN)/mypy
 
 notebooks: $(READY)
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --to notebook --execute --inplace \
-		--ExecutePreprocessor.timeout=1200 --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/python -m nbconvert --to notebook \
+		--execute --inplace --ExecutePreprocessor.timeout=1200 --ExecutePreprocessor.record_timing=False
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict

@@ -61,16 +61,16 @@ def _leverage(sigma: float) -> None:
         peer.TODAY, local.times.tolist(), local.spots.tolist(), ql.Matrix(local.values.T.tolist()), peer.DAY_COUNT
     )
     theirs.enableExtrapolation()
-    dates = [peer.date(time) for time in np.unique(maturity)]
+    end = peer.date(maturity.max())
     # The settings of QuantLib's own tests.
     settings = ql.HestonSLVFokkerPlanckFdmParams(
         201, 501, 200, 30, 2.0, 0, 2, 0.1, 1e-4, 10000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5,
         ql.FdmHestonGreensFct.Gaussian, ql.FdmSquareRootFwdOp.Log, ql.FdmSchemeDesc.ModifiedCraigSneyd(),
     )  # fmt: skip
     rivals = {
-        "HestonSLVFDMModel": lambda: ql.HestonSLVFDMModel(theirs, process, dates[-1], settings, False, dates[:-1]),
+        "HestonSLVFDMModel": lambda: ql.HestonSLVFDMModel(theirs, process, end, settings),
         "HestonSLVMCModel": lambda: ql.HestonSLVMCModel(
-            theirs, process, ql.MTBrownianGeneratorFactory(1), dates[-1], 365, 201, 2**15
+            theirs, process, ql.MTBrownianGeneratorFactory(1), end, 365, 201, 2**15
         ),
     }
     ours = surface.leverage(1.0).leverage

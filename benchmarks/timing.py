@@ -42,4 +42,4 @@ def in_new_process(arguments: list[str], cores: int | None = None, **environment
 
 
 def report(name: str, value: str) -> None:
-    print(f"{name:<66}{value}", flush=True)
+    print(f"{name:<65} {value}", flush=True)

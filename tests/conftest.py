@@ -14,6 +14,13 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+
+def pytest_configure(config):
+    """Files and workers compile many of the same programs, so let them share."""
+    jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache/programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
