@@ -14,7 +14,7 @@ markdown_extensions: [tables, admonition, pymdownx.highlight, pymdownx.superfenc
 
 plugins:
   - search
-  - mkdocs-jupyter: { include: ["*.ipynb"], execute: false, include_source: true, custom_mathjax_url: "" }
+  - mkdocs-jupyter: { include: ["*.ipynb"], execute: false, include_source: true, cache: false, custom_mathjax_url: "" }
   - mkdocstrings:
       handlers:
         python:

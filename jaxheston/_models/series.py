@@ -13,7 +13,8 @@ def cosine_and_sine(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A CPU runs this polynomial on whole vectors, and its own sine on one number at a time."""
     turns = angle / (2 * math.pi)
     quarter = (turns - jnp.round(turns, 0)) * (math.pi / 2)
-    square, cosine, sine = quarter * quarter, 0.0, 0.0
+    square = quarter * quarter
+    cosine = sine = jnp.zeros_like(square)
     for order in range(16, -1, -2):
         cosine, sine = 1 / math.factorial(order) - square * cosine, 1 / math.factorial(order + 1) - square * sine
     sine *= quarter
