@@ -2,8 +2,10 @@ site_name: jaxheston
 site_description: Differentiable Heston pricing, Greeks and calibration on JAX
 strict: true
 use_directory_urls: false
-exclude_docs: site_hooks.py
+exclude_docs: site_*.py
 hooks: [docs/site_hooks.py]
+
+extra_css: [site.css]
 
 theme:
   name: material
@@ -18,7 +20,16 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          options: { show_root_heading: true, show_root_full_path: false, show_source: false, show_bases: false, separate_signature: true, docstring_style: null, heading_level: 3 }
+          options:
+            docstring_section_style: list
+            extensions: [dataclasses, docs/site_signatures.py]
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 
 validation: { unrecognized_links: warn, anchors: warn }
 

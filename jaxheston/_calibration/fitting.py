@@ -41,15 +41,16 @@ def calibrate(
 ) -> Fit:
     """Fit a model to `quotes`, or to several `Quotes` at once, such as vanillas and barriers.
 
-    model: "heston", "bates", "slv" or a `Model` class of your own.
-    breaks: times in years, or "expiries", at which θ, σ and ρ may change.
-    mixing: for "slv", the share of the Heston fit's σ to keep. By default the highest up to 1 that fits.
-    initial: where to start, by default from the smiles. It implies its own type and pieces.
-    optimizer: any Optax optimizer; by default `levenberg_marquardt()`.
-    bounds: {name: (lowest, highest)}. They hold at every step.
-    fixed: {name: value}, or names to hold at `initial`.
-    starts: the number of starting points, of which the best result is kept.
-    progress: called after each step with the count of steps and the loss.
+    Args:
+        model: "heston", "bates", "slv" or a `Model` class of your own.
+        breaks: times in years, or "expiries", at which θ, σ and ρ may change.
+        mixing: for "slv", the share of the Heston fit's σ to keep. By default the highest up to 1 that fits.
+        initial: where to start, by default from the smiles. It implies its own type and pieces.
+        optimizer: any Optax optimizer; by default `levenberg_marquardt()`.
+        bounds: {name: (lowest, highest)}. They hold at every step.
+        fixed: {name: value}, or names to hold at `initial`.
+        starts: the number of starting points, of which the best result is kept.
+        progress: called after each step with the count of steps and the loss.
 
     `Loss` describes the other arguments.
     """

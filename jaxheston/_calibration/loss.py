@@ -51,12 +51,14 @@ class Loss:
 
     It is differentiable in the model and works under `jit`, for loops of your own.
 
-    method: by default `Fourier` for European quotes and `ADI` for the rest.
-    loss: "vol" for residuals in implied volatility, or "price" for prices over the spot.
-    weights: a number per quote, or "spread" for the inverse square of the bid-ask spread.
-    feller_penalty: the weight on max(σ² − 2κθ, 0)².
-    prior, prior_weight: a pull toward an earlier model, on the squared changes in the logs of positive parameters,
-        and in the others themselves.
+    Args:
+        method: by default `Fourier` for European quotes and `ADI` for the rest.
+        loss: "vol" for residuals in implied volatility, or "price" for prices over the spot.
+        weights: a number per quote, or "spread" for the inverse square of the bid-ask spread.
+        feller_penalty: the weight on max(σ² − 2κθ, 0)².
+        prior: an earlier model to pull toward.
+        prior_weight: the weight on the squared changes from it, in the logs of positive parameters
+            and in the others themselves.
     """
 
     def __init__(

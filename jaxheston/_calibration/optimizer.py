@@ -30,11 +30,12 @@ def levenberg_marquardt(damping: float = 1e-3, max_step: float = 1.5) -> optax.G
     update returns to the best point and tries a shorter one, so each step costs one evaluation.
     λ starts at `damping`, and no parameter moves by more than `max_step`.
 
-    >>> optimizer = levenberg_marquardt()
-    >>> x = jnp.array([1.0])
-    >>> step, _ = optimizer.update(2 * x, optimizer.init(x), x, value=x @ x, curvature=2 * jnp.eye(1))
-    >>> round(float(x[0] + step[0]), 2)
-    0.0
+    Examples:
+        >>> optimizer = levenberg_marquardt()
+        >>> x = jnp.array([1.0])
+        >>> step, _ = optimizer.update(2 * x, optimizer.init(x), x, value=x @ x, curvature=2 * jnp.eye(1))
+        >>> round(float(x[0] + step[0]), 2)
+        0.0
 
     Reference: D. Marquardt, Journal of the Society for Industrial and Applied Mathematics 11(2), 1963.
     """

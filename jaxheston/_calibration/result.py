@@ -51,15 +51,17 @@ class Recipe(NamedTuple):
 class Fit:
     """A calibrated `model`, with the `market` to price in.
 
-    converged: whether a further Gauss-Newton step could not lower the loss materially.
-    standard_errors: by parameter, or by piece as in "theta[2]"; 0 if it was fixed, and infinite if the quotes
-        leave it open.
-    history: the lowest loss after each step.
-    quotes: arrays with an entry per quote: kind (+1 or −1), strike, maturity, forward, price,
-        model_price, bid, ask, vol and model_vol. NaN marks what a quote does not have.
-    notes: what was inferred while reading the quotes, and what to try if the fit is poor.
-    mixing, local_vol: for model="slv", the share of the Heston fit's σ that was kept, and the local volatility
-        as a table. It has converged if the model reproduces that, and `price` reproduces the model's volatilities.
+    Attributes:
+        converged: whether a further Gauss-Newton step could not lower the loss materially.
+        standard_errors: by parameter, or by piece as in "theta[2]"; 0 if it was fixed, and infinite if the quotes
+            leave it open.
+        history: the lowest loss after each step.
+        quotes: arrays with an entry per quote: kind (+1 or −1), strike, maturity, forward, price,
+            model_price, bid, ask, vol and model_vol. NaN marks what a quote does not have.
+        notes: what was inferred while reading the quotes, and what to try if the fit is poor.
+        mixing: for model="slv", the share of the Heston fit's σ that was kept.
+        local_vol: for model="slv", the local volatility as a table. Such a fit has converged if the model
+            reproduces that, and `price` reproduces the model's volatilities.
     """
 
     model: Model

@@ -102,8 +102,9 @@ class Option:
     `exercise` is "european", "american" or a `Bermudan`.
     `payoff` is a `Digital`, or a JAX function `(spot, strike) -> value` that takes the place of `kind`.
 
-    >>> Option(kind=["call", "put"], strike=100, maturity=1).strike
-    100.0
+    Examples:
+        >>> Option(kind=["call", "put"], strike=100, maturity=1).strike
+        100.0
     """
 
     kind: Any = None
@@ -178,8 +179,9 @@ class Option:
     ) -> "Option":
         """`cash` at maturity if the spot has stayed between both levels.
 
-        >>> Option.double_no_touch(lower=1.2, upper=1.5, maturity=1).barrier.upper
-        1.5
+        Examples:
+            >>> Option.double_no_touch(lower=1.2, upper=1.5, maturity=1).barrier.upper
+            1.5
         """
         if lower is None or upper is None:
             raise ValueError("A double-no-touch needs a lower and an upper level.")

@@ -39,8 +39,10 @@ class Bates(Heston):
 
     The drift is compensated, so forwards are those of the market.
 
-    >>> Bates(v0=0.04, kappa=2, theta=0.04, sigma=0.25, rho=-0.5, jump_intensity=0.2, jump_mean=-0.5, jump_std=0.4).rho
-    -0.5
+    Examples:
+        >>> jumps = {"jump_intensity": 0.2, "jump_mean": -0.5, "jump_std": 0.4}
+        >>> Bates(v0=0.04, kappa=2, theta=0.04, sigma=0.25, rho=-0.5, **jumps).rho
+        -0.5
 
     Reference: D. Bates, Review of Financial Studies 9(1), 1996.
     """

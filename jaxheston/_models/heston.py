@@ -28,8 +28,9 @@ class Heston(Model):
 
     Each but `v0` may be `Piecewise` in time.
 
-    >>> Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7).rho
-    -0.7
+    Examples:
+        >>> Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7).rho
+        -0.7
 
     Reference: S. Heston, Review of Financial Studies 6(2), 1993.
     """

@@ -37,9 +37,11 @@ def parameter(
 ) -> Any:
     """A field of a `Model` that is validated, differentiated, calibrated and saved.
 
-    valid: the range outside which it is refused, with `hint` added to the message.
-    bounds, guess: where a calibration searches by default, and where it starts.
-    piecewise: whether a `Piecewise` may stand for it.
+    Args:
+        valid: the range outside which it is refused, with `hint` added to the message.
+        bounds: where a calibration searches by default.
+        guess: where it starts.
+        piecewise: whether a `Piecewise` may stand for it.
     """
     declared = Parameter(Range(*valid, guess, hint=hint), bounds, guess, piecewise)
     return dataclasses.field(metadata={"parameter": declared})

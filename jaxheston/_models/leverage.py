@@ -37,9 +37,10 @@ class Leverage:
 
     It is linear in time and in the log of the spot, and flat beyond its edges.
 
-    >>> table = Leverage(times=[0, 1], spots=[50, 200], values=[[1.2, 0.8], [1.4, 1.0]])
-    >>> round(float(table.at(100, 0.5)), 4)
-    1.1
+    Examples:
+        >>> table = Leverage(times=[0, 1], spots=[50, 200], values=[[1.2, 0.8], [1.4, 1.0]])
+        >>> round(float(table.at(100, 0.5)), 4)
+        1.1
     """
 
     times: Numbers

@@ -24,8 +24,9 @@ from jaxheston._descriptions.validation import (
 class Piecewise:
     """`values[i]` holds up to `times[i]`, and the last value from then on.
 
-    >>> float(Piecewise(times=[0.1, 0.45], values=[0.03, 0.06, 0.05]).at(0.2).round(2))
-    0.06
+    Examples:
+        >>> float(Piecewise(times=[0.1, 0.45], values=[0.03, 0.06, 0.05]).at(0.2).round(2))
+        0.06
     """
 
     times: Numbers

@@ -18,9 +18,10 @@ class StochasticLocalVol(Heston):
     `leverage` is a `Leverage` table, or a function `(spot, time)` written with `jax.numpy`.
     A leverage of 1 is Heston, and σ = 0 is local volatility. `calibrate(quotes, model="slv")` fits one to a market.
 
-    >>> model = StochasticLocalVol(v0=0.04, kappa=2, theta=0.04, sigma=0.5, rho=-0.5, leverage=lambda s, t: 100 / s)
-    >>> model.leverage(80, 0.0)
-    1.25
+    Examples:
+        >>> model = StochasticLocalVol(v0=0.04, kappa=2, theta=0.04, sigma=0.5, rho=-0.5, leverage=lambda s, t: 100 / s)
+        >>> model.leverage(80, 0.0)
+        1.25
     """
 
     leverage: Any

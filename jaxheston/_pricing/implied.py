@@ -43,8 +43,9 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
     dividends, each element inverts a finite-difference Black-Scholes price. Derivatives come from
     the implicit function theorem.
 
-    >>> round(float(implied_vol(7.965567455, Option(kind="call", strike=100, maturity=1), Market(spot=100))), 8)
-    0.2
+    Examples:
+        >>> round(float(implied_vol(7.965567455, Option(kind="call", strike=100, maturity=1), Market(spot=100))), 8)
+        0.2
     """
     # The price rides in v0's place, to take part in the checks of shape and type.
     inputs = typed_inputs(option, unchecked(FLAT, v0=as_numbers("price", price)), market)

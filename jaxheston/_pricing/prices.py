@@ -25,11 +25,12 @@ def price(option: Option, model: Model, market: Market, method: Method = DEFAULT
     Spots and values of v0 share a solve, and so do strikes unless there is a barrier or a leverage
     function. A chain costs one solve per maturity, in whatever shape it comes.
 
-    >>> from jaxheston import Heston
-    >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
-    >>> call = Option(kind="call", strike=100, maturity=1)
-    >>> round(float(price(call, model, Market(spot=100, rate=0.025))), 3)
-    8.895
+    Examples:
+        >>> from jaxheston import Heston
+        >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
+        >>> call = Option(kind="call", strike=100, maturity=1)
+        >>> round(float(price(call, model, Market(spot=100, rate=0.025))), 3)
+        8.895
     """
     inputs = Inputs(option, model, market)
     if (found := single.prices_of_one_solve(price_task, inputs, method)) is not None:

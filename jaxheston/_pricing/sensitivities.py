@@ -46,11 +46,12 @@ class Greeks:
 def greeks(option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:
     """The price and all Greeks, each with the broadcast shape of the inputs.
 
-    >>> from jaxheston import Heston
-    >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
-    >>> call = Option(kind="call", strike=100, maturity=1)
-    >>> round(float(greeks(call, model, Market(spot=100, rate=0.025)).delta), 2)
-    0.67
+    Examples:
+        >>> from jaxheston import Heston
+        >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
+        >>> call = Option(kind="call", strike=100, maturity=1)
+        >>> round(float(greeks(call, model, Market(spot=100, rate=0.025)).delta), 2)
+        0.67
     """
     check_method(method, for_greeks=True)
     results = evaluate(GREEKS, Inputs(option, model, market), method)

@@ -108,11 +108,12 @@ def solve(
     With an absolute `tolerance`, the method is refined until the estimate is within it. If it
     cannot be, there is a warning, and `tolerance_met` is false for those elements.
 
-    >>> from jaxheston import Heston
-    >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
-    >>> call = Option(kind="call", strike=100, maturity=1)
-    >>> bool(solve(call, model, Market(spot=100, rate=0.025)).error < 1e-3)
-    True
+    Examples:
+        >>> from jaxheston import Heston
+        >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
+        >>> call = Option(kind="call", strike=100, maturity=1)
+        >>> bool(solve(call, model, Market(spot=100, rate=0.025)).error < 1e-3)
+        True
     """
     inputs, met = Inputs(option, model, market), None
     tolerance = None if tolerance is None else require("tolerance", tolerance, POSITIVE)

@@ -15,11 +15,13 @@ from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, require_o
 class Filters:
     """What `read_quotes` leaves out. None turns a limit off.
 
-    min_days, max_years: the range of times to expiry.
-    max_deviations: the largest |log(K/F)|/(σ√T), with σ the expiry's at-the-money volatility.
-    out_of_the_money: whether to use only calls at or above the forward and puts below it.
-    stale_days: the most days since the last trade, where the source says.
-    arbitrage: whether to drop quotes that allow a vertical, butterfly or calendar arbitrage across the spread.
+    Args:
+        min_days: the shortest time to expiry.
+        max_years: the longest.
+        max_deviations: the largest |log(K/F)|/(σ√T), with σ the expiry's at-the-money volatility.
+        out_of_the_money: whether to use only calls at or above the forward and puts below it.
+        stale_days: the most days since the last trade, where the source says.
+        arbitrage: whether to drop quotes that allow a vertical, butterfly or calendar arbitrage across the spread.
     """
 
     min_days: float | None = 7

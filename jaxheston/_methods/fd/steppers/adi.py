@@ -25,12 +25,13 @@ from jaxheston._models.interface import Model
 class ADI(FiniteDifference):
     """Finite differences with ADI time steps. Prices every contract under every model.
 
-    scheme: "douglas", "cs" (Craig-Sneyd), "mcs" (Modified Craig-Sneyd) or "hv" (Hundsdorfer-Verwer).
-    accuracy: "fast", "standard" or "high". Sets the grid, unless `grid` is given.
-    weight: the scheme's θ. By default ½, ½, ⅓ and ½ + √3/6.
-    damping: how many steps after maturity and after each date become two implicit half steps.
-    extrapolate: whether to combine the grid with a coarser one by Richardson extrapolation.
-    early_exercise: "splitting" (Ikonen and Toivanen's multiplier) or "projection".
+    Args:
+        scheme: "douglas", "cs" (Craig-Sneyd), "mcs" (Modified Craig-Sneyd) or "hv" (Hundsdorfer-Verwer).
+        accuracy: "fast", "standard" or "high". Sets the grid, unless `grid` is given.
+        weight: the scheme's θ. By default ½, ½, ⅓ and ½ + √3/6.
+        damping: how many steps after maturity and after each date become two implicit half steps.
+        extrapolate: whether to combine the grid with a coarser one by Richardson extrapolation.
+        early_exercise: "splitting" (Ikonen and Toivanen's multiplier) or "projection".
     """
 
     scheme: str = "mcs"
