@@ -35,6 +35,7 @@ _JUMPS_PER_STEP = 0.15
 _TRACED_HEADROOM = 8  # where their frequency is not known before compiling, there is room for this many times the steps
 # The estimate's weights on the change from a coarser level, and on what extrapolation changed. From random contracts.
 _BY_LEVEL, _BY_EXTRAPOLATION = 1.2, 0.025
+_AMERICAN_MARGIN = 1.5  # an exercise boundary falls anywhere between nodes, so levels converge less regularly
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -208,7 +209,8 @@ class FiniteDifference(Method):
         cut_off = truncation_error(frame, solved[0].values, scales.extents, market.spot / scale, model.v0)
         cut_off *= scale if option.payoff is None else 1.0
         rounding = 100 * jnp.finfo(best.dtype).eps * (value_unit(option) + jnp.abs(best[0]))
-        return _BY_LEVEL * by_level + _BY_EXTRAPOLATION * by_extrapolation + cut_off + rounding
+        margin = _AMERICAN_MARGIN if is_american(option) else 1
+        return margin * (_BY_LEVEL * by_level + _BY_EXTRAPOLATION * by_extrapolation) + cut_off + rounding
 
     def _exercise_region(self, frame: Frame, state: State, step: Schedule) -> jax.Array:
         """The lowest and highest spot at which to exercise after this step, for each variance."""
