@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,6 +6,10 @@ import pytest
 from hypothesis import settings
 
 from jaxheston._pricing.compilation import CPU_OPTIONS
+
+# The workers fill the cores, so splitting a compilation over threads only adds work. So does collecting during a trace.
+CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
+gc.set_threshold(100_000)
 
 # Most of the time here goes into compiling, so give programs under grad and jit the quick options too.
 os.environ["XLA_FLAGS"] = " ".join(f"--{name}={str(value).lower()}" for name, value in CPU_OPTIONS.items())

@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jaxheston as jh
 from benchmarks import peer
@@ -24,6 +25,7 @@ print(json.dumps(jax.device_get(jh.shard(jh.price)(CONTRACTS, MODEL, MARKET, FAS
 """
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_single_device_prices_and_gradient():
     sharded = jh.shard(jh.price)(CONTRACTS, MODEL, MARKET, FAST)
     assert len(sharded.sharding.device_set) == 2
@@ -42,6 +44,7 @@ def test_greeks_with_a_model_per_option():
     )
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_device_prices():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -44,6 +44,7 @@ def test_dax_through_adi(dax, initial):
     assert squared_error(fit) == approx(177.2, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [optax.lbfgs(), optax.adam(0.05), optax.MultiSteps(optax.adam(0.05), 2), optax.lookahead(optax.adam(0.05), 5, 0.5)],

@@ -145,6 +145,7 @@ def test_a_payoff_function_matches_its_replication():
     assert jh.price(option(None, 95, payoff=capped), MODEL, MARKET) == approx(expected, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kappa", "sigma"), [(10.5, 3.0), (70.0, 10.0)])
 def test_gradients_stay_sound_at_a_large_volatility_of_variance(kappa, sigma):
     def price(sigma, method):
