@@ -42,6 +42,7 @@ def test_python_examples(block, capsys):
 
 
 @pytest.mark.parametrize("block", blocks("sh"))
+@pytest.mark.slow
 def test_shell_examples(block, tmp_path_factory):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp())}

@@ -29,6 +29,7 @@ def test_benchop_double_no_touch():
     np.testing.assert_allclose(found, [0.933801, 0.914799, 0.592983], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_leverage_of_one_is_heston_backward_and_forward():
     model, strikes = with_leverage(jh.Leverage(times=[0], spots=[100], values=[[1]])), np.linspace(60, 150, 10)
     expected = [peer.analytic(option(strike=strike), MODEL, MARKET) for strike in strikes]

@@ -50,6 +50,7 @@ def test_derivatives_follow_the_implicit_function_theorem():
     assert jax.hessian(implied)(price, 100.0) == pytest.approx(-volga / vega**3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_american_volatility_against_quantlib():
     contract = option(strike=110, exercise="american")
     low, price, high = (peer.black_scholes(contract, volatility, MARKET, 2000) for volatility in (0.29, 0.3, 0.31))

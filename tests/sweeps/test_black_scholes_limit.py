@@ -52,6 +52,7 @@ def test_european_digitals():
 
 @pytest.mark.parametrize("knock", ["out", "in"])
 @pytest.mark.parametrize("sides", ["lower", "upper", "lower upper"])
+@pytest.mark.slow
 def test_barriers(sides, knock):
     def contract(random, maturity, levels, terms):
         if " " in sides:  # the closed form needs a strike inside, and has no rebate
@@ -74,6 +75,7 @@ def test_barriers(sides, knock):
         ("double_no_touch", "lower upper", {}),
     ],
 )
+@pytest.mark.slow
 def test_touches(name, sides, terms):
     build = getattr(jh.Option, name)
     contracts = (

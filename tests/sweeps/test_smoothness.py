@@ -27,9 +27,8 @@ CONTRACTS = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", ["heston", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("bates", "piecewise", "slv"))]
-)
+@pytest.mark.parametrize("kind", ["heston", "bates", "piecewise", "slv"])
+@pytest.mark.slow
 def test_prices_are_smooth(kind):
     moves, jumps = np.linspace(0.96, 1.04, 9), {}
     for _, model, market, maturity, deviation in random_cases(kind, 3, 7):

@@ -111,6 +111,7 @@ def test_an_interrupted_run_leaves_the_earlier_result(tmp_path):
     assert (tmp_path / "out.csv").read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_rows_with_jumps_beside_a_piecewise_model():
     model = dataclasses.replace(MODEL, theta=jh.Piecewise(times=[2.0], values=[MODEL.theta, 0.5]))
     jumps = {"jump_intensity": 0.5, "jump_mean": -0.2, "jump_std": 0.1}
@@ -128,6 +129,7 @@ def test_rows_with_jumps_beside_a_piecewise_model():
     assert np.isnan(priced.d_jump_intensity[0]) and priced.d_jump_intensity[1] > 0
 
 
+@pytest.mark.slow
 def test_touches_as_traders_name_them():
     rows = [
         {"kind": "One Touch", "barrier": 115},

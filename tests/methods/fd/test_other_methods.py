@@ -19,6 +19,7 @@ def name_of(method):
 
 
 @pytest.mark.parametrize("method", [*STEPPERS, jh.MethodOfLines(), jh.ComponentwiseSplitting()], ids=name_of)
+@pytest.mark.slow
 def test_europeans(method):
     assert per_hundred(jh.price(*europeans(HOUT_FOULON), method), HOUT_FOULON).max() < 5e-3
 
