@@ -1,21 +1,21 @@
 # The public names. Type checkers read them here, and so does __init__.py.
-from ._batch.scenarios import scenarios as scenarios
-from ._batch.sharding import shard as shard
-from ._calibration.fitting import calibrate as calibrate
-from ._calibration.fitting import calibrate_many as calibrate_many
-from ._calibration.loss import Loss as Loss
-from ._calibration.optimizer import levenberg_marquardt as levenberg_marquardt
+from ._calibration.calibrate import calibrate as calibrate
+from ._calibration.calibrate import calibrate_many as calibrate_many
+from ._calibration.optimisers.levenberg_marquardt import levenberg_marquardt as levenberg_marquardt
+from ._calibration.problem.loss import Loss as Loss
 from ._calibration.quotes.quotes import Quotes as Quotes
 from ._calibration.quotes.screening import Filters as Filters
-from ._calibration.result import Fit as Fit
-from ._calibration.risk import quote_risk as quote_risk
-from ._descriptions.contract import Barrier as Barrier
-from ._descriptions.contract import Bermudan as Bermudan
-from ._descriptions.contract import Digital as Digital
-from ._descriptions.contract import Option as Option
+from ._calibration.report.fit import Fit as Fit
+from ._calibration.report.risk import quote_risk as quote_risk
+from ._contracts.option import Barrier as Barrier
+from ._contracts.option import Bermudan as Bermudan
+from ._contracts.option import Digital as Digital
+from ._contracts.option import Option as Option
 from ._descriptions.market import Curve as Curve
 from ._descriptions.market import Dividends as Dividends
 from ._descriptions.market import Market as Market
+from ._descriptions.piecewise import Piecewise as Piecewise
+from ._execution.progress import show_progress as show_progress
 from ._files.books.pricing import price_book as price_book
 from ._files.cache import enable_cache as enable_cache
 from ._files.fits import load_fit as load_fit
@@ -38,15 +38,15 @@ from ._models.interface import Model as Model
 from ._models.interface import parameter as parameter
 from ._models.jumps import Jumps as Jumps
 from ._models.leverage import Leverage as Leverage
-from ._models.piecewise import Piecewise as Piecewise
 from ._models.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
+from ._pricing.greeks import Greeks as Greeks
+from ._pricing.greeks import greeks as greeks
 from ._pricing.implied import implied_vol as implied_vol
-from ._pricing.prices import price as price
-from ._pricing.progress import show_progress as show_progress
-from ._pricing.sensitivities import Greeks as Greeks
-from ._pricing.sensitivities import greeks as greeks
-from ._pricing.solution import ExerciseBoundary as ExerciseBoundary
-from ._pricing.solution import Solution as Solution
-from ._pricing.solution import solve as solve
+from ._pricing.price import price as price
+from ._pricing.scenarios import scenarios as scenarios
+from ._pricing.sharding import shard as shard
+from ._pricing.solve import ExerciseBoundary as ExerciseBoundary
+from ._pricing.solve import Solution as Solution
+from ._pricing.solve import solve as solve
 
 __version__: str

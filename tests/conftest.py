@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxheston._pricing.compilation import CPU_OPTIONS
+from jaxheston._execution.programs import CPU_OPTIONS
 
 # The workers fill the cores, so splitting a compilation over threads only adds work. So does collecting during a trace.
 CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1

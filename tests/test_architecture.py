@@ -3,7 +3,17 @@ import ast
 import jaxheston as jh
 from tests.support import ROOT
 
-LAYERS = ["_descriptions", "_models", "_methods", "_pricing", "_batch", "_calibration", "_files", "_cli"]
+LAYERS = [
+    "_descriptions",
+    "_contracts",
+    "_models",
+    "_methods",
+    "_execution",
+    "_pricing",
+    "_calibration",
+    "_files",
+    "_cli",
+]
 FRONT_END = {"pandas", "matplotlib", "typer", "rich"}
 
 

@@ -57,7 +57,7 @@ def book(
         )
         tally = write_book(file, out, request)
         if fit is not None and risk.wanted and tally.failed < tally.rows:
-            from jaxheston._calibration.risk import risk_of_slopes
+            from jaxheston._calibration.report.risk import risk_of_slopes
 
             risk.write(fit, risk_of_slopes(fit, tally.slopes[None])[0])
     for note in tally.notes:

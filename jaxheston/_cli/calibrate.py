@@ -127,7 +127,7 @@ def calibrate(
         raise ValueError("Give a file of quotes, or --sample for the DAX surface.")
     options.check_picture("--plot", plot)
     configure_jax(method.single)
-    from jaxheston._calibration.plan import Plan
+    from jaxheston._calibration.settings import Settings
     from jaxheston._files import fits
     from jaxheston._files.quotes.reader import sample_path
     from jaxheston._files.tables import output
@@ -135,7 +135,7 @@ def calibrate(
     file = file or sample_path()
     output.check_outputs((file, fit_flags.prior), out, plot, rows)
     settings = fit_flags.settings() | given(method=method.choose() if method.name or method.accuracy else None)
-    Plan(**settings)  # a mistake should not wait for the file to be read
+    Settings(**settings)  # a mistake should not wait for the file to be read
     with display.working("Reading the quotes"):
         quotes = jh.read_quotes(
             file,

@@ -37,7 +37,7 @@ def working(first: str) -> Iterator[Callable[[str], None]]:
         from rich.console import Console
         from rich.text import Text
 
-        from jaxheston._pricing.progress import shown_by
+        from jaxheston._execution.progress import shown_by
 
         status = Console(stderr=True).status(Text(first))
         with status, shown_by(lambda detail: status.update(Text(f"{first}: {detail}" if detail else first))):

@@ -155,7 +155,7 @@ class RiskFlags:
     def check(self, model: ModelFlags, fit: "jh.Fit | None") -> None:
         if not self.wanted:
             return
-        from jaxheston._calibration.risk import check_risk_is_known
+        from jaxheston._calibration.report.risk import check_risk_is_known
 
         check_picture("--risk-plot", self.picture)
         if fit is None or model.parameters():

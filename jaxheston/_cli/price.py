@@ -45,7 +45,7 @@ def price(
     with display.working("Pricing"):
         record = _results(option, model, market, method, tolerance, greeks)
         if fit is not None and risk.wanted:
-            from jaxheston._calibration.risk import risk_in_market
+            from jaxheston._calibration.report.risk import risk_in_market
 
             risk.write(fit, risk_in_market(option, fit, market, method))
     if as_json:
@@ -62,9 +62,9 @@ def _results(
 ) -> dict[str, Any]:
     import jax
 
+    from jaxheston._execution.inputs import batch_shape
     from jaxheston._models.interface import named_values
-    from jaxheston._pricing.inputs import batch_shape
-    from jaxheston._pricing.results import GREEK_NAMES
+    from jaxheston._pricing.result_table import GREEK_NAMES
 
     if batch_shape(market):
         raise ValueError(

@@ -10,7 +10,7 @@ def configure_jax(single_precision: bool = False, every_core: bool = False) -> N
     """The precision, the cache of programs, and if asked a device for each core."""
     import jax
 
-    from jaxheston._pricing.cores import usable_cores
+    from jaxheston._execution.cores import usable_cores
 
     if (
         every_core

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxheston._files.programs import ProgramStore, is_private
-from jaxheston._pricing.compilation import use_store
+from jaxheston._execution.programs import use_store
+from jaxheston._files.program_store import ProgramStore, is_private
 
 _MAX_BYTES = 1_000_000_000
 _OWN_FILES = ("cpu-*/program-*", "cpu-*/*-cache", "program-*")

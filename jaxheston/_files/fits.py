@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxheston._calibration.penalties import Pull
-from jaxheston._calibration.result import QUOTE_COLUMNS, Fit, LocalRecipe, Recipe
-from jaxheston._calibration.space import Box, logarithmic
-from jaxheston._descriptions.contract import Barrier, Bermudan, Cash, Digital, Option
+from jaxheston._calibration.problem.parameters import Box, logarithmic
+from jaxheston._calibration.problem.penalties import Pull
+from jaxheston._calibration.report.fit import QUOTE_COLUMNS, Fit, LocalRecipe, Recipe
+from jaxheston._contracts.option import Barrier, Bermudan, Cash, Digital, Option
 from jaxheston._descriptions.market import Curve, Dividends, Market
+from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._files.tables.output import replacing
 from jaxheston._models import catalogue  # noqa: F401  (it defines the models that a file may name)
 from jaxheston._models.heston import Heston
 from jaxheston._models.interface import Model, check_one_model, named_values, parameters_of
 from jaxheston._models.leverage import Leverage
-from jaxheston._models.piecewise import Piecewise
 
 FORMAT, VERSION = "jaxheston-fit", 2
 _MAX_BYTES = 500_000_000

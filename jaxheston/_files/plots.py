@@ -9,11 +9,11 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure, SubFigure
 
-from jaxheston._calibration.result import Fit
+from jaxheston._calibration.report.fit import Fit
+from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._files.tables.output import replacing
 from jaxheston._models.interface import Model, parameters_of
-from jaxheston._models.piecewise import Piecewise
 
 _MAX_SMILES = 12
 _DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]

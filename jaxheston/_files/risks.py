@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxheston._calibration.result import Fit
+from jaxheston._calibration.report.fit import Fit
 from jaxheston._files.plots import expiry_label, save_figure
 from jaxheston._files.tables.output import replacing
 

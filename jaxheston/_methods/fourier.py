@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxheston._descriptions.contract import Digital, Option, sign
+from jaxheston._contracts.option import Digital, Option, sign
 from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import (
+from jaxheston._contracts.option import (
     Option,
     exercise_times,
     is_american,

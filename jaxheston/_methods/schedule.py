@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, exercise_times, is_american, is_european, monitoring_times
+from jaxheston._contracts.option import Option, exercise_times, is_american, is_european, monitoring_times
 from jaxheston._descriptions.dates import SAME_DATE, falls_due, maturity_rounding
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers

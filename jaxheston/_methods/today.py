@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import (
+from jaxheston._contracts.option import (
     Option,
     breached,
     exercise_times,

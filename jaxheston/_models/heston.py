@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 
+from jaxheston._descriptions.piecewise import Piecewise, combined
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import as_numbers, is_traced
 from jaxheston._models.interface import Coefficients, Convention, Model, Smile, Spread, Step, parameter
-from jaxheston._models.piecewise import Piecewise, combined
 from jaxheston._models.series import complex_mean_decay, log1p_ratio, mean_decay, reciprocal, root
 
 T = TypeVar("T")

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.validation import Range, check_fields, check_type, require
 from jaxheston._models.jumps import Jumps
-from jaxheston._models.piecewise import Piecewise
 
 
 class Parameter(NamedTuple):

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import Option, is_european, sign
+from jaxheston._contracts.option import Option, is_european, sign
 from jaxheston._descriptions.market import Market, accrued, discount, forward
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._execution.batch import ContractList
+from jaxheston._execution.inputs import typed_inputs
+from jaxheston._execution.run import Placement, run_tiles
+from jaxheston._execution.task import Results, Solve
 from jaxheston._methods import black
 from jaxheston._methods.fd.steppers.flat_volatility import FlatVolatility
 from jaxheston._models.heston import Heston
 from jaxheston._models.interface import Model
-from jaxheston._pricing import prices
-from jaxheston._pricing.contract_list import ContractList
 from jaxheston._pricing.evaluate import evaluate_list
-from jaxheston._pricing.inputs import typed_inputs
-from jaxheston._pricing.solves import Results, Solve
-from jaxheston._pricing.tiles import Placement, run_tiles
+from jaxheston._pricing.price import PRICES, price
 
 FLAT = Heston(v0=0.04, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)
 
@@ -67,13 +67,13 @@ def black_volatility(price: jax.Array, option: Option, market: Market, maybe_sha
 
 def flat_price(volatility: Numbers, option: Option, market: Market) -> jax.Array:
     """The Black-Scholes price of any contract."""
-    return prices.price(option, unchecked(FLAT, v0=volatility**2), market, FlatVolatility())
+    return price(option, unchecked(FLAT, v0=volatility**2), market, FlatVolatility())
 
 
 def flat_prices(volatilities: np.ndarray, contracts: ContractList) -> np.ndarray:
     """`flat_price` of a list."""
     listed = contracts.take(np.arange(contracts.size), v0=volatilities**2)
-    return evaluate_list(prices.PRICES, listed, FlatVolatility(), Placement())["price"].astype(float)
+    return evaluate_list(PRICES, listed, FlatVolatility(), Placement())["price"].astype(float)
 
 
 def listed_with(values: Numbers, option: Option, market: Market) -> tuple[ContractList, tuple[int, ...]]:

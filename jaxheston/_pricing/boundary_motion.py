@@ -17,14 +17,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxheston._descriptions.contract import is_american
+from jaxheston._contracts.option import is_american
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._execution.inputs import Inputs
+from jaxheston._execution.task import Solve, bare_price
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.schedule import count_dates
 from jaxheston._models.interface import parameters_of
-from jaxheston._pricing.inputs import Inputs
-from jaxheston._pricing.solves import Solve, bare_price
 
 Leaves = Sequence[Any]
 

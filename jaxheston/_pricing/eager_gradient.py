@@ -10,12 +10,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.validation import is_traced
+from jaxheston._execution.batch import ContractList
+from jaxheston._execution.devices import explicit_mesh, on_host
+from jaxheston._execution.inputs import Inputs, check_dates, gather_inputs, typed_inputs
 from jaxheston._methods.method import Method
-from jaxheston._pricing.contract_list import ContractList
-from jaxheston._pricing.derivatives import gradients
-from jaxheston._pricing.devices import explicit_mesh, on_host
+from jaxheston._pricing.differentiation import gradients
 from jaxheston._pricing.evaluate import Job, as_list, evaluate
-from jaxheston._pricing.inputs import Inputs, check_dates, gather_inputs, typed_inputs
 
 
 def has_known_values(inputs: Inputs, method: Method) -> bool:

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import is_vanilla
+from jaxheston._contracts.option import is_vanilla
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.validation import is_traced
+from jaxheston._execution.across_strikes import across_strikes
+from jaxheston._execution.batch import ContractList
+from jaxheston._execution.devices import on_host
+from jaxheston._execution.inputs import Inputs, check_dates, gather_inputs, result_dtype, typed_inputs
+from jaxheston._execution.progress import bar, reporting
+from jaxheston._execution.run import Placement, prepared, run_tiles
+from jaxheston._execution.task import Results, Solve, Task
 from jaxheston._methods.fd.forward import Forward, has_forward_solve
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.interface import has_leverage
-from jaxheston._pricing.across_strikes import across_strikes
-from jaxheston._pricing.contract_list import ContractList
-from jaxheston._pricing.devices import on_host
-from jaxheston._pricing.inputs import Inputs, check_dates, gather_inputs, result_dtype, typed_inputs
-from jaxheston._pricing.progress import bar, reporting
-from jaxheston._pricing.solves import Results, Solve, Task
-from jaxheston._pricing.tiles import Placement, prepared, run_tiles
 from jaxheston._pricing.traced import run_traced
 
 _FEWEST_FORWARD = 8  # strikes of one maturity

@@ -11,11 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, is_european, is_vanilla
+from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
+from jaxheston._execution.batch import ContractList
+from jaxheston._execution.devices import on_host, without_explicit_axes
+from jaxheston._execution.inputs import batch_shape, check_dates, gather_inputs, result_dtype, sanitised, typed_inputs
+from jaxheston._execution.programs import compiled
 from jaxheston._pricing.black_scholes import (
     FLAT,
     black_of_list,
@@ -25,11 +29,7 @@ from jaxheston._pricing.black_scholes import (
     flat_prices,
     has_closed_form,
 )
-from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.contract_list import ContractList
-from jaxheston._pricing.devices import on_host, without_explicit_axes
 from jaxheston._pricing.evaluate import as_list
-from jaxheston._pricing.inputs import batch_shape, check_dates, gather_inputs, result_dtype, sanitised, typed_inputs
 
 _LOWEST, _HIGHEST = 1e-3, 2.999  # the volatilities searched by finite differences
 _MOST_ROUNDS = 40

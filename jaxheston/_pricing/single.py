@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxheston._execution.batch import ContractList, describe
+from jaxheston._execution.devices import solves_at_once
+from jaxheston._execution.inputs import Inputs, typed_inputs
+from jaxheston._execution.programs import is_under_transformation
+from jaxheston._execution.run import prepared, row_format, run_rows
+from jaxheston._execution.task import Task
 from jaxheston._methods.method import Method
-from jaxheston._pricing.compilation import is_under_transformation
-from jaxheston._pricing.contract_list import ContractList, describe
-from jaxheston._pricing.devices import solves_at_once
-from jaxheston._pricing.inputs import Inputs, typed_inputs
-from jaxheston._pricing.solves import Task
-from jaxheston._pricing.tiles import prepared, row_format, run_rows
 
 _PLANS: dict[Any, "_Plan | None"] = {}
 _MOST_PLANS = 256

@@ -12,12 +12,12 @@ from jax import lax
 
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import is_traced
+from jaxheston._execution.batch import Tiling, label_rows
+from jaxheston._execution.devices import solves_at_once, without_explicit_axes
+from jaxheston._execution.inputs import Field, Inputs, batch_fields, batch_shape, map_fields, sanitised
+from jaxheston._execution.programs import compiled
+from jaxheston._execution.task import Results, Solve, Task
 from jaxheston._methods.method import Method
-from jaxheston._pricing.compilation import compiled
-from jaxheston._pricing.contract_list import Tiling, label_rows
-from jaxheston._pricing.devices import solves_at_once, without_explicit_axes
-from jaxheston._pricing.inputs import Field, Inputs, batch_fields, batch_shape, map_fields, sanitised
-from jaxheston._pricing.solves import Results, Solve, Task
 
 
 def run_traced(tasks: tuple[Task, ...], inputs: Inputs, method: Method) -> tuple[Results, jax.Array]:

@@ -8,12 +8,12 @@ import optax
 import pytest
 
 import jaxheston as jh
-from jaxheston._calibration import driver
-from jaxheston._calibration.space import build_box
+from jaxheston._calibration.optimisers import optax_loop
+from jaxheston._calibration.problem.parameters import build_box
 from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._execution import run as tiles
 from jaxheston._methods import dense
 from jaxheston._methods.fd.operator import banded
-from jaxheston._pricing import tiles
 from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, model_case, option, per_hundred
 
 CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))
@@ -29,13 +29,13 @@ def adam_step(model, loss):
 @with_default_promotion
 def calibration_step(loss):
     """One step of the loop that `calibrate` runs."""
-    optimizer, objective, rules = (
+    optimizer, objective, stopping = (
         jh.levenberg_marquardt(),
         loss._objective(MODEL)[0],
-        driver.Rules(1e-5, 1e-3, 0.0, 2, 10),
+        optax_loop.Stopping(1e-5, 1e-3, 0.0, 2, 10),
     )
-    start = driver.start(optimizer, 10, objective, jax.numpy.zeros(5))
-    return driver.advance(optimizer, objective, build_box(MODEL, {}, {}), rules, start, 1).z
+    start = optax_loop.start(optimizer, 10, objective, jax.numpy.zeros(5))
+    return optax_loop.advance(optimizer, objective, build_box(MODEL, {}, {}), stopping, start, 1).z
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -8,7 +8,8 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._pricing import inputs, traced
+from jaxheston._execution import inputs
+from jaxheston._pricing import traced
 from tests.support import FAST, MARKET, MODEL, approx, option
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from jaxheston._pricing import progress, tiles
+from jaxheston._execution import progress
+from jaxheston._execution import run as tiles
 from tests.support import FAST, MARKET, MODEL, option
 
 

@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 
 from jaxheston._calibration.local.dupire import Shape
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._execution.programs import compiled
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.forward import point_mass, step_density
 from jaxheston._methods.fd.grid.nodes import Mesh
@@ -25,7 +26,6 @@ from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.heston import Heston
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
-from jaxheston._pricing.compilation import compiled
 
 STEPS_PER_CHUNK = 8
 _LITTLE_MASS, _RINGING = (

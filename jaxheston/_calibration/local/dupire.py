@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._calibration.objective import sum_of_squares
-from jaxheston._calibration.runs import DEFAULT_OPTIMIZER
+from jaxheston._calibration.optimisers.minimise import DEFAULT_OPTIMIZER
+from jaxheston._calibration.problem.least_squares import sum_of_squares
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._execution.programs import compiled
 from jaxheston._methods import black
 from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.operator import banded
 from jaxheston._methods.fd.operator.stencils import log_stencils, window
 from jaxheston._models.heston import Heston
-from jaxheston._pricing.compilation import compiled
 
 KNOTS = 20
 # The penalties, beside misses in half spreads. More makes the surface smoother, and the misses larger.

@@ -7,18 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxheston._calibration.corrected import model_prices
 from jaxheston._calibration.local.surface import LocalSurface
-from jaxheston._calibration.plan import Plan
+from jaxheston._calibration.optimisers.minimise import Stages
+from jaxheston._calibration.optimisers.pde_correction import model_prices
+from jaxheston._calibration.parametric import parametric_fit
 from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes
-from jaxheston._calibration.result import Fit, LocalRecipe, Recipe, rms
-from jaxheston._calibration.runs import Stages
-from jaxheston._calibration.stages import parametric_fit
-from jaxheston._calibration.summary import model_vols
-from jaxheston._descriptions.contract import Option, is_european, is_vanilla
+from jaxheston._calibration.report.diagnostics import model_vols
+from jaxheston._calibration.report.fit import Fit, LocalRecipe, Recipe, rms
+from jaxheston._calibration.settings import Settings
+from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import unchecked
+from jaxheston._execution.batch import label_rows
+from jaxheston._execution.inputs import batch_shape
+from jaxheston._execution.progress import bar, reporting
 from jaxheston._methods.fd.forward import Forward
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
@@ -26,9 +29,6 @@ from jaxheston._models.heston import Heston
 from jaxheston._models.interface import named_values
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 from jaxheston._pricing.black_scholes import at_expiry
-from jaxheston._pricing.contract_list import label_rows
-from jaxheston._pricing.inputs import batch_shape
-from jaxheston._pricing.progress import bar, reporting
 
 _NOMINAL_HALF_SPREAD, _NARROWEST = 5e-4, 2e-4  # in volatility: for a quote without a spread, and the least for any
 _LEAST_ALLOWED = 4e-4  # between the model and the local volatility, however tight the spread
@@ -44,10 +44,10 @@ class _Trial(NamedTuple):
     excess: float  # the same, in units of what each quote allows
 
 
-def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
-    _check(plan, groups)
+def local_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
+    _check(settings, groups)
     groups = tuple(unchecked(group, market=_with_curves(group)) for group in groups)
-    base = yield from parametric_fit(dataclasses.replace(plan, model=Heston, mixing=None), groups)
+    base = yield from parametric_fit(dataclasses.replace(settings, model=Heston, mixing=None), groups)
     assert base._recipe is not None and isinstance(base.model, Heston)
     table, market = base.quotes, base.market
     european = Option(kind=table["kind"], strike=table["strike"], maturity=table["maturity"])
@@ -62,7 +62,7 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
             (table["model_vol"] - volatilities.black_vols(prices, european, market)) * (table["model_vol"] > 0)
         )
     half_spreads = (table["ask"] - table["bid"]) / 2 / volatilities.black_vegas(table["vol"], european, market)
-    weights = _weights(plan, base, half_spreads, _NOMINAL_HALF_SPREAD)
+    weights = _weights(settings, base, half_spreads, _NOMINAL_HALF_SPREAD)
     recipe = base._recipe._replace(local=LocalRecipe(base.model, table["vol"] - offsets, weights))
 
     with reporting() as report:
@@ -73,7 +73,7 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
         noise = float(2 ** np.round(np.log2(1.5 * left_over + 1e-12)))
         if noise > 1.5 * _NOMINAL_HALF_SPREAD:
             recipe = recipe._replace(
-                local=LocalRecipe(base.model, table["vol"] - offsets, _weights(plan, base, half_spreads, noise))
+                local=LocalRecipe(base.model, table["vol"] - offsets, _weights(settings, base, half_spreads, noise))
             )
             surface = surface_of(recipe, table, market)
         allowed = np.fmax(
@@ -81,7 +81,7 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
             max(_LEAST_ALLOWED, rms(surface.vols + offsets - table["vol"]) / 3 * np.isnan(half_spreads).all()),
         )
         chosen, warnings = _choose_mixing(
-            functools.partial(_trial, surface, base, european, allowed, report), plan.mixing
+            functools.partial(_trial, surface, base, european, allowed, report), settings.mixing
         )
         report("checking the prices")
         vols = _european_vols(chosen.model, european, market, np.arange(len(early))) + offsets
@@ -104,7 +104,7 @@ def local_fit(plan: Plan, groups: tuple[Quotes, ...]) -> Stages[Fit]:
         quotes={**table, "model_price": prices, "model_vol": vols},
         notes=(
             *(note for note in base.notes if not note.startswith("The fit misses")),
-            f"Mixing {chosen.mixing:g}{', the highest up to 1 that the market allows' * (plan.mixing is None)}. "
+            f"Mixing {chosen.mixing:g}{', the highest up to 1 that the market allows' * (settings.mixing is None)}. "
             f"Heston alone misses by {100 * base.rmse_vol:.2f} volatility points. On a sample, price gives the "
             f"model's volatilities back to {1e4 * gap:.1f} basis points.",
         ),
@@ -135,8 +135,8 @@ def surface_of(recipe: Recipe, table: Mapping[str, np.ndarray], market: Market) 
     )
 
 
-def _check(plan: Plan, groups: tuple[Quotes, ...]) -> None:
-    if plan.breaks is not None or (plan.initial is not None and plan.initial._pieces()):
+def _check(settings: Settings, groups: tuple[Quotes, ...]) -> None:
+    if settings.breaks is not None or (settings.initial is not None and settings.initial._pieces()):
         raise ValueError("model='slv' takes no breaks: its leverage already changes with time.")
     if not all(is_vanilla(group.option) for group in groups):
         raise ValueError("model='slv' fits calls and puts only. To match a barrier's price, choose mixing=.")
@@ -163,14 +163,14 @@ def _with_curves(quotes: Quotes) -> Market:
     return Market(spot=np.max(market.spot), rate=rate, dividend_yield=income)
 
 
-def _weights(plan: Plan, base: Fit, half_spreads: np.ndarray, nominal: float) -> np.ndarray:
+def _weights(settings: Settings, base: Fit, half_spreads: np.ndarray, nominal: float) -> np.ndarray:
     """By the spread, unless the user has weights of their own."""
     assert base._recipe is not None
     usable = (base.quotes["vol"] > 0) & (base._recipe.weights > 0)
     if not usable.any():
         raise ValueError("model='slv' needs quotes that have an implied volatility.")
     half_spreads = np.maximum(np.nan_to_num(half_spreads, nan=nominal), _NARROWEST)
-    if plan.weights is None or (isinstance(plan.weights, str) and plan.weights == "spread"):
+    if settings.weights is None or (isinstance(settings.weights, str) and settings.weights == "spread"):
         return usable / half_spreads
     return usable * np.sqrt(base._recipe.weights / np.median(base._recipe.weights[usable])) / np.median(half_spreads)
 

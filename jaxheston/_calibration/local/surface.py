@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxheston._calibration.local.density import STEPS_PER_CHUNK, Chunk, Nodes, advance_chunk, pull_back_chunk
 from jaxheston._calibration.local.dupire import KNOTS, Carried, Shape, Slice, fit_slice, pull_back_slice
-from jaxheston._calibration.space import as_vector
+from jaxheston._calibration.problem.parameters import as_vector
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._execution.programs import compiled
 from jaxheston._models.heston import Heston
 from jaxheston._models.leverage import Leverage
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
-from jaxheston._pricing.compilation import compiled
 
 _DUPIRE_CELLS, _TABLE_CELLS = 800, 240
 _SPOT_CELLS, _VARIANCE_CELLS = 288, 63

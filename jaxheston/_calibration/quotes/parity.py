@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxheston._calibration.quotes.rates import Rates, parity_rates, robust_slope
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Curve, Dividends, Market
 

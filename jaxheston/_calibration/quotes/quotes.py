@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxheston._calibration.quotes.parity import Carry
 from jaxheston._calibration.quotes.volatilities import flat_prices, implied_vols
-from jaxheston._descriptions.contract import Option, intrinsic, is_european, is_vanilla
+from jaxheston._contracts.option import Option, intrinsic, is_european, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, common_shape, require
-from jaxheston._pricing.inputs import Field, batch_shape, map_fields, with_signs
+from jaxheston._execution.inputs import Field, batch_shape, map_fields, with_signs
 
 _VOLATILITY = Range(0, 8, 0.2, open_low=True, hint="It is a decimal: 20% is 0.2.")
 _RANGES = {"price": NON_NEGATIVE, "implied_vol": _VOLATILITY, "bid": NON_NEGATIVE, "ask": NON_NEGATIVE}

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from jaxheston._calibration.quotes.volatilities import black_prices
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, require_one
 

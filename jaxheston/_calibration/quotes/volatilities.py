@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._pricing import black_scholes
 from jaxheston._pricing.black_scholes import as_european, at_expiry, black_of_list, has_closed_form, listed_with

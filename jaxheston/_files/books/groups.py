@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxheston._descriptions.contract import Barrier, Bermudan, Digital, Option
+from jaxheston._contracts.option import Barrier, Bermudan, Digital, Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import MAX_DATES
+from jaxheston._execution.inputs import Inputs, with_signs
 from jaxheston._files.books.rows import NO_TOUCH, OK, ONE_TOUCH, Rows
 from jaxheston._models.interface import parameters_of
-from jaxheston._pricing.inputs import Inputs, with_signs
 
 
 def by_structure(rows: Rows) -> Iterator[tuple[np.ndarray, Inputs, dict[str, np.ndarray]]]:

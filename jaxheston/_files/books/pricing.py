@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxheston._batch.book import price_list, total_slopes
 from jaxheston._descriptions.dates import DateWarning
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_type
+from jaxheston._execution.inputs import batch_shape
 from jaxheston._files.books.groups import by_structure
 from jaxheston._files.books.rows import BOOK_NAMES, OK, Defaults, Rows
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS
@@ -25,9 +25,9 @@ from jaxheston._files.tables.sources import Source, open_table
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.catalogue import BY_SHORT_NAME, parameter_names, with_parameters
 from jaxheston._models.interface import Model, named_values, parameters_of
-from jaxheston._pricing.inputs import batch_shape
-from jaxheston._pricing.prices import DEFAULT_METHOD
-from jaxheston._pricing.results import result_names
+from jaxheston._pricing.book import price_list, total_slopes
+from jaxheston._pricing.price import DEFAULT_METHOD
+from jaxheston._pricing.result_table import result_names
 
 _CHUNK_ROWS = 100_000
 _MAX_BYTES = 20_000_000_000

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxheston._descriptions.contract import Barrier, Digital, Option
+from jaxheston._contracts.option import Barrier, Digital, Option
 from jaxheston._descriptions.dates import likely_mistake
 from jaxheston._descriptions.market import Curve, Market
+from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.validation import FINITE, MAX_DATES, YEARS, Range
 from jaxheston._files.quotes.symbols import read_kind
 from jaxheston._files.tables.cells import text
@@ -18,7 +19,6 @@ from jaxheston._files.tables.headers import CONTRACT_NAMES, MARKET_NAMES, simpli
 from jaxheston._files.tables.numbers import NumberReader
 from jaxheston._models.catalogue import with_parameters
 from jaxheston._models.interface import Model, parameters_of
-from jaxheston._models.piecewise import Piecewise
 
 BOOK_NAMES = {
     **CONTRACT_NAMES,

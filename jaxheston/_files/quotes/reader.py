@@ -13,6 +13,9 @@ from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.quotes.screening import Filters
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
+from jaxheston._execution.devices import on_host
+from jaxheston._execution.inputs import batch_shape
+from jaxheston._execution.programs import collector_paused
 from jaxheston._files.quotes import conventions, currency, selection
 from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import typed_chain
@@ -27,9 +30,6 @@ from jaxheston._files.tables.dates import DateReader, date_option, utc_offset
 from jaxheston._files.tables.headers import QUOTE_NAMES, Vocabulary
 from jaxheston._files.tables.numbers import NumberReader
 from jaxheston._files.tables.sources import Source, open_table
-from jaxheston._pricing.compilation import collector_paused
-from jaxheston._pricing.devices import on_host
-from jaxheston._pricing.inputs import batch_shape
 
 _MAX_BYTES = 300_000_000
 _MAX_ROWS = 2_000_000

@@ -7,7 +7,7 @@ from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.findings import describe
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.quotes.screening import Filters, arbitrage_culprits, calendar_culprits
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import USED, Chain
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.contract import exercise_times, is_american, monitoring_times
+from jaxheston._contracts.option import exercise_times, is_american, monitoring_times
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import WORTH_KEEPING
 from jaxheston._methods.fd.events.barriers import monitor, prescribed

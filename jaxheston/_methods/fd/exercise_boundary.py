@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import is_american, knocks_in, monitoring_times
+from jaxheston._contracts.option import is_american, knocks_in, monitoring_times
 from jaxheston._methods.fd.events.frame import Frame, Moment
 
 

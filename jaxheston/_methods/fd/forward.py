@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, sign
+from jaxheston._contracts.option import Option, sign
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.backward import Advance, State, with_leverage

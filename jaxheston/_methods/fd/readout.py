@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import intrinsic, knocks_in
+from jaxheston._contracts.option import intrinsic, knocks_in
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.exercise_boundary import at_floor
 from jaxheston._methods.fd.grid.nodes import Mesh

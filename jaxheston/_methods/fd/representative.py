@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import Option, is_european, sign
+from jaxheston._contracts.option import Option, is_european, sign
 from jaxheston._descriptions.market import Curve, Market, accrued, discount, forward
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._methods.fd.events.frame import value_unit

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import sign
+from jaxheston._contracts.option import sign
 from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.exercise_boundary import at_floor

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, is_american
+from jaxheston._contracts.option import Option, is_american
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.contract import (
+from jaxheston._contracts.option import (
     Option,
     breached,
     intrinsic,

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import (
+from jaxheston._contracts.option import (
     is_american,
 )
 from jaxheston._methods.fd.events.barriers import beyond_barrier, impose

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.contract import knocks_in
+from jaxheston._contracts.option import knocks_in
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.operator.stencils import central_differences, step_weights

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import (
+from jaxheston._contracts.option import (
     Digital,
     Option,
     intrinsic,

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.contract import (
+from jaxheston._contracts.option import (
     Cash,
     intrinsic,
     is_one_touch,

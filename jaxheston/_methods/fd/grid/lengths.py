@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, is_european, monitoring_times
+from jaxheston._contracts.option import Option, is_european, monitoring_times
 from jaxheston._descriptions.dates import SAME_DATE, falls_due
 from jaxheston._descriptions.market import Market, accrued, carry
 from jaxheston._descriptions.pytree import unchecked

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import (
+from jaxheston._contracts.option import (
     Option,
     is_american,
     is_european,

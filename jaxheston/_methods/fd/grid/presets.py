@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from jaxheston._descriptions.contract import Option, is_american, is_european, knocks_in, monitoring_times
+from jaxheston._contracts.option import Option, is_american, is_european, knocks_in, monitoring_times
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.fd.grid.nodes import Level

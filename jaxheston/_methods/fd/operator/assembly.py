@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.events.frame import Frame

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import is_american, sign
+from jaxheston._contracts.option import is_american, sign
 from jaxheston._methods.dense import times
 from jaxheston._methods.fd.events.barriers import beyond_barrier
 from jaxheston._methods.fd.events.frame import Frame, Moment

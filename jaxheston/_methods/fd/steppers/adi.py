@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import Option, is_american
+from jaxheston._contracts.option import Option, is_american
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import Range, check_choice, require_one
 from jaxheston._methods.fd.backward import Advance, State, Stepper

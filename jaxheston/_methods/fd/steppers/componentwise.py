@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option, is_american, sign
+from jaxheston._contracts.option import Option, is_american, sign
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.backward import Advance, State, Stepper
 from jaxheston._methods.fd.events.frame import Frame

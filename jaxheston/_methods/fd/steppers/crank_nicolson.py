@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.dense import times
 from jaxheston._methods.fd.backward import Advance, State, Stepper

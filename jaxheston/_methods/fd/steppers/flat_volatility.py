@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.contract import Option
+from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.grid.nodes import Level

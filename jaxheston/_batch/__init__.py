@@ -1,1 +1,0 @@
-"""Books, scenario grids and sharding over devices."""

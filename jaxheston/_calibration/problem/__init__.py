@@ -1,0 +1,1 @@
+"""What is minimised: the parameters, the quotes' residuals and the penalties."""

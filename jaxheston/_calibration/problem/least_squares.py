@@ -1,0 +1,79 @@
+"""The loss as a sum of squares in the parameters, with its Gauss-Newton model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxheston._calibration.problem.penalties import Penalties
+from jaxheston._calibration.problem.quote_rows import Block, linearise, row_results
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._execution.programs import compiled
+from jaxheston._methods.dense import times
+from jaxheston._models.interface import Model
+
+
+class Quadratic(NamedTuple):
+    """A sum of squares, with its gradient and Gauss-Newton Hessian."""
+
+    value: jax.Array
+    gradient: jax.Array
+    curvature: jax.Array
+
+
+def sum_of_squares(residuals: jax.Array, jacobian: jax.Array) -> Quadratic:
+    both = jnp.concatenate([residuals.reshape(-1, 1), jacobian.reshape(residuals.size, -1)], axis=1)
+    gram = times(both.T, both)
+    return Quadratic(gram[0, 0], 2 * gram[0, 1:], 2 * gram[1:, 1:])
+
+
+class Objective(NamedTuple):
+    """The part of a `Loss` whose shapes do not depend on the number of quotes."""
+
+    blocks: tuple[Block, ...]
+    template: Model  # it gives the type, and the times of any pieces
+    penalties: Penalties
+
+    @with_default_promotion
+    def quadratics(self, parameters: jax.Array) -> tuple[Quadratic, Quadratic, tuple[jax.Array, ...]]:
+        """For the whole loss and for the quotes alone; and each block's prices."""
+        template, penalties = self.template, self.penalties
+        parts, tables = zip(*(_block_quadratic(block, template, parameters) for block in self.blocks), strict=True)
+        data = jax.tree.map(lambda *terms: sum(terms), *parts)
+        slopes, residuals = jax.jacfwd(lambda at: (penalties.residuals(template, at),) * 2, has_aux=True)(parameters)
+        value, gradient, curvature = jax.tree.map(jnp.add, data, sum_of_squares(residuals, slopes))
+        tilted, tilt = jax.value_and_grad(penalties.tilted, 1)(template, parameters)
+        return Quadratic(value + tilted, gradient + tilt, curvature), data, tables
+
+    @with_default_promotion
+    def value(self, parameters: jax.Array) -> jax.Array:
+        terms = [weighted_misses(block, self.template, parameters) for block in self.blocks]
+        terms.append(self.penalties.residuals(self.template, parameters))
+        return sum((jnp.sum(term**2) for term in terms), self.penalties.tilted(self.template, parameters))
+
+
+def _block_quadratic(block: Block, template: Model, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
+    def visit(index: jax.Array, found: tuple[Quadratic, jax.Array]) -> tuple[Quadratic, jax.Array]:
+        prices, misses, jacobian = row_results(block, index, template, parameters, True)
+        return jax.tree.map(jnp.add, found[0], sum_of_squares(misses, jacobian)), found[1].at[index].set(prices)
+
+    nothing = Quadratic(*(jnp.zeros(parameters.shape * rank) for rank in range(3)))
+    return lax.fori_loop(0, block.in_use, visit, (nothing, jnp.zeros_like(block.targets[:, 0])))
+
+
+# Reverse mode cannot pass a loop of traced length. With so few parameters, tangents are as cheap.
+@jax.custom_jvp
+def _misses(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+    return linearise(block, template, parameters, slopes=False).misses
+
+
+@_misses.defjvp
+def _misses_tangent(primals: tuple[Block, Model, jax.Array], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+    _, misses, jacobian = linearise(*primals)
+    return misses, jnp.sum(jacobian * tangents[2][None, None], axis=-1)
+
+
+@compiled
+def weighted_misses(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+    return _misses(block, template, parameters)

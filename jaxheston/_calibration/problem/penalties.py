@@ -1,0 +1,77 @@
+"""What is added to the quotes' misses: Feller's condition, and pulls that are linear in the parameters' scales."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._calibration.problem.parameters import base_name, linear, logarithmic, values_like
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._models.interface import Model, named_values, with_values
+
+_SIGNED_STIFFNESS = 2.0  # a step of 0.5 in a correlation counts as much as a factor of e in the rest
+_ANCHORING = 1.0  # without it, κ and every σ can grow together at almost no cost
+
+
+class Pull(NamedTuple):
+    """The residuals `matrix @ linear(parameters) − target`."""
+
+    matrix: Numbers
+    target: Numbers
+
+
+class Penalties(NamedTuple):
+    feller: Numbers
+    pull: Pull
+    # The loss also gets tilt·(linear(parameters) − anchor).
+    tilt: Numbers
+    anchor: Numbers
+
+    @classmethod
+    def of(cls, feller: Numbers, *pulls: Pull, xp: ModuleType = np) -> "Penalties":
+        pull, zero = Pull(*map(xp.concatenate, zip(*pulls, strict=True))), xp.zeros(pulls[0].matrix.shape[1])
+        return jax.tree.map(lambda leaf: xp.asarray(leaf, jnp.result_type(float)), cls(feller, pull, zero, zero))
+
+    def residuals(self, template: Model, parameters: jax.Array) -> jax.Array:
+        pulled = jnp.sum(self.pull.matrix * linear(parameters, logarithmic(template), jnp)[None], axis=1)
+        excess = with_values(template, parameters).feller_excess()
+        return jnp.append(pulled - self.pull.target, jnp.sqrt(self.feller) * excess)
+
+    def tilted(self, template: Model, parameters: jax.Array) -> jax.Array:
+        return jnp.sum(self.tilt * (linear(parameters, logarithmic(template), jnp) - self.anchor))
+
+
+def toward(prior: Model | None, weight: Numbers, template: Model, xp: ModuleType = np) -> Pull:
+    names, known = named_values(template), {} if prior is None else values_like(prior, template, xp)
+    strength = xp.sqrt(weight) * np.array([name in known for name in names], float)
+    values = xp.stack([xp.asarray(known.get(name, 1.0), float) for name in names])
+    return Pull(xp.diag(strength), strength * linear(values, logarithmic(template), xp))
+
+
+def between_pieces(weight: float, template: Model, anchor: np.ndarray | None) -> Pull:
+    """It keeps neighbouring pieces near each other, and more weakly all parameters near `anchor`, on their scales."""
+    names = [base_name(name) for name in named_values(template)]
+    each = np.sqrt(weight) * np.diag(np.where(logarithmic(template), 1.0, _SIGNED_STIFFNESS))
+    steps = np.diff(each, axis=0)[np.array(names[1:]) == np.array(names[:-1])]
+    if not len(steps):
+        return Pull(steps, np.zeros(0))
+    held, anchor = (0 * each, np.zeros(len(each))) if anchor is None else (_ANCHORING * each, anchor)
+    return Pull(np.concatenate([steps, held]), np.append(np.zeros(len(steps)), held @ anchor))
+
+
+def by_convention(weight: float, template: Model, free: np.ndarray) -> tuple[Pull, list[str]]:
+    """The pull toward `Model.undetermined`, and the parameters that it acts on. What the user has fixed stands."""
+    convention, names = template.undetermined(), [base_name(name) for name in named_values(template)]
+    if convention is None:
+        return Pull(np.zeros((0, len(names))), np.zeros(0)), []
+    unit, logs = np.eye(len(names)), logarithmic(template)
+    follower, leader = map(names.index, convention.tied)
+    rows = [(convention.tied[0], free[follower] and free[leader], unit[follower] - unit[leader], 0.0)]
+    for name, value in convention.held.items():
+        at = names.index(name)
+        rows.append((name, free[at], unit[at], linear(value, logs[at])))
+    _, active, matrix, target = map(np.array, zip(*rows, strict=True))
+    strength = np.sqrt(weight) * active
+    return Pull(strength[:, None] * matrix, strength * target), [row[0] for row in rows if row[1] and weight]

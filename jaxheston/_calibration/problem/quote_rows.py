@@ -1,0 +1,191 @@
+"""Residuals of a list of quotes, as rows of a fixed shape.
+
+Rows beyond `in_use` are never visited. So the arrays can be far larger than the quotes need,
+and another chain, with another number of quotes, runs the same compiled program.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
+from jaxheston._contracts.option import Digital, Option, is_vanilla
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._execution.batch import ContractList, Tiling
+from jaxheston._execution.inputs import Inputs
+from jaxheston._execution.run import RowFormat, row_format
+from jaxheston._execution.task import Solve
+from jaxheston._methods import black
+from jaxheston._methods.fd.operator.stencils import lagrange_weights
+from jaxheston._methods.fourier import Fourier
+from jaxheston._methods.method import Method
+from jaxheston._models.interface import Model, with_values
+from jaxheston._pricing.black_scholes import FLAT, at_expiry, black_terms, has_closed_form
+from jaxheston._pricing.price import price_task
+
+_ROWS, _WIDTH, _PIECE = 192, 128, 16
+
+
+class Targets(NamedTuple):
+    """What each quote is compared with.
+
+    In volatility, the model's miss is scaled by `slope` and added to the quote's normalised Black
+    price `black`, which is then inverted. For a European quote that is exactly the model's implied
+    volatility. For an American one it is so to first order, without a second PDE in the loop.
+    """
+
+    price: Numbers
+    weight: Numbers  # the root of the share in the loss; zero for padding
+    slope: Numbers
+    black: Numbers  # zero if the residual is simply slope times the miss
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Block:
+    contracts: Numbers  # (rows, numbers), in `layout`
+    targets: Numbers  # (rows, 4, width)
+    in_use: Numbers
+    method: Method
+    layout: RowFormat = dataclasses.field(metadata={"static": True})
+
+
+def european_targets(quotes: Quotes, weights: np.ndarray, kind: str) -> tuple[Targets, Numbers]:
+    """The targets if the quotes were European, and how much more a miss counts because they are not."""
+    option, market, zero = quotes.option, quotes.market, np.zeros(len(quotes))
+    if kind == "price":
+        return Targets(quotes.price, np.sqrt(weights), 1 / market.spot + zero, zero), 1.0
+    forwards, discounts = volatilities.forwards(option, market), volatilities.discounts(option, market)
+    size = option.payoff.cash if isinstance(option.payoff, Digital) else forwards
+    slope = 1 / (0.4 * discounts * size * np.sqrt(option.maturity))  # one over the at-the-money vega
+    known = quoted_vols(quotes) > 0
+    if not known.any():
+        return Targets(quotes.price, np.sqrt(weights), slope, zero), 1.0
+    vols, unit = np.where(known, quotes.implied_vol, 0.2), discounts * np.sqrt(forwards * option.strike)
+    out_of_the_money = unchecked(option, kind=np.where(option.strike >= forwards, 1.0, -1.0))
+    level = volatilities.black_prices(vols, out_of_the_money, market)
+    ratio: Numbers = 1.0
+    if not has_closed_form(option, market):
+        european = volatilities.black_prices(vols * 1.01, out_of_the_money, market) - level
+        actual = volatilities.flat_prices(vols * 1.01, option, market) - quotes.price
+        ratio = np.where(known, np.clip(european / np.maximum(actual, 1e-30), 0.5, 10.0), 1.0)
+    level = np.maximum(level / unit, 1e-30)
+    return Targets(quotes.price, np.sqrt(weights), np.where(known, 1 / unit, slope), known * level), ratio
+
+
+def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) -> tuple[Block, np.ndarray]:
+    targets, ratio = european_targets(quotes, weights, kind)
+    return lay_out(quotes.option, quotes.market, targets._replace(slope=ratio * targets.slope), method)
+
+
+def lay_out(option: Option, market: Market, targets: Targets, method: Method) -> tuple[Block, np.ndarray]:
+    """The rows, and the place of each quote in them once flattened."""
+    method._check(option, FLAT, market)
+    shared = (*method._shared(option, FLAT, market), *["strike"] * _interpolates_strikes(option, market, method))
+    if has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
+        market = at_expiry(option, market)
+    contracts, _ = ContractList.of((option, market))
+    layout = row_format(contracts, method, shared, _WIDTH, _PIECE if method._tile else 0)
+    tiling, capacity = Tiling.of(contracts.labels(shared), _WIDTH), _ROWS
+    (index, used), rows = tiling.table(_WIDTH), len(tiling.sizes)
+    while capacity < rows:
+        capacity *= 8
+    columns = np.stack(targets)[:, index].swapaxes(0, 1)
+    columns[:, 1] *= used
+    tables = (_extended(table, capacity) for table in (layout.pack(contracts, index, tiling.sizes, rows), columns))
+    return Block(next(tables), next(tables), np.int32(rows), method, layout), tiling.places(_WIDTH)
+
+
+def _extended(table: np.ndarray, rows: int) -> np.ndarray:
+    """With zeros below, and aligned in memory so that JAX takes it without a copy."""
+    size, dtype = rows * table[0].size, jnp.result_type(float)
+    room = np.zeros(size + 16, dtype)
+    result = room[-room.ctypes.data % 64 // dtype.itemsize :][:size].reshape(rows, *table.shape[1:])
+    result[: len(table)] = table
+    return result
+
+
+def _interpolates_strikes(option: Option, market: Market, method: Method) -> bool:
+    return market.dividends is not None and is_vanilla(option) and "strike" not in method._shared(option, FLAT, market)
+
+
+def _row_prices(solve: Solve) -> jax.Array:
+    option, model, market = solve.inputs
+    if not _interpolates_strikes(option, market, solve.method):
+        return price_task(solve)[0]["price"]
+    # Cash dividends D tie the solve to the strike, but only through D/K, on which the price depends
+    # smoothly at a fixed S/K. Three solves, at Chebyshev points of 1/K, serve the whole row.
+    inverse = 1 / option.strike
+    middle, half = (inverse.max() + inverse.min()) / 2, (inverse.max() - inverse.min()) / 2
+    nodes = middle + jnp.maximum(half, 1e-3 * middle) * np.array([-1, 0, 1]) * np.sqrt(3) / 2
+
+    def at_node(node: jax.Array) -> jax.Array:
+        scale = node * option.strike
+        inputs = Inputs(unchecked(option, strike=1 / node), model, unchecked(market, spot=market.spot / scale))
+        return scale * price_task(solve._replace(inputs=inputs))[0]["price"]
+
+    return jnp.sum(lagrange_weights(nodes, inverse).T * lax.map(at_node, nodes), axis=0)
+
+
+def _misses(inputs: Inputs, prices: jax.Array, targets: Targets, method: Method) -> jax.Array:
+    option, _, market = inputs
+    miss, inverted = targets.slope * (prices - targets.price), targets.black > 0
+    if not is_vanilla(option):
+        return miss
+    x = black_terms(option, market)[0]
+    # Both sides are lifted by the pricer's noise, so a model price of zero still has a volatility.
+    lift = max(1e-10 if isinstance(method, Fourier) else 1e-7, 2 * float(jnp.finfo(x.dtype).eps))
+
+    def deviation(b: jax.Array) -> jax.Array:
+        return black.total_deviation(jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x)
+
+    model, quoted = jax.vmap(deviation)(jnp.stack([targets.black + miss, targets.black]))
+    return jnp.where(inverted, (model - quoted) / jnp.sqrt(option.maturity), miss)
+
+
+class Linearised(NamedTuple):
+    prices: jax.Array
+    misses: jax.Array  # weighted residuals
+    jacobian: Numbers  # if asked for, of the misses, with the parameters along one more axis
+
+
+def row_results(block: Block, index: jax.Array, template: Model, parameters: jax.Array, slopes: bool) -> Linearised:
+    row, layout, method = block.contracts[index], block.layout, block.method
+    option, market = layout.unpack(row)
+
+    def solve_at(parameters: jax.Array) -> Solve:
+        model = with_values(template, parameters)
+        model = unchecked(model, v0=jnp.broadcast_to(model.v0, (layout.width,) * ("v0" in layout.shared)))
+        return Solve(Inputs(option, model, market), method, False, layout.used(row), layout.piece)
+
+    def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (_row_prices(solve_at(parameters)),) * 2
+
+    def weighted(inputs: Inputs, prices: jax.Array, *columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        targets = Targets(*columns)
+        return jax.jvp(lambda p: targets.weight * _misses(inputs, p, targets, method), (prices,), (1 + 0 * prices,))
+
+    jacobian, prices = jax.jacfwd(priced, has_aux=True)(parameters) if slopes else (None, priced(parameters)[0])
+    solve = solve_at(parameters)
+    misses, scale = solve.each(weighted, solve.inputs, prices, *block.targets[index])
+    return Linearised(prices, misses, None if jacobian is None else scale[:, None] * jacobian)
+
+
+@with_default_promotion
+def linearise(block: Block, template: Model, parameters: jax.Array, slopes: bool = True) -> Linearised:
+    """`row_results` for every row, and zero beyond the rows in use."""
+
+    def visit(index: jax.Array, found: Linearised) -> Linearised:
+        own = row_results(block, index, template, parameters, slopes)
+        return jax.tree.map(lambda table, value: table.at[index].set(value), found, own)
+
+    zeros = jnp.zeros_like(block.targets[:, 0])
+    empty = Linearised(zeros, zeros, jnp.zeros((*zeros.shape, parameters.size)) if slopes else None)
+    return lax.fori_loop(0, block.in_use, visit, empty)

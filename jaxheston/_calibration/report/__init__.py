@@ -1,0 +1,1 @@
+"""The fit, its diagnostics and the risk to its quotes."""

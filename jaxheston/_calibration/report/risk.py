@@ -1,0 +1,194 @@
+"""The risk to each quote, by differentiating through the optimum of a fit."""
+
+import dataclasses
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._calibration.local.fitting import surface_of
+from jaxheston._calibration.optimisers.pde_correction import SLOPE_STEP, Corrected
+from jaxheston._calibration.problem.least_squares import Objective
+from jaxheston._calibration.problem.loss import default_method
+from jaxheston._calibration.problem.parameters import as_vector
+from jaxheston._calibration.problem.penalties import Penalties
+from jaxheston._calibration.problem.quote_rows import build_block, linearise
+from jaxheston._calibration.quotes import volatilities
+from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._calibration.report.fit import Fit, Recipe
+from jaxheston._contracts.option import Option, is_vanilla
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.validation import check_type, is_traced
+from jaxheston._execution.devices import on_host
+from jaxheston._execution.inputs import batch_shape
+from jaxheston._execution.programs import compiled
+from jaxheston._methods.fd.grid.presets import Sizes
+from jaxheston._methods.fd.steppers.adi import ADI
+from jaxheston._methods.fourier import Fourier
+from jaxheston._methods.method import Method
+from jaxheston._models.interface import Model, defines, named_values
+from jaxheston._pricing.black_scholes import as_european
+from jaxheston._pricing.greeks import greeks
+
+_WIDE_STEP = 5e-3  # in a parameter's scale, for second derivatives through a PDE or in single precision
+_PULL_BACKS: weakref.WeakKeyDictionary[Fit, dict[Any, Callable[[np.ndarray], np.ndarray]]] = weakref.WeakKeyDictionary()
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _ForSlopes(ADI):
+    """Half the work of the preset. A hedge needs fewer digits than a price."""
+
+    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+        spot, variance, time = super()._default_sizes(option, model, market, dates)
+        return Sizes(4 * (spot // 5), variance - 8, 4 * (time // 5))
+
+
+def quote_risk(option: Option, fit: Fit, method: Method | None = None) -> jax.Array:
+    """The change in the option's price per unit of each quote's implied volatility, if the model were fitted again.
+
+    It has the option's batch shape, plus a last axis in the order of `fit.quotes`. Forwards, rates, weights and the
+    mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN. Without a `method`, the
+    option is solved on a grid four fifths as fine as `price`'s.
+    """
+    check_risk_is_known(fit)
+    if any(map(is_traced, jax.tree.leaves(option))):
+        raise ValueError("quote_risk cannot be used under jit, vmap or grad. Give it a batch of options.")
+    if batch_shape(fit.market):
+        raise ValueError("The fit has a market for each quote, so it has none to price the option in.")
+    return jax.device_put(risk_in_market(option, fit, fit.market, method or _ForSlopes()))
+
+
+def risk_in_market(option: Option, fit: Fit, market: Market, method: Method) -> np.ndarray:
+    slopes = model_slopes(jax.device_get(greeks(option, fit.model, market, method).model))
+    risks = risk_of_slopes(fit, slopes.reshape(-1, slopes.shape[-1]))
+    return risks.reshape(*slopes.shape[:-1], fit.quotes_used).astype(slopes.dtype)
+
+
+def check_risk_is_known(fit: Fit) -> None:
+    check_type("fit", fit, Fit)
+    if fit._recipe is None:
+        raise ValueError(
+            "This fit does not record its weights, bounds and penalties, as those saved in format version 1 do not. "
+            "To get the risk to its quotes, fit again with calibrate."
+        )
+
+
+def model_slopes(by_model: Model) -> np.ndarray:
+    """`Greeks.model` along a last axis: the named values, and then any table."""
+    named = np.stack(list(named_values(by_model).values()), axis=-1)
+    table = getattr(getattr(by_model, "leverage", None), "values", np.zeros((*named.shape[:-1], 0, 0), named.dtype))
+    return np.concatenate([named, table.reshape(*named.shape[:-1], table.shape[-2] * table.shape[-1])], axis=-1)
+
+
+def risk_of_slopes(fit: Fit, slopes: np.ndarray) -> np.ndarray:
+    """From rows of `model_slopes` to rows of risks."""
+    known, precision = _PULL_BACKS.setdefault(fit, {}), jnp.result_type(float)
+    with on_host():
+        if precision not in known:
+            known[precision] = _pull_back(fit)
+        return np.where(fit.quotes["vol"] > 0, known[precision](slopes.astype(float)), np.nan)
+
+
+def _pull_back(fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
+    recipe = fit._recipe
+    assert recipe is not None
+    response = _response(fit, recipe, fit.model if recipe.local is None else recipe.local.heston)
+    if recipe.local is None:
+        return lambda slopes: slopes @ response
+    surface, count = surface_of(recipe, fit.quotes, fit.market), len(response)
+    run = surface.leverage(fit.mixing or 0.0, coarse=True)
+    base, mixed = as_vector(recipe.local.heston), as_vector(fit.model)
+    mixing = np.divide(mixed, base, out=np.ones(count), where=base != 0)
+
+    def through_the_leverage(slopes: np.ndarray) -> np.ndarray:
+        by_heston, by_quote = surface.pull_back(run, slopes[count:].reshape(run.leverage.values.shape))
+        return by_quote + (by_heston + mixing * slopes[:count]) @ response
+
+    return lambda slopes: np.reshape(list(map(through_the_leverage, slopes)), (len(slopes), response.shape[1]))
+
+
+@compiled
+@with_default_promotion
+def _linearised(objective: Objective, parameters: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    def penalties(parameters: jax.Array) -> jax.Array:
+        return objective.penalties.residuals(objective.template, parameters)
+
+    blocks = [linearise(block, objective.template, parameters) for block in objective.blocks]
+    return blocks, penalties(parameters), jax.jacfwd(penalties)(parameters)
+
+
+def _response(fit: Fit, recipe: Recipe, model: Model) -> np.ndarray:
+    """The change of each parameter with each quote's volatility. At the optimum, the loss's gradient stays zero.
+
+    Residuals are not small, so the Hessian has their curvature too. Parameters that are fixed or on a bound stay.
+    """
+    groups, box, parameters = _groups(fit, recipe), recipe.box, as_vector(model)
+    weights = np.split(recipe.weights, np.cumsum(list(map(len, groups)))[:-1])
+    methods = [default_method(group) if defines(model, "characteristic_exponent") else ADI() for group in groups]
+    penalties, corrected = Penalties.of(recipe.feller, recipe.pull), None
+    analytic = all(isinstance(method, Fourier) for method in methods)
+    if not analytic and defines(model, "characteristic_exponent") and all(is_vanilla(q.option) for q in groups):
+        corrected = Corrected(groups, weights, recipe.loss, methods, model)
+        objective, places = corrected.objective(fit.quotes["price"], penalties), corrected.places
+    else:
+        blocks, places = zip(*map(build_block, groups, weights, [recipe.loss] * len(groups), methods), strict=True)
+        objective = Objective(blocks, model, penalties)
+
+    def linearised(objective: Objective, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Prices; and residuals with their Jacobian on the parameters' scales, the quotes' before the penalties'."""
+        blocks, *extra = jax.tree.map(np.asarray, _linearised(objective, at.astype(box.half.dtype)))
+        own = [
+            [table.reshape(-1, *table.shape[2:])[index] for table in block]
+            for block, index in zip(blocks, places, strict=True)
+        ]
+        prices, misses, jacobian = (np.concatenate(tables, dtype=float) for tables in zip(*own, strict=True))
+        return prices, np.append(misses, extra[0]), np.concatenate([jacobian, extra[1]]) * np.where(box.logs, at, 1.0)
+
+    european, misses, smooth = linearised(objective, parameters)
+    jacobian = smooth
+    if corrected is not None:
+        true = fit.quotes["model_price"] if recipe.local is None else corrected.true_prices(parameters, european)
+        targets = corrected.moved_targets(european, true)
+        _, misses, smooth = linearised(objective := corrected.objective(targets, penalties), parameters)
+        jacobian = smooth.copy()
+        for index, slope in corrected.target_slopes(objective, box, parameters, european, true).items():
+            moved = linearised(corrected.objective(targets + SLOPE_STEP * slope, penalties), parameters)[1]
+            jacobian[:, index] += (moved - misses) / SLOPE_STEP
+
+    free, hessian = box.free & ~box.on_bound(parameters), jacobian.T @ jacobian
+    exact = (analytic or corrected is not None) and box.half.dtype == np.float64
+    for index in np.flatnonzero(free).tolist():
+        ahead, step = box.nudged(parameters, index, 1e-5 if exact else _WIDE_STEP)
+        hessian[index] += misses @ (linearised(objective, ahead)[2] - smooth) / step
+    hessian, count = (hessian + hessian.T)[np.ix_(free, free)] / 2, fit.quotes_used
+    # Raising a quote lowers its weighted residual by this much.
+    pull = np.sqrt(recipe.weights) * (
+        1.0 if recipe.loss == "vol" else np.concatenate(list(map(_vega_per_spot, groups)))
+    )
+    response = np.zeros((len(parameters), count))
+    response[free] = np.linalg.lstsq(hessian, jacobian[:count, free].T * pull, rcond=1e-13)[0]
+    return response * np.where(box.logs, parameters, 1.0)[:, None]
+
+
+def _groups(fit: Fit, recipe: Recipe) -> list[Quotes]:
+    edges = np.cumsum([len(option.strike) for option in recipe.options])[:-1]
+    columns = (np.split(fit.quotes[name], edges) for name in ("price", "vol"))
+    return [
+        unchecked(object.__new__(Quotes), option=option, market=market, price=prices, implied_vol=vols)
+        for option, market, prices, vols in zip(recipe.options, recipe.markets, *columns, strict=True)
+    ]
+
+
+def _vega_per_spot(quotes: Quotes) -> np.ndarray:
+    vols, terms = (
+        np.nan_to_num(quotes.implied_vol, nan=0.2),
+        (as_european(quotes.option) if not is_vanilla(quotes.option) else quotes.option, quotes.market),
+    )
+    above, below = (volatilities.flat_prices(vols * factor, *terms) for factor in (1.005, 0.995))
+    return (above - below) / (0.01 * vols) / quotes.market.spot

@@ -1,0 +1,105 @@
+"""Share solves among strikes under cash dividends.
+
+Dividends D tie a solve to the strike, but only through D/K, on which the price depends smoothly at a fixed S/K.
+So a few solves, at Chebyshev points of 1/K, serve any number of strikes. What they miss gets more.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxheston._execution.batch import ContractList
+from jaxheston._execution.task import Results
+
+_FEWEST_STRIKES = 8  # below this, solving each costs no more
+_POINTS = np.cos(np.pi * np.arange(9) / 8)  # every second one serves first
+_DEGREES = {"delta": 0, "vanna": 0, "gamma": -1}  # of homogeneity in spot, strike and dividends; otherwise 1
+_GREEK_TOLERANCE = 400  # times the price's, relative to the Greek's own size: 0.2% at standard accuracy
+
+
+def across_strikes(
+    run: Callable[[ContractList], Results], contracts: ContractList, shared: tuple[str, ...], tolerance: float
+) -> Results:
+    """`run(contracts)`, within `tolerance` per unit of strike, and with the interpolation's share in any error."""
+    labels, strikes = contracts.labels((*shared, "strike")), contracts.column("strike")
+    solves = contracts.labels(shared)
+
+    def distinct(index: np.ndarray) -> np.ndarray:
+        """For each contract, how many strikes of its group are among `index`."""
+        first = index[np.unique(solves[index], return_index=True)[1]]
+        return np.bincount(labels[first], minlength=labels.max() + 1)[labels]
+
+    everything = np.arange(contracts.size)
+    index = np.flatnonzero(distinct(everything) >= _FEWEST_STRIKES)
+    if not len(index):
+        return run(contracts)
+    low, high = np.full(labels.max() + 1, np.inf), np.zeros(labels.max() + 1)
+    np.minimum.at(low, labels, 1 / strikes)
+    np.maximum.at(high, labels, 1 / strikes)
+    middle, half = (high + low)[labels] / 2, (high - low)[labels] / 2
+
+    def at_points(index: np.ndarray, points: np.ndarray) -> Results:
+        """Results shaped (contracts, points, ...), scaled to each contract's own strike."""
+        nodes = 1 / (middle[index, None] + half[index, None] * points)
+        scale = strikes[index, None] / nodes
+        spots = contracts.column("spot")[index, None] / scale
+        found = run(contracts.take(np.repeat(index, len(points)), strike=nodes.ravel(), spot=spots.ravel()))
+        shaped = {name: value.reshape(*scale.shape, *value.shape[1:]) for name, value in found.items()}
+        return {name: (value.T * scale.T ** _DEGREES.get(name, 1)).T for name, value in shaped.items()}
+
+    def interpolated(index: np.ndarray, points: np.ndarray, samples: Results) -> tuple[Results, np.ndarray]:
+        position = np.clip((1 / strikes[index] - middle[index]) / half[index], -1, 1)
+        return _interpolate(points, position, samples, labels[index], tolerance * strikes[index], tolerance)
+
+    samples = at_points(index, _POINTS[::2])
+    found, excess = interpolated(index, _POINTS[::2], samples)
+    results = {name: np.empty((contracts.size, *value.shape[1:]), value.dtype) for name, value in found.items()}
+    _store(results, index, found)
+    # Four more points are worth solving where more strikes than that were missed.
+    again = (excess > 1) & (distinct(index[excess > 1])[index] > 4)
+    if again.any():
+        more = at_points(index[again], _POINTS[1::2])
+        both = {name: np.concatenate([samples[name][again], more[name]], axis=1) for name in more}
+        found, excess[again] = interpolated(index[again], np.append(_POINTS[::2], _POINTS[1::2]), both)
+        _store(results, index[again], found)
+    # The rest span a narrower range, and may be interpolated within that.
+    if len(rest := np.setdiff1d(everything, index[excess <= 1])):
+        narrower = functools.partial(across_strikes, run, shared=shared, tolerance=tolerance)
+        _store(results, rest, (narrower if len(rest) < 0.9 * contracts.size else run)(contracts.take(rest)))
+    return results
+
+
+def _store(results: Results, index: np.ndarray, found: Results) -> None:
+    for name, value in found.items():
+        results[name][index] = value
+
+
+def _interpolate(
+    points: np.ndarray,
+    position: np.ndarray,
+    samples: Results,
+    labels: np.ndarray,
+    allowed: np.ndarray,
+    tolerance: float,
+) -> tuple[Results, np.ndarray]:
+    """The results at `position`, and the last terms of their series over the most that can be trusted."""
+    to_terms = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
+    weights = chebyshev.chebvander(position, len(points) - 1) @ to_terms
+    found, tails, excess = {}, {}, np.zeros(len(position))
+    for name, values in samples.items():
+        found[name] = np.einsum("cp,cp...->c...", np.abs(weights) if name == "error" else weights, values)
+        tails[name] = np.einsum(
+            "t,tc...->c...", [0.25, 1.0], np.abs(np.einsum("tp,cp...->tc...", to_terms[-2:], values))
+        )
+        if name not in ("price", "error"):
+            largest = np.zeros((labels.max() + 1, *found[name].shape[1:]))
+            np.maximum.at(largest, labels, np.abs(found[name]))
+            limit = _GREEK_TOLERANCE * tolerance * (np.abs(found[name]) + largest[labels] / 4) + 1e-12
+            excess = np.maximum(excess, (tails[name] / limit).reshape(len(excess), -1).max(axis=1))
+    # At a fixed S/K the price moves one way with the dividends, so it cannot leave the range of its samples.
+    found["price"] = np.clip(found["price"], samples["price"].min(axis=1), samples["price"].max(axis=1))
+    if "error" in found:
+        found["error"] += 2 * tails["price"]
+    return found, np.nan_to_num(np.maximum(excess, tails["price"] / allowed), nan=np.inf)

@@ -1,0 +1,190 @@
+"""A price with its error, and the solution that it was read from."""
+
+import dataclasses
+import functools
+import operator
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._contracts.option import Option, exercise_times, is_european, sign
+from jaxheston._descriptions.dates import falls_due
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
+from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
+from jaxheston._execution.inputs import Inputs, typed_inputs
+from jaxheston._execution.task import Results, Solve, Task, unexpired
+from jaxheston._methods.fd.representative import representative, strike_scale
+from jaxheston._methods.fd.solver import FiniteDifference, frame_of
+from jaxheston._methods.method import Method
+from jaxheston._models.interface import Model
+from jaxheston._pricing.differentiation import state_derivatives
+from jaxheston._pricing.evaluate import Job, as_list, evaluate, evaluate_traced
+from jaxheston._pricing.price import DEFAULT_METHOD, price_task
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ExerciseBoundary:
+    """Exercise is optimal between `spot` and `far_spot`, both shaped (..., times, variances).
+
+    `spot` is the edge that faces the strike. `far_spot` is 0 for an ordinary put and infinity for
+    a call, unless negative rates or a barrier end the region. NaN means that no spot is exercised.
+    """
+
+    times: jax.Array
+    variances: jax.Array
+    spot: jax.Array
+    far_spot: jax.Array
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solution:
+    """`price` and its estimated `error` (the standard error, for Monte Carlo), in the batch's shape.
+
+    The other attributes need a finite-difference method, and are computed on first use.
+    """
+
+    price: jax.Array
+    error: jax.Array
+    tolerance_met: jax.Array | None
+    method: Method
+    _inputs: Inputs
+
+    def _on_grid(self, task: Task) -> Numbers:
+        if not isinstance(self.method, FiniteDifference):
+            raise ValueError(f"{type(self.method).__name__} has no grid. Use method=ADI().")
+        method = self.method
+        if (listed := as_list(typed_inputs(*self._inputs), method)) is not None:
+            method = method._sized_for(*listed[0].tree)
+        return evaluate_traced((task,), self._inputs, method)["grid"]
+
+    @functools.cached_property
+    def _profiles(self) -> tuple[jax.Array, ...]:
+        return self._on_grid(_profiles)
+
+    @property
+    def spots(self) -> jax.Array:
+        """The grid's spots today, (..., spots)."""
+        return self._profiles[0]
+
+    @property
+    def variances(self) -> jax.Array:
+        """The grid's variances, (..., variances)."""
+        return self._profiles[1]
+
+    @property
+    def values(self) -> jax.Array:
+        """Today's price at each node, (..., spots, variances)."""
+        return self._profiles[2]
+
+    @property
+    def delta(self) -> jax.Array:
+        """Delta at each node, (..., spots, variances)."""
+        return self._profiles[3]
+
+    @property
+    def gamma(self) -> jax.Array:
+        """Gamma at each node, (..., spots, variances)."""
+        return self._profiles[4]
+
+    @functools.cached_property
+    def exercise_boundary(self) -> ExerciseBoundary | None:
+        """None for a European option. For a knock-in, the boundary after it has knocked in."""
+        return None if is_european(self._inputs.option) else self._on_grid(_exercise_boundary)
+
+
+@with_default_promotion
+def solve(
+    option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
+) -> Solution:
+    """The price with an estimate of its error, the values on the grid and the exercise boundary.
+
+    With an absolute `tolerance`, the method is refined until the estimate is within it. If it
+    cannot be, there is a warning, and `tolerance_met` is false for those elements.
+
+    Examples:
+        >>> from jaxheston import Heston
+        >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
+        >>> call = Option(kind="call", strike=100, maturity=1)
+        >>> bool(solve(call, model, Market(spot=100, rate=0.025)).error < 1e-3)
+        True
+    """
+    inputs, met = Inputs(option, model, market), None
+    tolerance = None if tolerance is None else require("tolerance", tolerance, POSITIVE)
+    # A tolerance is for each price, so then no strike is interpolated.
+    job = ERRORS._replace(interpolates=tolerance is None)
+    price, error = operator.itemgetter("price", "error")(evaluate(job, inputs, method))
+    if tolerance is not None:
+        common_shape({"the prices": price.shape, "tolerance": np.shape(tolerance)})
+        if is_traced(error):
+            raise ValueError("A tolerance changes the grid's size, so it cannot be used under jit, vmap or grad.")
+        excess = np.asarray(error) / tolerance
+        while (excess > 1).any() and (finer := method._refined(option, model, market)) is not None:
+            found = evaluate(job, inputs, finer)
+            if np.nanmax(np.asarray(found["error"]) / tolerance) >= np.nanmax(excess):  # rounding has taken over
+                break
+            method, price, error = finer, found["price"], found["error"]
+            excess = np.asarray(error) / tolerance
+        met = jax.device_put(excess <= 1)
+        if not (excess <= 1).all():
+            message = f"The tolerance was not met: the estimated error is up to {np.nanmax(error):.2g}."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return Solution(price=price, error=error, tolerance_met=met, method=method, _inputs=inputs)
+
+
+def error_task(solve: Solve) -> tuple[Results, None]:
+    """It follows `price_task`, whose solve it does not repeat."""
+    method, check = solve.method, solve.method._solve_check(*unexpired(solve.inputs))
+    errors = solve.each(lambda part: method._error(solve.solved, check, *unexpired(part)), solve.inputs)
+    return {"error": jnp.where(solve.inputs.option.maturity > 0, errors, 0.0)}, None
+
+
+ERRORS = Job((price_task, error_task))
+
+
+def _profiles(solve: Solve) -> tuple[Results, None]:
+    (option, model, market), method = solve.inputs, solve.method
+    solved = method._solve(*unexpired(solve.inputs))
+    frame, each = frame_of(solved[0], *unexpired(solve.inputs)), jnp.ones_like(market.spot)
+    spots = frame.spots(frame.today)[:, None] * strike_scale(option, model, market) * each
+
+    def at_node(spot: jax.Array, variance: jax.Array) -> tuple[jax.Array, ...]:
+        node = Inputs(option, unchecked(model, v0=variance * each), unchecked(market, spot=spot))
+        return state_derivatives(solved, node, method)[1][:3]
+
+    tables = lax.map(lambda variance: jax.vmap(at_node, (0, None))(spots, variance), frame.mesh.v)
+    return {"grid": (spots.T, each[:, None] * frame.mesh.v, *(table.T for table in tables))}, None
+
+
+def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
+    (option, model, market), method = solve.inputs, solve.method
+    assert isinstance(method, FiniteDifference)
+    level = method._levels(option, model, market)[0]
+    surface, (remaining, region) = method._march(*unexpired(solve.inputs), level, track_exercise=True)
+    times, region = option.maturity * jnp.maximum(1 - remaining[::-1], 0.0), region[::-1]
+    dates = exercise_times(option)
+    if dates is not None:
+        dates = jnp.sort(dates)
+        region = region[jnp.argmin(jnp.abs(times - dates[:, None]), axis=1)]
+        # At maturity, whatever is in the money is exercised.
+        strike = representative(option, model, market).strike
+        final = jnp.stack([strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]).sort()
+        before = dates < (times[-1] + option.maturity) / 2
+        region = jnp.where(before[:, None, None], region, final[:, None])
+        times, region = dates, jnp.where(falls_due(dates, option.maturity)[:, None, None], region, jnp.nan)
+    each, scale = jnp.ones_like(market.spot)[:, None], strike_scale(option, model, market)
+    lowest, highest = (region[:, k] * (each[:, 0] * scale)[:, None, None] for k in (0, 1))
+    call = sign(option) > 0
+    boundary = ExerciseBoundary(
+        times=each * times,
+        variances=each * surface.mesh.v,
+        spot=jnp.where(call, lowest, highest),
+        far_spot=jnp.where(call, highest, lowest),
+    )
+    return {"grid": boundary}, None
