@@ -1,11 +1,13 @@
 import gc
 import os
+import warnings
 
 import jax
 import pytest
 from hypothesis import settings
 
-from jaxheston._execution.programs import CPU_OPTIONS
+import jaxheston as jh
+from jaxheston._execution.programs import CPU_OPTIONS, release_programs
 
 # The workers fill the cores, so splitting a compilation over threads only adds work. So does collecting during a trace.
 CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
@@ -34,10 +36,12 @@ settings.load_profile("seeded")
 def _release_compiled_programs():
     """Each program maps memory, and a process may hold only so many mappings."""
     yield
+    release_programs()
     jax.clear_caches()
 
 
 @pytest.fixture
 def single_precision():
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jh.PrecisionWarning)
         yield

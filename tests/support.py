@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxheston as jh
+from tests.contracts.own import TargetForward
 
 ROOT = Path(__file__).parents[1]
 EUROPEAN = pd.read_csv(ROOT / "tests/data/european.csv")
@@ -128,18 +129,40 @@ def skewed_leverage(slope, bend, scale):
     return leverage
 
 
+def model_of(record):
+    values = {
+        name: jh.Piecewise(times=record["breaks"], values=value) if isinstance(value, list) else value
+        for name, value in record.items()
+        if name in PARAMETERS or name.startswith("jump_")
+    }
+    if "leverage" in record:
+        return jh.StochasticLocalVol(**values, leverage=skewed_leverage(*record["leverage"]))
+    return (jh.Bates if "jump_mean" in record else jh.Heston)(**values)
+
+
+CONTRACT_CASES = {
+    case["case"]: case
+    for name in ("contracts", "published_contracts")
+    for case in map(json.loads, (ROOT / f"tests/data/{name}.jsonl").read_text().splitlines())
+}
+
+
+def contract_case(name):
+    """A line of contracts.jsonl or published_contracts.jsonl, and its inputs."""
+    case = CONTRACT_CASES[name]
+    terms, record = dict(case["terms"]), case["model"]
+    if breaks := terms.pop("breaks", None):
+        levels = {side: jh.Piecewise(times=breaks, values=terms.pop(side)) for side in ("lower", "upper")}
+        terms["barrier"] = jh.Barrier(**levels)
+    kind = TargetForward if case["contract"] == "TargetForward" else getattr(jh, case["contract"])
+    market = jh.Market(spot=case["spots"], rate=record["rate"], dividend_yield=record["dividend_yield"])
+    return case, (kind(**terms), model_of(record), market)
+
+
 def model_case(name):
     """A line of models.jsonl, and its inputs."""
     case = MODEL_CASES[name]
-    values = {
-        name: jh.Piecewise(times=case["breaks"], values=value) if isinstance(value, list) else value
-        for name, value in case.items()
-        if name in PARAMETERS or name.startswith("jump_")
-    }
-    if "leverage" in case:
-        model = jh.StochasticLocalVol(**values, leverage=skewed_leverage(*case["leverage"]))
-    else:
-        model = (jh.Bates if "jump_mean" in case else jh.Heston)(**values)
+    model = model_of(case)
     terms = {name: case[name] for name in ("lower", "upper", "rebate") if name in case}
     if count := case.get("monitoring"):
         terms["monitoring"] = case["maturity"] * np.arange(1, count + 1) / count

@@ -4,6 +4,7 @@ import jaxheston as jh
 from tests.support import ROOT
 
 LAYERS = [
+    "_source",
     "_descriptions",
     "_contracts",
     "_models",
@@ -17,16 +18,32 @@ LAYERS = [
 FRONT_END = {"pandas", "matplotlib", "typer", "rich"}
 
 
+def imported(nodes):
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
+
+
+def modules(layer):
+    return ((path, ast.parse(path.read_text(encoding="utf-8"))) for path in (ROOT / "jaxheston" / layer).rglob("*.py"))
+
+
 def test_imports_point_down_the_layers():
     for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "jaxheston" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                names = [node.module] if isinstance(node, ast.ImportFrom) else []
-                for name in names + ([alias.name for alias in node.names] if isinstance(node, ast.Import) else []):
-                    package, below, *_ = [*name.split("."), ""]
-                    assert package != "QuantLib", path
-                    assert package not in FRONT_END or layer in ("_files", "_cli"), path
-                    assert package != "jaxheston" or LAYERS.index(below or "_files") <= rank, (path, name)
+        for path, tree in modules(layer):
+            for name in imported(ast.walk(tree)):
+                package, below, *_ = [*name.split("."), ""]
+                assert package != "QuantLib", path
+                assert package != "jaxheston" or LAYERS.index(below or "_files") <= rank, (path, name)
+            # Pricing must not wait for these to load.
+            assert layer in ("_files", "_cli") or not FRONT_END & {n.split(".")[0] for n in imported(tree.body)}, path
+
+
+def test_no_method_knows_a_contract_by_its_class():
+    for path, tree in modules("_methods"):
+        assert {name for name in imported(ast.walk(tree)) if "_contracts" in name} <= {"jaxheston._contracts.rules"}, (
+            path
+        )
 
 
 def test_every_public_name_is_documented():

@@ -21,7 +21,8 @@ from jaxheston._calibration.report.fit import Fit, Recipe
 from jaxheston._calibration.settings import Settings
 from jaxheston._contracts.option import is_vanilla
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._execution.batch import ContractList
+from jaxheston._execution.batch import Batch
+from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
@@ -69,7 +70,7 @@ def parametric_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit
         )
     methods = [settings.method or (default_method(group) if has_fourier else ADI()) for group in groups]
     for group, method in zip(groups, methods, strict=True):
-        method._check(group.option, template, group.market)
+        method._check(*prepared_inputs(group.option, template, group.market).outlined)
     weights = resolve_weights(groups, settings.weights, settings.loss)
 
     analytic = all(isinstance(method, Fourier) for method in methods)
@@ -149,7 +150,7 @@ def _european_blocks(settings: Settings, groups: Sequence[Quotes]) -> tuple[Bloc
         vols = quoted_vols(quotes)
         if len(index := np.flatnonzero((vols > 0) & (shares > 0))):
             terms = as_european(quotes.option), at_expiry(quotes.option, quotes.market)
-            option, market = ContractList.of(terms)[0].take(index).tree
+            option, market = Batch.of(terms)[0].take(index).tree
             proxy = Quotes(option=option, market=market, implied_vol=vols[index])
             blocks.append(build_block(proxy, shares[index], settings.loss, FOURIER)[0])
     return tuple(blocks)

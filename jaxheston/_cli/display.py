@@ -1,10 +1,9 @@
 """Tables, progress and JSON on the terminal."""
 
-import contextlib
 import json
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 
@@ -30,25 +29,8 @@ def say(message: str, to_output: bool = False) -> None:
     print("".join(c if c.isprintable() else " " for c in message), file=sys.stdout if to_output else sys.stderr)
 
 
-@contextlib.contextmanager
-def working(first: str) -> Iterator[Callable[[str], None]]:
-    """A status line on a terminal. Elsewhere, a line every few seconds."""
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.text import Text
+def working(message: str) -> AbstractContextManager[Callable[..., None]]:
+    """A status line, if standard error is a terminal."""
+    from jaxheston._execution.progress import waiting_for
 
-        from jaxheston._execution.progress import shown_by
-
-        status = Console(stderr=True).status(Text(first))
-        with status, shown_by(lambda detail: status.update(Text(f"{first}: {detail}" if detail else first))):
-            yield lambda message: status.update(Text(message))
-        return
-    last = time.monotonic()
-
-    def occasionally(message: str) -> None:
-        nonlocal last
-        if time.monotonic() - last > 5:
-            last = time.monotonic()
-            say(message)
-
-    yield occasionally
+    return waiting_for(message)

@@ -62,7 +62,7 @@ def _results(
 ) -> dict[str, Any]:
     import jax
 
-    from jaxheston._execution.inputs import batch_shape
+    from jaxheston._descriptions.fields import batch_shape
     from jaxheston._models.interface import named_values
     from jaxheston._pricing.result_table import GREEK_NAMES
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 
 import jaxheston as jh
 
@@ -21,5 +22,5 @@ def configure_jax(single_precision: bool = False, every_core: bool = False) -> N
             jax.config.update("jax_num_cpu_devices", usable_cores())
     declined = os.environ.get("JAX_ENABLE_X64", "").lower() in ("0", "false", "off", "no")
     jax.config.update("jax_enable_x64", not (single_precision or declined or jax.default_backend() == "tpu"))
-    jh.show_progress(False)  # a command has its own status line
+    warnings.simplefilter("ignore", jh.PrecisionWarning)  # here it is always asked for
     jh.enable_cache()

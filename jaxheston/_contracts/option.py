@@ -2,12 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxheston._contracts.interface import padded_dates
+from jaxheston._contracts.kinds import CallOrPut, sign
+from jaxheston._contracts.rules import Right, Rules, Struck, Watch
+from jaxheston._descriptions.dates import warn
+from jaxheston._descriptions.fields import check_fields, declare
+from jaxheston._descriptions.functions import as_it_is_now
+from jaxheston._descriptions.piecewise import Piecewise, combined
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.validation import (
     NON_NEGATIVE,
@@ -15,12 +23,21 @@ from jaxheston._descriptions.validation import (
     YEARS,
     check_choice,
     check_dated,
-    check_fields,
     check_not_a_count,
     check_type,
     common_shape,
     is_traced,
+    require,
 )
+
+_CHANGING = {
+    "lower": dataclasses.replace(NON_NEGATIVE, hint="A lower level that is not watched is 0."),
+    "upper": dataclasses.replace(POSITIVE, or_infinity=True, hint="An upper level that is not watched is infinity."),
+}
+
+
+class ShapeWarning(UserWarning):
+    """An array that makes a batch, and probably not by intent."""
 
 
 @pytree
@@ -28,10 +45,7 @@ from jaxheston._descriptions.validation import (
 class Bermudan:
     """Exercise at `times` and at maturity. Times after maturity are ignored."""
 
-    times: Numbers
-
-    _ranges: ClassVar = {"times": YEARS}
-    _dated: ClassVar = ("times",)
+    times: Numbers = padded_dates()
 
     def __post_init__(self) -> None:
         check_not_a_count("Bermudan.times", self.times)
@@ -44,9 +58,7 @@ class Bermudan:
 class Digital:
     """A cash-or-nothing payoff: `cash` if the option is in the money."""
 
-    cash: Numbers = 1.0
-
-    _ranges: ClassVar = {"cash": POSITIVE}
+    cash: Numbers = declare(POSITIVE, 1.0)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -65,37 +77,61 @@ class Cash(Digital):
 class Barrier:
     """A lower barrier, an upper barrier or both, watched continuously or at the `monitoring` times.
 
-    A knock-out pays `rebate` at the hit. A knock-in pays it at maturity if there was no hit.
+    A knock-out pays `rebate` at the hit. A knock-in pays it at maturity if there was no hit. A level that changes with
+    time is a `Piecewise`, in which 0 and infinity mean that nothing is watched.
+
+    Examples:
+        >>> window = Barrier(upper=Piecewise(times=[0.5], values=[120, np.inf]))  # watched for half a year
     """
 
-    lower: Numbers | None = None
-    upper: Numbers | None = None
+    lower: Numbers | None = declare(POSITIVE, None, tied=True)
+    upper: Numbers | None = declare(dataclasses.replace(POSITIVE, example=2.0), None, tied=True)
     knock: str = "out"
-    rebate: Numbers = 0.0
-    monitoring: Numbers | None = None
-
-    _ranges: ClassVar = {"lower": POSITIVE, "upper": POSITIVE, "rebate": NON_NEGATIVE, "monitoring": YEARS}
-    _dated: ClassVar = ("monitoring",)
+    rebate: Numbers = declare(NON_NEGATIVE, 0.0)
+    monitoring: Numbers | None = padded_dates(None)
 
     def __post_init__(self) -> None:
         check_not_a_count("Barrier.monitoring", self.monitoring)
-        check_fields(self)
+        check_fields(self, skip=self._changing())
         check_choice("Barrier.knock", self.knock, ("out", "in"))
         if self.monitoring is not None:
             check_dated(self, "monitoring")
         if self.lower is None and self.upper is None:
             raise ValueError("Barrier needs a lower level, an upper level or both.")
-        common_shape({name: getattr(vars(self)[name], "shape", ()) for name in ("lower", "upper")})
-        if not (is_traced(self.lower) or is_traced(self.upper) or np.all(self._consistent())):
+        for name, pieces in self._changing().items():
+            require(f"Barrier.{name}.values", pieces.values, _CHANGING[name])
+        shapes = {name: getattr(vars(self)[name], "shape", ()) for name in ("lower", "upper")}
+        common_shape(shapes)
+        if not (any(map(is_traced, jax.tree.leaves(self))) or np.all(self._consistent())):
             raise ValueError(f"Barrier.lower must be below Barrier.upper, got {self.lower} and {self.upper}.")
+        for name, shape in shapes.items():
+            if self.monitoring is not None and shape == self.monitoring.shape != (1,):
+                warn(
+                    f"Barrier.{name} has as many levels as there are monitoring times. That is a batch of {shape[0]} "
+                    "flat barriers. For one barrier that changes with time, use Piecewise(times=..., values=...).",
+                    ShapeWarning,
+                )
+
+    def _changing(self) -> dict[str, Piecewise]:
+        return {name: level for name, level in vars(self).items() if isinstance(level, Piecewise)}
 
     def _consistent(self) -> Numbers:
-        return self.lower is None or self.upper is None or self.lower < self.upper
+        valid: Numbers = True
+        for name, pieces in self._changing().items():
+            valid = valid & _CHANGING[name].contains(pieces.values).all()
+        if self.lower is None or self.upper is None:
+            return valid
+        if len(self._changing()) == 2:
+            return (
+                valid & (combined(lambda lower, upper: 1.0 * (lower < upper), self.lower, self.upper).values > 0).all()
+            )
+        lower = self.lower.values.max() if isinstance(self.lower, Piecewise) else self.lower
+        upper = self.upper.values.min() if isinstance(self.upper, Piecewise) else self.upper
+        return valid & (lower < upper)
 
 
-@pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Option:
+class Option(CallOrPut):
     """A call or a put, or an array of them.
 
     `kind` is "call", "put", or an array of those or of +1 (call) and −1 (put).
@@ -108,13 +144,11 @@ class Option:
     """
 
     kind: Any = None
-    strike: Numbers
-    maturity: Numbers
+    strike: Numbers = declare(POSITIVE)
+    maturity: Numbers = declare(YEARS, is_date=True)
     exercise: str | Bermudan = "european"
     barrier: Barrier | None = None
     payoff: Digital | Callable[[jax.Array, jax.Array], jax.Array] | None = None
-
-    _ranges: ClassVar = {"strike": POSITIVE, "maturity": YEARS}
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -134,7 +168,7 @@ class Option:
             check_type("Option.payoff, unless it is a function,", self.payoff, Digital)
         if isinstance(self.payoff, Cash) and (self.barrier is None or self.exercise != "european"):
             raise ValueError("A touch option needs its barrier, and has no early exercise.")
-        vars(self)["kind"] = _checked_kind(self.kind)
+        self._check_kind()
 
     @classmethod
     def one_touch(
@@ -189,89 +223,45 @@ class Option:
 
     @classmethod
     def _touch(cls, maturity: Numbers, barrier: Barrier, payoff: Cash) -> "Option":
-        levels: list[Numbers] = [level for level in (barrier.lower, barrier.upper) if level is not None]
+        levels = [_typical(level) for level in (barrier.lower, barrier.upper) if level is not None]
         centre = (levels[0] * levels[-1]) ** 0.5  # it has no strike, but the grid is built around one
         return cls(kind="call", strike=centre, maturity=maturity, barrier=barrier, payoff=payoff)
 
-    def _as_children(self) -> dict[str, Any]:
-        # An array of kinds travels as signs, so that it can be mapped and does not force a compilation.
-        named = isinstance(self.kind, np.ndarray) and self.kind.dtype.kind == "U"
-        return {**vars(self), "kind": sign(self)} if named else vars(self)
+    def _prepared(self) -> Self:
+        if not callable(self.payoff):
+            return super()._prepared()
+        return unchecked(super()._prepared(), payoff=as_it_is_now("Option.payoff", self.payoff))
 
-    def _consistent(self) -> Numbers:
-        return abs(sign(self)) == 1
-
-
-def _checked_kind(kind: Any) -> Any:
-    if is_traced(kind):
-        return kind.astype(float)
-    if type(kind) is str and kind in ("call", "put"):
-        return kind
-    array = np.asarray(kind)
-    numeric = array.dtype.kind in "fi"
-    array = array.astype(float if numeric else str)
-    bad = ~np.isin(array, (1, -1) if numeric else ("call", "put"))
-    if bad.any():
-        raise ValueError(f"Option.kind must be 'call' or 'put' (or +1 or -1), got {array[bad][0].item()!r}.")
-    return array.item() if array.ndim == 0 else array
-
-
-def sign(option: Option) -> Numbers:
-    """+1 for a call and −1 for a put."""
-    kind = option.kind
-    if kind is None or isinstance(kind, str):
-        return -1.0 if kind == "put" else 1.0
-    if isinstance(kind, np.ndarray) and kind.dtype.kind == "U":
-        return np.where(kind == "call", 1.0, -1.0)
-    return kind
+    def rules(self) -> Rules:
+        payoff: Any = self.payoff
+        side, barrier, right = lax.stop_gradient(sign(self)), self.barrier, None
+        if self.exercise != "european":
+            right = Right(times=self.exercise.times if isinstance(self.exercise, Bermudan) else None)
+        rules = Rules(
+            watch=barrier and Watch(barrier.lower, barrier.upper, barrier.monitoring, barrier.knock, barrier.rebate),
+            right=right,
+            centre=self.strike,
+            size=self.strike,
+        )
+        if callable(payoff):
+            return rules._replace(payoff=lambda date, state: payoff(date.spot, self.strike))
+        if payoff is None:
+            return rules._replace(payoff=Struck(side))
+        share = float(payoff.paid == "always") if isinstance(payoff, Cash) else None
+        return rules._replace(payoff=Struck(side, payoff.cash, share), size=payoff.cash)
 
 
-def intrinsic(option: Option, spot: Numbers) -> jax.Array:
-    """What exercise pays at `spot`, barriers aside."""
-    if callable(option.payoff):
-        try:
-            return option.payoff(spot, option.strike) + jnp.zeros_like(spot)
-        except (jax.errors.JAXTypeError, ValueError) as error:
-            advice = "It must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, max or if."
-            raise TypeError(f"Option.payoff failed on an array of spots. {advice}") from error
-    gain = sign(option) * (spot - option.strike)
-    if isinstance(option.payoff, Cash):
-        return option.payoff.cash * (option.payoff.paid == "always") + jnp.zeros_like(gain)
-    if option.payoff is None:
-        return jnp.maximum(gain, 0.0)
-    return jnp.where(gain >= 0, option.payoff.cash, 0.0)
-
-
-def breached(barrier: Barrier, spot: Numbers) -> jax.Array:
-    """Whether `spot` is on or beyond a barrier."""
-    below = False if barrier.lower is None else spot <= barrier.lower
-    above = False if barrier.upper is None else spot >= barrier.upper
-    return jnp.logical_or(below, above)
-
-
-def is_american(option: Option) -> bool:
-    return option.exercise == "american"
+def _typical(level: Numbers) -> Numbers:
+    """A flat level itself, and of a changing one the highest that is watched."""
+    if not isinstance(level, Piecewise):
+        return level
+    xp = jnp if is_traced(level.values) else np
+    highest = xp.max(xp.where(xp.isfinite(level.values), level.values, 0.0))
+    return xp.where(highest > 0, highest, 1.0)
 
 
 def is_european(option: Option) -> bool:
     return option.exercise == "european"
-
-
-def knocks_in(option: Option) -> bool:
-    return option.barrier is not None and option.barrier.knock == "in"
-
-
-def exercise_times(option: Option) -> Numbers | None:
-    return option.exercise.times if isinstance(option.exercise, Bermudan) else None
-
-
-def monitoring_times(option: Option) -> Numbers | None:
-    return None if option.barrier is None else option.barrier.monitoring
-
-
-def is_one_touch(option: Option) -> bool:
-    """An American digital, whose strike acts as a barrier."""
-    return is_american(option) and option.payoff is not None and not callable(option.payoff)
 
 
 def is_vanilla(option: Option) -> bool:

@@ -45,16 +45,15 @@ def likely_mistake(times: np.ndarray, maturity: float, of_contract: bool) -> str
     return None
 
 
-def _outside_the_package() -> int:
-    """The `stacklevel` of the user's own line."""
+def warn(message: str, category: type[Warning]) -> None:
+    """A warning at the user's own line, however deep in the package it arises."""
     package = __name__.partition(".")[0]
-    own = (frame.f_globals.get("__package__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    return next((level for level, name in enumerate(own, 1) if not (name or "").startswith(package)), 1)
+    own = (frame.f_globals.get("__package__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    level = next((level for level, name in enumerate(own, 1) if not (name or "").startswith(package)), 1)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_of_mistakes(label: str, times: Numbers, maturity: Numbers, of_contract: bool) -> None:
     """For concrete dates, against the longest maturity of a batch."""
     if np.size(maturity) and (problem := likely_mistake(np.asarray(times), float(np.max(maturity)), of_contract)):
-        warnings.warn(
-            f"{label} {problem}. Dates after the maturity are ignored.", DateWarning, stacklevel=_outside_the_package()
-        )
+        warn(f"{label} {problem}. Dates after the maturity are ignored.", DateWarning)

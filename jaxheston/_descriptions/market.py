@@ -2,11 +2,11 @@
 
 import dataclasses
 from types import ModuleType
-from typing import ClassVar
 
 import jax.numpy as jnp
 
 from jaxheston._descriptions.dates import falls_due
+from jaxheston._descriptions.fields import check_fields, declare
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.validation import (
     FUTURE_YEARS,
@@ -15,10 +15,11 @@ from jaxheston._descriptions.validation import (
     RATE,
     YEARS,
     check_dated,
-    check_fields,
     check_increasing,
     check_type,
 )
+
+_CURVE_POINTS, _DIVIDENDS = 64, 8  # lists up to these lengths share a program
 
 
 @pytree
@@ -26,15 +27,12 @@ from jaxheston._descriptions.validation import (
 class Curve:
     """Continuously compounded zero rates: linear between `times`, flat beyond both ends."""
 
-    times: Numbers
-    zero_rates: Numbers
-
-    _ranges: ClassVar = {"times": YEARS, "zero_rates": RATE}
-    _dated: ClassVar = ("times", "zero_rates")
+    times: Numbers = declare(YEARS, axes=1, room=_CURVE_POINTS)  # tenors, which theta holds fixed
+    zero_rates: Numbers = declare(RATE, axes=1, room=_CURVE_POINTS)
 
     def __post_init__(self) -> None:
         check_fields(self)
-        check_dated(self, *self._dated)
+        check_dated(self, "times", "zero_rates")
         check_increasing(self, "times")
 
     def _consistent(self) -> Numbers:
@@ -49,15 +47,12 @@ class Dividends:
     Dividends after an option's maturity do not affect it.
     """
 
-    times: Numbers
-    amounts: Numbers
-
-    _ranges: ClassVar = {"times": FUTURE_YEARS, "amounts": NON_NEGATIVE}
-    _dated: ClassVar = ("times", "amounts")
+    times: Numbers = declare(FUTURE_YEARS, axes=1, is_date=True, room=_DIVIDENDS)
+    amounts: Numbers = declare(NON_NEGATIVE, axes=1, room=_DIVIDENDS, filler=0.0)
 
     def __post_init__(self) -> None:
         check_fields(self)
-        check_dated(self, *self._dated, allow_empty=True)
+        check_dated(self, "times", "amounts", allow_empty=True)
 
 
 @pytree
@@ -68,12 +63,10 @@ class Market:
     For a currency pair, `dividend_yield` is the foreign rate.
     """
 
-    spot: Numbers
-    rate: Numbers = 0.0  # or a Curve
-    dividend_yield: Numbers = 0.0
+    spot: Numbers = declare(POSITIVE)
+    rate: Numbers = declare(RATE, 0.0)  # or a Curve
+    dividend_yield: Numbers = declare(RATE, 0.0)
     dividends: Dividends | None = None
-
-    _ranges: ClassVar = {"spot": POSITIVE, "rate": RATE, "dividend_yield": RATE}
 
     def __post_init__(self) -> None:
         check_fields(self, skip=[name for name in ("rate", "dividend_yield") if isinstance(vars(self)[name], Curve)])

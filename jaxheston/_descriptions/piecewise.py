@@ -1,19 +1,18 @@
-"""A parameter that changes with time."""
+"""A parameter or a barrier that changes with time."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._descriptions.fields import check_fields, declare
 from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import (
     FINITE,
     FUTURE_YEARS,
     check_dated,
-    check_fields,
     check_increasing,
     is_traced,
 )
@@ -22,18 +21,15 @@ from jaxheston._descriptions.validation import (
 @pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Piecewise:
-    """`values[i]` holds up to `times[i]`, and the last value from then on.
+    """`values[i]` holds up to and including `times[i]`, and the last value from then on.
 
     Examples:
         >>> float(Piecewise(times=[0.1, 0.45], values=[0.03, 0.06, 0.05]).at(0.2).round(2))
         0.06
     """
 
-    times: Numbers
-    values: Numbers
-
-    _ranges: ClassVar = {"times": FUTURE_YEARS, "values": FINITE}
-    _dated: ClassVar = ("times", "values")
+    times: Numbers = declare(FUTURE_YEARS, axes=1, is_date=True)
+    values: Numbers = declare(dataclasses.replace(FINITE, or_infinity=True), axes=1)
 
     def __post_init__(self) -> None:
         check_fields(self)

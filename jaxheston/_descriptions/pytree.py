@@ -20,8 +20,13 @@ def unchecked(instance: T, **changes: Any) -> T:
     return result
 
 
+def is_static(value: Any) -> bool:
+    """Whether a field's value is part of the structure, and not a number in it."""
+    return type(value) is not float and (isinstance(value, str | bool) or callable(value))
+
+
 def pytree(cls: type[T]) -> type[T]:
-    """Register a dataclass. Strings and functions are static; every other field is a child.
+    """Register a dataclass. Strings, booleans and functions are static; every other field is a child.
 
     Unflattening skips `__post_init__`, because a gradient or a `vmap` axis is not a valid value.
     """
@@ -35,11 +40,13 @@ def pytree(cls: type[T]) -> type[T]:
         values, children, dynamic, static = to_children(instance), [], [], []
         for name in names():
             value = values[name]
-            if type(value) is not float and (isinstance(value, str) or callable(value)):
+            if is_static(value):
                 static.append((name, value))
             else:
                 dynamic.append(name)
                 children.append(value)
+        if "_code" in values:  # a fingerprint of what a user's methods compute
+            static.append(("_code", values["_code"]))
         return children, (tuple(dynamic), tuple(static))
 
     def flatten_with_keys(instance: T) -> tuple[list[Any], Any]:

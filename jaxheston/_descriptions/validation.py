@@ -1,6 +1,7 @@
 """Valid ranges, written once for two uses: errors on concrete values, masks on traced ones."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,21 +16,24 @@ MAX_DATES = 20_000
 
 @dataclasses.dataclass(frozen=True)
 class Range:
-    """An interval of finite numbers. `example` is any member of it."""
+    """An interval of finite numbers, perhaps with infinity besides. `example` is any member of it."""
 
     low: float
     high: float
     example: float
     open_low: bool = False
     hint: str = ""
+    or_infinity: bool = False
 
     def contains(self, value: Numbers) -> Numbers:
         above = value > self.low if self.open_low else value >= self.low
-        return above & (value <= self.high) & (abs(value) < np.inf)
+        within = above & (value <= self.high) & (abs(value) < np.inf)
+        return within | (value == np.inf) if self.or_infinity else within
 
     def __str__(self) -> str:
         left = "(" if self.open_low or self.low == -np.inf else "["
-        return f"{left}{self.low:g}, {self.high:g}{')' if self.high == np.inf else ']'}"
+        right = ")" if self.high == np.inf else "]"
+        return f"{left}{self.low:g}, {self.high:g}{right}{' or infinite' * self.or_infinity}"
 
 
 FINITE = Range(-np.inf, np.inf, 0.0)
@@ -49,6 +53,20 @@ def _brief(value: Any) -> str:
     return spelling if len(spelling) <= 80 else f"{spelling[:76]} ..."
 
 
+def _looks_like_a_date(value: Any) -> bool:
+    return bool(re.search(r"[Dd]atetime|Timestamp|\d[-/.]\d+[-/.]\d|'\d+ ?[DWMYdwmy]", _brief(value)))
+
+
+def as_flag(label: str, value: Any) -> Numbers:
+    """A bool, or for a batch an array of 0 and 1."""
+    if is_traced(value):
+        return value.astype(float)
+    array = np.asarray(value)
+    if array.dtype.kind not in "bif" or not np.isin(array, (0, 1)).all():
+        raise ValueError(f"{label} must be True or False, got {_brief(value)}.")
+    return array.astype(float) if array.ndim else bool(array)
+
+
 def as_numbers(label: str, value: Any) -> Numbers:
     """A float, a NumPy array of floats or a JAX array of floats, whatever came in."""
     if isinstance(value, list | tuple) and any(is_traced(leaf) for leaf in jax.tree.leaves(value)):
@@ -61,7 +79,8 @@ def as_numbers(label: str, value: Any) -> Numbers:
             raise TypeError
         array = array if array.dtype.kind == "f" else array.astype(float)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{label} must be a number or an array of numbers, got {_brief(value)}.") from None
+        advice = " For a date or a tenor, use jaxheston.years(dates, today)." * _looks_like_a_date(value)
+        raise ValueError(f"{label} must be a number or an array of numbers, got {_brief(value)}.{advice}") from None
     return float(array) if array.ndim == 0 and array.dtype == np.float64 else array
 
 
@@ -88,15 +107,6 @@ def require_one(label: str, value: Any, valid: Range) -> Numbers:
     return number
 
 
-def check_fields(instance: Any, skip: Sequence[str] = ()) -> None:
-    """Convert and check the fields that the instance's class lists in `_ranges`."""
-    optional = {field.name for field in dataclasses.fields(instance) if field.default is None}
-    for name, valid in instance._ranges.items():
-        value = getattr(instance, name)
-        if not (name in skip or (value is None and name in optional)):
-            vars(instance)[name] = require(f"{type(instance).__name__}.{name}", value, valid)
-
-
 def check_not_a_count(label: str, times: Any) -> None:
     if isinstance(times, int | np.integer):
         raise ValueError(
@@ -113,7 +123,9 @@ def check_dated(instance: Any, times: str, *aligned: str, allow_empty: bool = Fa
             fields[name] = fields[name][None] if is_traced(fields[name]) else np.atleast_1d(fields[name])
     shape = fields[times].shape
     if len(shape) != 1 or not (0 if allow_empty else 1) <= shape[0] <= MAX_DATES:
-        raise ValueError(f"{owner}.{times} must be a list of 1 to {MAX_DATES} times, got shape {shape}.")
+        raise ValueError(
+            f"{owner}.{times} must be a list of 1 to {MAX_DATES} {'numbers' if allow_empty else 'times'}, got shape {shape}."
+        )
     for name in aligned:
         if fields[name].shape != shape:
             raise ValueError(

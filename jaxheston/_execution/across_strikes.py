@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxheston._execution.batch import ContractList
+from jaxheston._execution.batch import Batch
 from jaxheston._execution.task import Results
+from jaxheston._methods.method import SPOT, STRIKE
 
 _FEWEST_STRIKES = 8  # below this, solving each costs no more
 _POINTS = np.cos(np.pi * np.arange(9) / 8)  # every second one serves first
@@ -19,22 +20,20 @@ _DEGREES = {"delta": 0, "vanna": 0, "gamma": -1}  # of homogeneity in spot, stri
 _GREEK_TOLERANCE = 400  # times the price's, relative to the Greek's own size: 0.2% at standard accuracy
 
 
-def across_strikes(
-    run: Callable[[ContractList], Results], contracts: ContractList, shared: tuple[str, ...], tolerance: float
-) -> Results:
-    """`run(contracts)`, within `tolerance` per unit of strike, and with the interpolation's share in any error."""
-    labels, strikes = contracts.labels((*shared, "strike")), contracts.column("strike")
-    solves = contracts.labels(shared)
+def across_strikes(run: Callable[[Batch], Results], batch: Batch, shared: tuple[str, ...], tolerance: float) -> Results:
+    """`run(batch)`, within `tolerance` per unit of strike, and with the interpolation's share in any error."""
+    labels, strikes = batch.labels((*shared, STRIKE)), batch.column(STRIKE)
+    solves = batch.labels(shared)
 
     def distinct(index: np.ndarray) -> np.ndarray:
         """For each contract, how many strikes of its group are among `index`."""
         first = index[np.unique(solves[index], return_index=True)[1]]
         return np.bincount(labels[first], minlength=labels.max() + 1)[labels]
 
-    everything = np.arange(contracts.size)
+    everything = np.arange(batch.size)
     index = np.flatnonzero(distinct(everything) >= _FEWEST_STRIKES)
     if not len(index):
-        return run(contracts)
+        return run(batch)
     low, high = np.full(labels.max() + 1, np.inf), np.zeros(labels.max() + 1)
     np.minimum.at(low, labels, 1 / strikes)
     np.maximum.at(high, labels, 1 / strikes)
@@ -44,8 +43,8 @@ def across_strikes(
         """Results shaped (contracts, points, ...), scaled to each contract's own strike."""
         nodes = 1 / (middle[index, None] + half[index, None] * points)
         scale = strikes[index, None] / nodes
-        spots = contracts.column("spot")[index, None] / scale
-        found = run(contracts.take(np.repeat(index, len(points)), strike=nodes.ravel(), spot=spots.ravel()))
+        spots = batch.column(SPOT)[index, None] / scale
+        found = run(batch.take(np.repeat(index, len(points))).replaced({STRIKE: nodes.ravel(), SPOT: spots.ravel()}))
         shaped = {name: value.reshape(*scale.shape, *value.shape[1:]) for name, value in found.items()}
         return {name: (value.T * scale.T ** _DEGREES.get(name, 1)).T for name, value in shaped.items()}
 
@@ -55,7 +54,7 @@ def across_strikes(
 
     samples = at_points(index, _POINTS[::2])
     found, excess = interpolated(index, _POINTS[::2], samples)
-    results = {name: np.empty((contracts.size, *value.shape[1:]), value.dtype) for name, value in found.items()}
+    results = {name: np.empty((batch.size, *value.shape[1:]), value.dtype) for name, value in found.items()}
     _store(results, index, found)
     # Four more points are worth solving where more strikes than that were missed.
     again = (excess > 1) & (distinct(index[excess > 1])[index] > 4)
@@ -67,7 +66,7 @@ def across_strikes(
     # The rest span a narrower range, and may be interpolated within that.
     if len(rest := np.setdiff1d(everything, index[excess <= 1])):
         narrower = functools.partial(across_strikes, run, shared=shared, tolerance=tolerance)
-        _store(results, rest, (narrower if len(rest) < 0.9 * contracts.size else run)(contracts.take(rest)))
+        _store(results, rest, (narrower if len(rest) < 0.9 * batch.size else run)(batch.take(rest)))
     return results
 
 

@@ -1,6 +1,8 @@
 """Devices, and the meshes that users put them in."""
 
 import contextlib
+import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,14 +10,34 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxheston._descriptions.dates import warn
 from jaxheston._descriptions.validation import is_traced
 
 _AXIS = "solves"
 
 
-def solves_at_once() -> int | None:
-    """On a CPU one solve fills the cache, so solves run in turn. An accelerator wants many at once."""
-    return None if jax.default_backend() == "cpu" else 256
+class PrecisionWarning(UserWarning):
+    """Prices are computed in single precision on a CPU, and perhaps not by intent."""
+
+
+def is_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def warn_of_single_precision() -> None:
+    """On a CPU it saves little, so it is usually an oversight."""
+    if not (jax.config.jax_enable_x64 or is_accelerator() or "JAX_ENABLE_X64" in os.environ):  # type: ignore[attr-defined]
+        _warn_once()
+
+
+@functools.cache
+def _warn_once() -> None:
+    warn(
+        "jaxheston is computing in float32, which loses small prices and their implied volatilities. Call "
+        "jax.config.update('jax_enable_x64', True) first, or set JAX_ENABLE_X64=1, which worker processes inherit. "
+        "If float32 is meant, set JAX_ENABLE_X64=0.",
+        PrecisionWarning,
+    )
 
 
 def device_mesh(devices: Sequence[Any] | None = None) -> Mesh:

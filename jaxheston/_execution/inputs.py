@@ -1,68 +1,42 @@
-"""The three descriptions as one table of named numbers: shapes, types and validity."""
+"""A contract, a model and a market together: their types, their precision and their validity."""
 
 import functools
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.option import Option, exercise_times, monitoring_times, sign
+from jaxheston._contracts.interface import Contract, outline
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import warn_of_mistakes
+from jaxheston._descriptions.fields import Field, all_fields, map_fields
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._descriptions.validation import check_type, common_shape, is_traced
+from jaxheston._descriptions.piecewise import Piecewise
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.validation import check_type, is_traced
+from jaxheston._methods.method import KIND, V0
 from jaxheston._models.interface import Model
 
 
 class Inputs(NamedTuple):
-    option: Option
+    """The names of its parts begin the path of every field, as in "market.spot"."""
+
+    contract: Any
     model: Model
     market: Market
 
-
-class Field(NamedTuple):
-    owner: Any
-    name: str
-    value: Numbers
-
     @property
-    def is_dated(self) -> bool:
-        """Whether its axis runs over dates. Every other axis runs over the batch."""
-        return self.name in getattr(self.owner, "_dated", ())
+    def outlined(self) -> tuple[Rules, Model, Market]:
+        """What a method is shown before any solve."""
+        return outline(self.contract)._replace(maturity=self.contract.maturity), self.model, self.market
 
 
-def map_fields(change: Callable[[Field], Numbers], tree: Any) -> Any:
-    """`tree` with `change` applied to every number or array in it."""
-    if isinstance(tree, tuple):
-        changed = [map_fields(change, part) for part in tree]
-        return Inputs(*changed) if isinstance(tree, Inputs) else tuple(changed)
-    changes = {f.name: map_fields(change, f.value) if _is_nested(f) else change(f) for f in _children(tree)}
-    return unchecked(tree, **changes)
-
-
-def _children(owner: Any) -> list[Field]:
-    static = (str, type(None))
-    return [Field(owner, n, v) for n, v in vars(owner).items() if not (isinstance(v, static) or callable(v))]
-
-
-def _is_nested(field: Field) -> bool:
-    return hasattr(type(field.value), "_ranges")
-
-
-def all_fields(tree: Any) -> Iterator[Field]:
-    for owner in tree if isinstance(tree, tuple) else (tree,):
-        for field in _children(owner):
-            yield from all_fields(field.value) if _is_nested(field) else (field,)
-
-
-def batch_fields(tree: Any) -> Iterator[Field]:
-    return (field for field in all_fields(tree) if not field.is_dated)
-
-
-def batch_shape(tree: Any) -> tuple[int, ...]:
-    return common_shape({field.name: getattr(field.value, "shape", ()) for field in batch_fields(tree)})
+def prepared_inputs(contract: Contract, model: Model, market: Market) -> Inputs:
+    check_type("option", contract, Contract)
+    check_type("model", model, Model)
+    check_type("market", market, Market)
+    return Inputs(contract._prepared(), model._prepared(), market)
 
 
 def result_dtype(tree: Any) -> np.dtype:
@@ -70,7 +44,7 @@ def result_dtype(tree: Any) -> np.dtype:
     typed = [
         field.value.dtype
         for field in all_fields(tree)
-        if field.name != "kind" and hasattr(field.value, "dtype") and not getattr(field.value, "weak_type", False)
+        if field.path != KIND and hasattr(field.value, "dtype") and not getattr(field.value, "weak_type", False)
     ]
     single = typed and all(dtype.itemsize <= 4 for dtype in typed)
     return np.dtype(np.float32) if single else jnp.result_type(float)
@@ -79,48 +53,28 @@ def result_dtype(tree: Any) -> np.dtype:
 def in_working_precision(tree: Any) -> Any:
     """Every number as an array of JAX's default float, so that equal shapes share a compilation."""
     dtype = jnp.result_type(float)
-
-    def convert(field: Field) -> Numbers:
-        if is_traced(field.value):
-            return jnp.asarray(field.value, dtype)
-        value = sign(field.owner) if field.name == "kind" else field.value
-        return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
-
-    return map_fields(convert, tree)
+    return jax.tree.map(lambda leaf: (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, dtype), tree)
 
 
-def with_signs(option: Option) -> Option:
-    """Calls and puts differ in a number from here on, and so share a compilation."""
-    return unchecked(option, kind=sign(option))
-
-
-def typed_inputs(option: Option, model: Model, market: Market) -> Inputs:
-    check_type("option", option, Option)
-    check_type("model", model, Model)
-    check_type("market", market, Market)
-    return Inputs(with_signs(option), model._prepared(), market)
-
-
-def check_dates(option: Option, market: Market) -> None:
-    """Warn of concrete dates that look like a mistake."""
-    dividends = None if market.dividends is None else market.dividends.times
-    lists = {"Bermudan.times": exercise_times(option), "Barrier.monitoring": monitoring_times(option)}
-    for label, times in (lists | {"Dividends.times": dividends}).items():
-        if not (times is None or is_traced(times) or is_traced(option.maturity)):
-            warn_of_mistakes(label, times, option.maturity, of_contract=label in lists)
-
-
-def gather_inputs(option: Option, model: Model, market: Market) -> tuple[Inputs, np.dtype]:
-    """Checked inputs in working precision, and the type that results should have."""
-    inputs = typed_inputs(option, model, market)
-    batch_shape(inputs)
-    return in_working_precision(inputs), result_dtype(inputs)
+def check_dates(inputs: Inputs) -> None:
+    """Warn of concrete lists of dates that look like a mistake."""
+    maturity = inputs.contract.maturity
+    for field in all_fields(inputs):
+        is_dates = field.is_list and field.declared.is_date and not isinstance(field.owner, Piecewise)
+        if is_dates and not (is_traced(field.value) or is_traced(maturity)):
+            label = f"{type(field.owner).__name__}.{field.name}"
+            warn_of_mistakes(label, field.value, maturity, of_contract=field.path.startswith("contract."))
 
 
 def consistency(tree: Any) -> list[Numbers]:
     """The masks of the rules that tie fields together, such as a lower barrier below the upper."""
-    owners = {id(field.owner): field.owner for field in all_fields(tree)}
-    return [owner._consistent() for owner in owners.values() if hasattr(owner, "_consistent")]
+    nested = (part for part in (tree if isinstance(tree, tuple) else vars(tree).values()) if _is_description(part))
+    own = [tree._consistent()] if hasattr(tree, "_consistent") else []
+    return own + [mask for part in nested for mask in consistency(part)]
+
+
+def _is_description(value: Any) -> bool:
+    return hasattr(type(value), "__dataclass_fields__")
 
 
 def sanitised(tree: Any) -> tuple[Any, jax.Array]:
@@ -131,16 +85,13 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
     masks: list[Numbers] = [jnp.array(True), *consistency(tree)]
 
     def replace(field: Field) -> Numbers:
-        owner, value = field.owner, field.value
-        if field.name == "kind":
-            return jnp.where(value > 0, 1.0, -1.0)
-        allowed = owner._ranges[field.name]
-        valid, stand_in = allowed.contains(value), allowed.example
-        if field.name == "v0":  # it sizes the grid, which an invalid neighbour must not change
+        value, declared = field.value, field.declared
+        valid, stand_in = declared.valid.contains(value), declared.valid.example
+        if field.path == V0:  # it sizes the grid, which an invalid neighbour must not change
             stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))
-        elif field.name in ("lower", "upper"):
-            valid, stand_in = valid & owner._consistent(), 1.0 if field.name == "lower" else 2.0
-        masks.append(jnp.all(valid) if field.is_dated else valid)
+        if declared.tied:
+            valid = valid & field.owner._consistent()
+        masks.append(jnp.all(valid) if field.is_list else valid)
         harmless = jnp.where(valid, value, stand_in)
         return _in_place_of(jnp.broadcast_to(value, harmless.shape), jax.lax.stop_gradient(harmless))
 

@@ -1,14 +1,17 @@
-"""`jax.jit`, with what shortens the wait for a first result."""
+"""Compile programs, keep them, and release them. They are the only state that outlives a call."""
 
+import collections
 import contextlib
 import functools
 import gc
 import os
-from collections.abc import Callable, Iterator
-from typing import Any
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from jaxheston._execution.progress import waiting_for
@@ -22,47 +25,120 @@ CPU_OPTIONS: dict[str, Any] = {
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
-# (jitted function, its static positions, arguments) -> its result
-Store = Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any]
+_SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
+_MOST_PROGRAMS, _FEWEST_PROGRAMS = 128, 4
+_SHARE_OF_MAPPINGS = 0.5  # of the memory mappings that Linux allows a process. One program can take over a thousand
+
+
+class Key(NamedTuple):
+    """All that a program depends on."""
+
+    function: Callable[..., Any]
+    static: tuple[Any, ...]
+    structure: Any
+    types: tuple[Any, ...]
+    shardings: tuple[Any, ...] | None  # None inside a transformation, where JAX compiles it as part of another
+    settings: tuple[Any, ...]
+
+
+# (key, a function that traces and lowers the program) -> the compiled program
+Store: TypeAlias = Callable[[Key, Callable[[], Any]], Any]
+
+
+class _Entry:
+    """Threads that need the same program wait for one of them to compile it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Any = None
+
+
+_lock = threading.Lock()
+_entries: collections.OrderedDict[Key, _Entry] = collections.OrderedDict()
 _store: Store | None = None
 
 
 def use_store(store: Store | None) -> None:
-    """Hand every outermost call to `store`, which may have the program without tracing it."""
+    """Ask `store` for every program from now on. It may have one without tracing it."""
     global _store
     _store = store
+    release_programs()
+
+
+def release_programs() -> None:
+    with _lock:
+        _entries.clear()
 
 
 def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
-    nested = jax.jit(function, static_argnums=static_argnums)
-
-    @functools.cache
-    def outermost() -> Callable[..., Any]:
-        options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-
-    seen: set[Any] = set()
-
-    def run(arguments: tuple[Any, ...]) -> Any:
-        return nested(*arguments) if is_under_transformation() else again(*arguments)  # only the outermost has options
-
-    def again(*arguments: Any) -> Any:
-        """For a caller that knows that the program is compiled, and that nothing is tracing."""
-        return outermost()(*arguments) if _store is None else _store(outermost(), static_argnums, arguments)
+    """`jax.jit`, with programs that are kept here. The static arguments must come first."""
+    count = len(static_argnums)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten([value for at, value in enumerate(arguments) if at not in static_argnums])
-        key = hash((*(arguments[at] for at in static_argnums), structure, *map(np.shape, leaves)))
-        if key in seen:
-            return run(arguments)
-        with collector_paused(), waiting_for("compiling"):
-            result = run(arguments)
-        seen.add(key)
-        return result
+        static, varying = arguments[:count], arguments[count:]
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return function(*static, *jax.tree.map(jnp.asarray, varying))
+        leaves, structure = jax.tree.flatten(varying)
+        shardings = None if is_under_transformation() else tuple(map(_committed_sharding, leaves))
+        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+        key = Key(function, static, structure, tuple(map(jax.typeof, leaves)), shardings, settings)
+        return _program(key, varying)(*varying)
 
-    vars(call)["again"] = again
     return call
+
+
+def _committed_sharding(leaf: Any) -> Any:
+    return leaf.sharding if getattr(leaf, "committed", False) else None
+
+
+def _program(key: Key, arguments: tuple[Any, ...]) -> Any:
+    with _lock:
+        entry = _entries.get(key) or _entries.setdefault(key, _Entry())
+        _entries.move_to_end(key)
+    with entry.lock:
+        if entry.program is None:
+            _make_room()
+            entry.program = _build(key, arguments)
+    return entry.program
+
+
+def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
+    def function(*varying: Any) -> Any:  # JAX holds what it compiles for a function only as long as that lives
+        return key.function(*key.static, *varying)
+
+    function.__name__ = key.function.__name__
+    jitted = jax.jit(function)
+    if key.shardings is None:
+        return jitted
+    with waiting_for("compiling"):
+        if _store is None:
+            return compile_lowered(jitted.lower(*arguments))
+        return _store(key, lambda: jitted.lower(*arguments))
+
+
+def compile_lowered(lowered: Any) -> Any:
+    if jax.default_backend() == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # another jaxlib may not know an option
+            return lowered.compile(CPU_OPTIONS)
+    return lowered.compile()
+
+
+def _make_room() -> None:
+    """Release the programs that were used longest ago. One that is running lives until it returns."""
+    while len(_entries) > _MOST_PROGRAMS or (len(_entries) > _FEWEST_PROGRAMS and _is_short_of_mappings()):
+        with _lock:
+            for _ in range(len(_entries) // 4):
+                _entries.popitem(last=False)
+        gc.collect()
+
+
+def _is_short_of_mappings() -> bool:
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_MAPPINGS * limit
+    except (OSError, ValueError):  # other systems have no such limit
+        return False
 
 
 def is_under_transformation() -> bool:
@@ -73,15 +149,3 @@ def is_under_transformation() -> bool:
 def _untraced() -> Any:
     with jax.core.eval_context():
         return get_opaque_trace_state()
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Tracing and reading create many lasting objects, which Python's garbage collector would keep revisiting."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if running:
-            gc.enable()

@@ -1,4 +1,4 @@
-"""A line that says what a long call is waiting for."""
+"""A line on standard error that says what a long call is waiting for."""
 
 import contextlib
 import os
@@ -6,12 +6,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 _PATIENCE = 2.0  # seconds before anything is shown
 _enabled: bool | None = {"0": False, "1": True}.get(os.environ.get("JAXHESTON_PROGRESS", ""))
-_shown = 0  # the length of the line on the screen
-_sinks: list[Callable[[str], None]] = []
-_waits: list[threading.Event] = []
 
 
 def show_progress(enabled: bool | None = True) -> None:
@@ -23,73 +21,76 @@ def show_progress(enabled: bool | None = True) -> None:
     _enabled = enabled
 
 
-@contextlib.contextmanager
-def shown_by(sink: Callable[[str], None]) -> Iterator[None]:
-    """For a command, which has a status line of its own."""
-    _sinks.append(sink)
-    try:
-        yield
-    finally:
-        _sinks.pop()
-
-
 def _is_on() -> bool:
-    if _sinks or _enabled is not None:
-        return bool(_sinks or _enabled)
+    if _enabled is not None:
+        return _enabled
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _show(message: str) -> None:
-    global _shown
-    if _sinks:
-        return _sinks[-1](message)
-    line = message and f"jaxheston: {message}"
-    if line or _shown:
-        print(f"\r{line:<{_shown}}", end="" if line else "\r", file=sys.stderr, flush=True)
-    _shown = len(line)
+class _Line:
+    """Of the activities that have something to say, it shows the one that began last."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._activities: dict[float, tuple[str, int | None, int | None]] = {}  # by the time at which they began
+        self._display: Any = None
+
+    def update(self, start: float, state: tuple[str, int | None, int | None] | None) -> None:
+        """None ends the activity."""
+        with self._lock:
+            if state is not None:
+                self._activities[start] = state
+            elif self._activities.pop(start, None) is None:
+                return
+            if not self._activities:
+                self._display.stop()
+                self._display = None
+                return
+            self._display = self._display or _started_display()
+            message, done, total = self._activities[max(self._activities)]
+            task = self._display.tasks[0]
+            task.description = message if total is None else f"{message}, {done:,} of {total:,}"
+            task.total, task.completed, task.start_time = total, done or 0, min(self._activities)
+
+
+def _started_display() -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True, force_terminal=True, force_jupyter=False)
+    columns = TextColumn("jaxheston: {task.description}", markup=False), BarColumn(20), TimeElapsedColumn()
+    display = Progress(*columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
+    display.add_task("")
+    display.start()
+    return display
+
+
+_line = _Line()
 
 
 @contextlib.contextmanager
-def waiting_for(activity: str) -> Iterator[None]:
-    """For work that cannot report, such as compiling. Of nested waits, the innermost shows."""
-    if not _is_on():
-        yield
-        return
-    done, start = threading.Event(), time.monotonic()
-    _waits.append(done)
+def reporting() -> Iterator[Callable[..., None]]:
+    """For work that can say how far it is, with `report(message)` or `report(message, done, total)`."""
+    start = time.monotonic()
 
-    def tick() -> None:
-        while not done.wait(max(start + _PATIENCE - time.monotonic(), 1.0)):
-            if _waits[-1:] == [done]:
-                _show(f"{activity}, {time.monotonic() - start:.0f} s")
-
-    clock = threading.Thread(target=tick, daemon=True)
-    clock.start()
-    try:
-        yield
-    finally:
-        done.set()
-        clock.join()
-        _waits.remove(done)
-        _show("")
-
-
-@contextlib.contextmanager
-def reporting() -> Iterator[Callable[[str], None]]:
-    """For work that can say how far it is."""
-    due = time.monotonic() + _PATIENCE
-
-    def report(message: str) -> None:
-        nonlocal due
-        if time.monotonic() >= due and _is_on():
-            due = time.monotonic() + 0.2
-            _show(message)
+    def report(message: str, done: int | None = None, total: int | None = None) -> None:
+        if time.monotonic() >= start + _PATIENCE and _is_on():
+            _line.update(start, (message, done, total))
 
     try:
         yield report
     finally:
-        _show("")
+        _line.update(start, None)
 
 
-def bar(done: int, total: int) -> str:
-    return f"[{'#' * (20 * done // total):<20}] {done:,} of {total:,}"
+@contextlib.contextmanager
+def waiting_for(message: str) -> Iterator[Callable[..., None]]:
+    """`reporting`, for work that may stay silent for long, such as compiling."""
+    with reporting() as report:
+        timer = threading.Timer(_PATIENCE + 0.01, report, [message])
+        timer.start()
+        try:
+            yield report
+        finally:
+            timer.cancel()
+            timer.join()

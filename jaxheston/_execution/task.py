@@ -1,5 +1,6 @@
 """One solve, as the tasks see it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -7,11 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.option import Option
-from jaxheston._descriptions.pytree import unchecked
-from jaxheston._execution.inputs import Inputs, batch_fields, map_fields
+from jaxheston._contracts.interface import rules_of
+from jaxheston._contracts.rules import Rules
+from jaxheston._descriptions.fields import batch_shape, map_fields
+from jaxheston._descriptions.market import Market
+from jaxheston._execution.inputs import Inputs
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
+from jaxheston._models.interface import Model
 
 T = TypeVar("T")
 
@@ -26,10 +30,6 @@ class Solve(NamedTuple):
     piece: int = 0
     solved: Any = None  # what an earlier task kept
 
-    @property
-    def size(self) -> int:
-        return max(field.value.size for field in batch_fields(self.inputs))
-
     def each(self, read: Callable[..., T], inputs: Inputs, *columns: jax.Array) -> T:
         """`read(inputs, *columns)`, for the entries that count."""
         if self.used is None:
@@ -39,15 +39,24 @@ class Solve(NamedTuple):
             def cut(vector: jax.Array) -> jax.Array:
                 return lax.dynamic_slice(vector, (start,), (self.piece,))
 
-            own = map_fields(lambda f: f.value if f.is_dated or not f.value.ndim else cut(f.value), inputs)
+            own = map_fields(lambda f: f.value if f.is_list or not f.value.ndim else cut(f.value), inputs)
             return read(own, *map(cut, columns))
 
-        return in_pieces(part, self.piece, self.used, self.size)
+        return in_pieces(part, self.piece, self.used, math.prod(batch_shape(inputs)))
 
 
 # Named results with an entry per price along their first axis, and what the next task can use.
 Results: TypeAlias = dict[str, Any]
 Task: TypeAlias = Callable[[Solve], tuple[Results, Any]]
+
+
+class Job(NamedTuple):
+    """What to compute for each solve."""
+
+    tasks: tuple[Task, ...]
+    directions: Callable[[Inputs], int] | None = None  # in how many it differentiates the solve
+    interpolates: bool = True  # whether strikes may share solves by interpolation
+    goes_forward: bool = False  # whether it needs only prices, which the forward equation gives too
 
 
 def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, total: int) -> T:
@@ -65,16 +74,16 @@ def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, 
     return lax.fori_loop(first, (count + piece - 1) // piece, fill, empty)
 
 
-def unexpired(inputs: Inputs) -> Inputs:
-    """A stand-in for an option at maturity, whose solve would divide by zero."""
-    option: Option = inputs.option
-    return inputs._replace(option=unchecked(option, maturity=jnp.where(option.maturity > 0, option.maturity, 1.0)))
+def described(inputs: Inputs) -> tuple[Rules, Model, Market]:
+    """What a method solves. A contract at maturity gets a stand-in, since its own solve would divide by zero."""
+    rules = rules_of(inputs.contract)
+    return rules._replace(maturity=jnp.where(rules.maturity > 0, rules.maturity, 1.0)), inputs.model, inputs.market
 
 
 def read_price(solved: Any, inputs: Inputs, method: Method) -> jax.Array:
-    option, live = inputs.option, method._read(solved, *unexpired(inputs))
-    return jnp.where(option.maturity > 0, live, expiry_value(option, inputs.market.spot))
+    rules, live = rules_of(inputs.contract), method._read(solved, *described(inputs))
+    return jnp.where(rules.maturity > 0, live, expiry_value(rules, inputs.market.spot))
 
 
 def bare_price(inputs: Inputs, method: Method) -> jax.Array:
-    return read_price(method._solve(*unexpired(inputs)), inputs, method)
+    return read_price(method._solve(*described(inputs)), inputs, method)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxheston._execution.programs import use_store
-from jaxheston._files.program_store import ProgramStore, is_private
+from jaxheston._files.program_store import JAX_CACHE, ProgramStore, is_private
 
 _MAX_BYTES = 1_000_000_000
 _OWN_FILES = ("cpu-*/program-*", "cpu-*/*-cache", "program-*")
@@ -51,8 +51,7 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
 def _use(folder: Path | None) -> None:
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     compilation_cache.reset_cache()
-    enabled = jax.config.values["jax_enable_compilation_cache"]
-    use_store(ProgramStore(folder, lambda: _trim(folder.parent)) if folder and enabled else None)
+    use_store(ProgramStore(folder, lambda: _trim(folder.parent)) if folder and JAX_CACHE.is_enabled else None)
 
 
 def _own_folder(root: Path) -> Path:

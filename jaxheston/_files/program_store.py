@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,12 +18,14 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
 
+from jaxheston._descriptions.functions import TracedFunction
+from jaxheston._execution.programs import Key, compile_lowered
 from jaxheston._files.tables.output import replacing
+from jaxheston._source import is_as_imported, source_files
 
 _DIGEST_BYTES = 32
-_OPTIONS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -31,40 +34,33 @@ def is_private(status: os.stat_result) -> bool:
 
 
 class ProgramStore:
-    """A `compilation.Store`. Like JAX's cache it holds machine code, so the folder must be the user's own."""
+    """A `programs.Store`. Like JAX's cache it holds machine code, so the folder must be the user's own."""
 
     def __init__(self, folder: Path, after_writing: Callable[[], None]) -> None:
         self._folder, self._after_writing = folder, after_writing
-        sources = sorted(Path(__file__).parents[1].rglob("*.py"))
         self._setting = (
-            hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest(),
+            hashlib.sha256(b"".join(source.read_bytes() for source in source_files())).hexdigest(),
             (jax.__version__, jaxlib.__version__, platform.python_version()),
             sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_"))),
         )
-        self._loaded: dict[Any, Any] = {}
 
-    def __call__(self, function: Any, static_argnums: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
-        fixed = tuple(arguments[position] for position in static_argnums)
-        varying = [value for position, value in enumerate(arguments) if position not in static_argnums]
-        leaves, structure = jax.tree.flatten(varying)
-        call = fixed, structure, tuple(map(jax.typeof, leaves)), tuple(getattr(jax.config, name) for name in _OPTIONS)
-        if (function, call) not in self._loaded:
-            self._loaded[function, call] = self._find(function, call, arguments, varying)
-        program = self._loaded[function, call]
-        return program(*varying) if program else function(*arguments)
-
-    def _find(self, function: Any, call: Any, arguments: tuple[Any, ...], varying: list[Any]) -> Any:
-        try:
-            described = _described((function.__wrapped__, call[:2])), call[2:]
-        except LookupError:
-            return None
-        devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
-        identity = repr((self._setting, devices, described))
-        path = self._folder / f"program-{hashlib.sha256(identity.encode()).hexdigest()}"
-        if (program := _load(path, varying)) is None:
-            program = _compile(path, function.lower(*arguments))
+    def __call__(self, key: Key, lower: Callable[[], Any]) -> Any:
+        if (path := self._path(key)) is None:
+            return compile_lowered(lower())
+        if (program := _load(path, key)) is None:
+            program = _compile(path, lower())
             self._after_writing()
         return program
+
+    def _path(self, key: Key) -> Path | None:
+        """None if the program cannot be named. Once a source file has changed, it is not known what was imported."""
+        try:
+            described = _described((key.function, key.static, key.structure, key.shardings, key.settings)), key.types
+        except LookupError:
+            return None
+        devices = [(device.id, device.device_kind, device.client.platform_version) for device in jax.local_devices()]
+        identity = repr((self._setting, devices, described)).encode()
+        return self._folder / f"program-{hashlib.sha256(identity).hexdigest()}" if is_as_imported() else None
 
 
 def _described(value: Any) -> Any:
@@ -81,15 +77,23 @@ def _described(value: Any) -> Any:
         return _described((type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))))
     if isinstance(value, tuple | list):
         return [_described(item) for item in value]
-    if isinstance(value, Mesh) and list(value.devices.flat) == jax.devices()[: value.size]:
-        return value.size  # a stored program is loaded on the first devices
+    if isinstance(value, TracedFunction):
+        return value.fingerprint
+    if isinstance(value, Mesh):
+        return _described(list(value.devices.flat))
+    if isinstance(value, NamedSharding):
+        return _described(value.mesh), str(value.spec)
+    if isinstance(value, SingleDeviceSharding):
+        return _described(list(value.device_set))
+    if isinstance(value, jax.Device):
+        return value.platform, value.id
     if not (value is None or isinstance(value, str | int | float | np.dtype | np.generic)):
         raise LookupError
     return value
 
 
-def _load(path: Path, arguments: list[Any]) -> Any:
-    """None if it is missing, damaged or not the user's own."""
+def _load(path: Path, key: Key) -> Any:
+    """None if it is missing, damaged or not the user's own, or if loading fails in any other way."""
     try:
         with path.open("rb") as file:
             stored = file.read() if is_private(os.fstat(file.fileno())) else b""
@@ -97,40 +101,60 @@ def _load(path: Path, arguments: list[Any]) -> Any:
         if hashlib.sha256(content).digest() != digest:
             return None
         path.touch()  # the cache keeps what was used last
-        program, result, devices = pickle.loads(content)
-        signature = jax.tree.structure((tuple(arguments), {}))
-        return serialize_executable.deserialize_and_load(
-            program, signature, result, execution_devices=jax.devices()[:devices]
-        )
-    except (OSError, jax.errors.JaxRuntimeError):
+        program, result, numbers = pickle.loads(content)
+        by_number = {device.id: device for device in jax.devices()}
+        signature = jax.tree.structure((jax.tree.unflatten(key.structure, [0.0] * len(key.types)), {}))
+        devices = [by_number[number] for number in numbers]
+        return serialize_executable.deserialize_and_load(program, signature, result, execution_devices=devices)
+    except Exception:
         return None
 
 
 def _compile(path: Path, lowered: Any) -> Any:
     if "lapack" in lowered.as_text():  # JAX loads LAPACK only while tracing, so these are left to its cache
-        return lowered.compile()
+        return compile_lowered(lowered)
     with contextlib.suppress(OSError):
         path.unlink()  # whatever is there did not load
-    with _without_jax_cache():
-        program = lowered.compile()
-    unkept = (OSError, ValueError, TypeError, AttributeError, NotImplementedError, pickle.PicklingError)
-    with contextlib.suppress(*unkept), replacing(path) as temporary:
+    with JAX_CACHE.switched_off():
+        program = compile_lowered(lowered)
+    with contextlib.suppress(Exception), replacing(path) as temporary:  # failing to keep it costs only time
         serialised, _, result = serialize_executable.serialize(program)
-        devices = max(len(sharding.device_set) for sharding in jax.tree.leaves(program.output_shardings))
-        content = pickle.dumps((serialised, result, devices))
+        widest = max(jax.tree.leaves(program.output_shardings), key=lambda sharding: len(sharding.device_set))
+        devices = widest.mesh.devices.flat if isinstance(widest, NamedSharding) else widest.device_set
+        content = pickle.dumps((serialised, result, [device.id for device in devices]))
         temporary.write_bytes(hashlib.sha256(content).digest() + content)
         temporary.chmod(0o600)
     return program
 
 
-@contextlib.contextmanager
-def _without_jax_cache() -> Iterator[None]:
-    """A program that came from that cache has lost its machine code by the time it is serialised again."""
-    enabled = jax.config.values["jax_enable_compilation_cache"]
-    jax.config.update("jax_enable_compilation_cache", False)
-    compilation_cache.reset_cache()
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_compilation_cache", enabled)
-        compilation_cache.reset_cache()
+class _JaxCache:
+    """A program that came from JAX's own cache has lost its machine code by the time it is serialised again."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._was_enabled = threading.Lock(), 0, True
+
+    @property
+    def is_enabled(self) -> bool:
+        """As the user left it."""
+        with self._lock:
+            return self._was_enabled if self._users else jax.config.values["jax_enable_compilation_cache"]
+
+    @contextlib.contextmanager
+    def switched_off(self) -> Iterator[None]:
+        """The switch is one for all threads, so the last to leave turns it back."""
+        self._count(1)
+        try:
+            yield
+        finally:
+            self._count(-1)
+
+    def _count(self, change: int) -> None:
+        with self._lock:
+            if not self._users:
+                self._was_enabled = jax.config.values["jax_enable_compilation_cache"]
+            self._users += change
+            jax.config.update("jax_enable_compilation_cache", self._was_enabled and not self._users)
+            compilation_cache.reset_cache()
+
+
+JAX_CACHE = _JaxCache()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxheston._contracts.option import Digital, Option, sign
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
@@ -65,8 +65,11 @@ class Fourier(Method):
     def _can_fail(self) -> bool:
         return False
 
-    def _solve(self, option: Option, model: Model, market: Market) -> _Integrand:
-        maturity, jumps = option.maturity, model.jumps()
+    def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
+        return 8 * self.nodes * _NODES_FOR_JUMPS, 1
+
+    def _solve(self, rules: Rules, model: Model, market: Market) -> _Integrand:
+        maturity, jumps = rules.maturity, model.jumps()
         frozen, horizon = lax.stop_gradient((model, maturity))
         lowest = unchecked(frozen, v0=jnp.min(frozen.v0) + np.arange(2.0))
         deviation = jnp.sqrt(lowest.spread(horizon).mean_variance[0] * horizon + 1e-16)
@@ -84,31 +87,31 @@ class Fourier(Method):
             constant += jumps.intensity * maturity * (jumps.transform(u - 0.5j) - 1) + (1j * u + 0.5) * drift
             centre -= lax.stop_gradient(drift)
         weight = du / (u * u + 0.25) / jnp.pi
-        if option.payoff is not None:
+        if not rules.is_call_or_put:
             weight = weight * (0.5 - 1j * u)
         return _Integrand((constant + jnp.log(weight), slope, 1j * u + 0.5), deviation, (centre, lean))
 
-    def _read(self, solved: _Integrand, option: Option, model: Model, market: Market) -> jax.Array:
-        k, v0 = jnp.log(market.spot / option.strike) + carry(market, option.maturity), model.v0
+    def _read(self, solved: _Integrand, rules: Rules, model: Model, market: Market) -> jax.Array:
+        k, v0 = jnp.log(market.spot / rules.centre) + carry(market, rules.maturity), model.v0
         # The tail sets the side, except far from the money, where the Gaussian part ends first.
         jumps = model.jumps()
-        shifted = k if jumps is None else k + jumps.compensation * option.maturity
+        shifted = k if jumps is None else k + jumps.compensation * rules.maturity
         upward = jnp.where(
             jnp.abs(shifted) > 6 * solved.deviation, shifted > 0, k > solved.decay[0] + solved.decay[1] * v0
         )
         side = jnp.stack([upward, ~upward], axis=1).astype(k.dtype)
         factors = (side, side * v0[:, None], side * k[:, None])
-        return discount(market, option.maturity) * _assemble(option, k, _integral(factors, solved.tables))
+        return discount(market, rules.maturity) * _assemble(rules, k, _integral(factors, solved.tables))
 
-    def _solve_check(self, option: Option, model: Model, market: Market) -> _Integrand:
-        return Fourier(nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(option, model, market)
+    def _solve_check(self, rules: Rules, model: Model, market: Market) -> _Integrand:
+        return Fourier(nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(rules, model, market)
 
-    def _error(self, solved: _Integrand, check: _Integrand, option: Option, model: Model, market: Market) -> jax.Array:
-        price, finer = (self._read(integrand, option, model, market) for integrand in (solved, check))
-        size = option.payoff.cash if isinstance(option.payoff, Digital) else option.strike + market.spot
+    def _error(self, solved: _Integrand, check: _Integrand, rules: Rules, model: Model, market: Market) -> jax.Array:
+        price, finer = (self._read(integrand, rules, model, market) for integrand in (solved, check))
+        size = rules.centre + market.spot if rules.is_call_or_put else rules.size
         return 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
 
-    def _refined(self, option: Option, model: Model, market: Market) -> "Fourier | None":
+    def _refined(self, rules: Rules, model: Model, market: Market) -> "Fourier | None":
         return Fourier(nodes=2 * self.nodes) if 2 * self.nodes <= _MAX_NODES else None
 
 
@@ -164,12 +167,12 @@ def _integral_tangent(primals: tuple[Arrays, Arrays], tangents: tuple[Any, Any])
     return jnp.sum(terms.real, axis=-1), jnp.sum(functools.reduce(jnp.add, changes), axis=0)
 
 
-def _assemble(option: Option, k: jax.Array, integral: jax.Array) -> jax.Array:
+def _assemble(rules: Rules, k: jax.Array, integral: jax.Array) -> jax.Array:
     """The undiscounted price. `integral` is E[min(S, K)]/K, or P(S > K) for a digital."""
-    call = sign(option) > 0
-    if isinstance(option.payoff, Digital):
+    call = rules.side > 0
+    if not rules.is_call_or_put:
         above = jnp.clip(integral, 0.0, 1.0)
-        return option.payoff.cash * jnp.where(call, above, 1 - above)
+        return rules.size * jnp.where(call, above, 1 - above)
     moneyness = jnp.exp(k)
     capped = jnp.minimum(integral, jnp.minimum(moneyness, 1.0))
-    return option.strike * (jnp.where(call, moneyness, 1.0) - capped)
+    return rules.centre * (jnp.where(call, moneyness, 1.0) - capped)

@@ -17,7 +17,8 @@ def one_kernel(loops: Callable[..., Any]) -> Callable[..., Any]:
     compiled = jax.jit(loops)
 
     def call(*arguments: Any) -> Any:
-        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
+        with jax.disable_jit(False):  # no user's code runs in here, and step by step it would take hours
+            return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
 
     return call
 

@@ -7,14 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxheston._contracts.option import (
-    Option,
-    exercise_times,
-    is_american,
-    is_european,
-    knocks_in,
-    monitoring_times,
-)
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._models.interface import Model, has_jumps, has_leverage
 
@@ -30,12 +23,24 @@ class Feature(enum.Enum):
     DIVIDENDS = "cash dividends"
     DIGITAL = "digital payoffs"
     FUNCTION = "payoff functions"
+    CHANGING = "barriers that change with time"
+    EVENTS = "contracts with events, states or a stop of their own"
     JUMPS = "a model with jumps"
     PIECEWISE = "piecewise parameters"
     LEVERAGE = "a model with a leverage function"
 
 
-CONTRACT_FEATURES = frozenset(Feature) - {Feature.JUMPS, Feature.PIECEWISE, Feature.LEVERAGE}
+# What a method can price if it prices options in general, but only under plain models.
+OPTION_FEATURES = frozenset(Feature) - {
+    Feature.CHANGING,
+    Feature.EVENTS,
+    Feature.JUMPS,
+    Feature.PIECEWISE,
+    Feature.LEVERAGE,
+}
+
+# The fields that can share a solve.
+SPOT, V0, STRIKE, KIND = "market.spot", "model.v0", "contract.strike", "contract.kind"
 
 
 class StateDerivatives(NamedTuple):
@@ -49,16 +54,19 @@ class StateDerivatives(NamedTuple):
     by_variance_twice: jax.Array
 
 
-def contract_features(option: Option, market: Market) -> list[Feature]:
+def contract_features(rules: Rules, market: Market) -> list[Feature]:
+    own_right = rules.right is not None and (rules.right.value is not None or rules.right.issuer)
     present = {
-        Feature.AMERICAN: is_american(option),
-        Feature.BERMUDAN: exercise_times(option) is not None,
-        Feature.BARRIER: option.barrier is not None,
-        Feature.DISCRETE: monitoring_times(option) is not None,
-        Feature.KNOCK_IN: knocks_in(option),
+        Feature.EVENTS: bool(rules.events or rules.states or own_right),
+        Feature.CHANGING: rules.watch_changes,
+        Feature.AMERICAN: rules.stops_any_time,
+        Feature.BERMUDAN: rules.stop_times is not None,
+        Feature.BARRIER: rules.watch is not None,
+        Feature.DISCRETE: rules.watch_times is not None,
+        Feature.KNOCK_IN: rules.remembers_touch,
         Feature.DIVIDENDS: market.dividends is not None,
-        Feature.DIGITAL: option.payoff is not None and not callable(option.payoff),
-        Feature.FUNCTION: callable(option.payoff),
+        Feature.DIGITAL: rules.struck is not None and not rules.is_call_or_put,
+        Feature.FUNCTION: rules.struck is None,
     }
     return [feature for feature, found in present.items() if found]
 
@@ -72,14 +80,19 @@ def model_features(model: Model) -> list[Feature]:
     return [feature for feature, found in present.items() if found]
 
 
-def scales_with_strike(option: Option, model: Model, market: Market) -> bool:
+def scales_with_spot(model: Model, market: Market) -> bool:
+    """Whether returns are the same from every spot."""
+    return market.dividends is None and not has_leverage(model)
+
+
+def scales_with_strike(rules: Rules, model: Model, market: Market) -> bool:
     """Whether the price depends on spot and strike through their ratio, up to a factor."""
-    return option.barrier is None and market.dividends is None and not (callable(option.payoff) or has_leverage(model))
+    return rules.struck is not None and rules.watch is None and scales_with_spot(model, market)
 
 
-def obeys_parity(option: Option, model: Model, market: Market) -> bool:
+def obeys_parity(rules: Rules, model: Model, market: Market) -> bool:
     """Whether a call follows from the put of the same strike."""
-    return is_european(option) and scales_with_strike(option, model, market)
+    return (rules.right is None) and scales_with_strike(rules, model, market)
 
 
 class Method(abc.ABC):
@@ -87,7 +100,8 @@ class Method(abc.ABC):
 
     The underscored methods see one solve. The fields named by `_shared` are vectors with an
     entry for each contract that shares it, and all other numbers are scalars or lists of dates.
-    A solve may depend on those vectors only through the lowest and the highest v0.
+    A solve may depend on those vectors only through their lowest and highest spot and v0. The methods that are asked
+    before a solve get an outline of the rules, which has their structure but not their numbers.
     """
 
     _supports: frozenset[Feature] = frozenset(Feature)
@@ -96,9 +110,9 @@ class Method(abc.ABC):
     # None for a method whose solve does the work of each price, and so needs their exact number.
     _tile: tuple[int, int, int] | None = (1, 4096, 16)
 
-    def _check(self, option: Option, model: Model, market: Market) -> None:
+    def _check(self, rules: Rules, model: Model, market: Market) -> None:
         """Raise if this method cannot price the contract."""
-        self._refuse(contract_features(option, market))
+        self._refuse(contract_features(rules, market))
         self._check_model(model)
 
     def _check_model(self, model: Model) -> None:
@@ -113,20 +127,20 @@ class Method(abc.ABC):
         """Whether valid inputs can give NaN, so that a concrete result is worth waiting for and checking."""
         return True
 
-    def _diagnose(self, option: Option, model: Model, market: Market) -> jax.Array:
+    def _diagnose(self, rules: Rules, model: Model, market: Market) -> jax.Array:
         """After a failure, a number about this solve. `_explain_failure` gets the largest."""
         return jnp.zeros(())
 
     def _explain_failure(self, diagnosis: float) -> str:
         return f"{type(self).__name__} failed on these inputs. Use method=ADI()."
 
-    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
-        """The fields that can vary within one solve."""
-        strike = ("strike",) if scales_with_strike(option, model, market) else ()
-        kind = ("kind",) if obeys_parity(option, model, market) else ()
-        return ("spot", "v0", *strike, *kind)
+    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+        """The paths of the fields that can vary within one solve."""
+        strike = (STRIKE,) if scales_with_strike(rules, model, market) else ()
+        kind = (KIND,) if obeys_parity(rules, model, market) else ()
+        return (SPOT, V0, *strike, *kind)
 
-    def _takes_curves_freely(self, option: Option) -> bool:
+    def _takes_curves_freely(self, rules: Rules) -> bool:
         """Whether a curve costs no more than a flat rate, so that one program may serve both."""
         return False
 
@@ -138,36 +152,36 @@ class Method(abc.ABC):
         """The share of the strike by which interpolating between strikes may miss, or None to solve each."""
         return None
 
-    def _is_fixed_for(self, model: Model) -> bool:
-        """Whether `_sized_for` leaves it as it is, and any valid numbers give a price."""
-        return not has_leverage(model)
-
-    def _sized_for(self, option: Option, model: Model, market: Market) -> "Method":
+    def _sized_for(self, rules: Rules, model: Model, market: Market) -> "Method":
         """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
         return self
 
+    def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
+        """About how many numbers a solve holds in one array, and how many steps it takes."""
+        return 4096, 1
+
     @abc.abstractmethod
-    def _solve(self, option: Option, model: Model, market: Market) -> Any:
+    def _solve(self, rules: Rules, model: Model, market: Market) -> Any:
         """The arrays from which `_read` takes prices."""
 
     @abc.abstractmethod
-    def _read(self, solved: Any, option: Option, model: Model, market: Market) -> jax.Array: ...
+    def _read(self, solved: Any, rules: Rules, model: Model, market: Market) -> jax.Array: ...
 
-    def _solve_check(self, option: Option, model: Model, market: Market) -> Any:
+    def _solve_check(self, rules: Rules, model: Model, market: Market) -> Any:
         """What `_error` needs besides the solve."""
         return None
 
     @abc.abstractmethod
-    def _error(self, solved: Any, check: Any, option: Option, model: Model, market: Market) -> jax.Array:
+    def _error(self, solved: Any, check: Any, rules: Rules, model: Model, market: Market) -> jax.Array:
         """The estimated error of each price."""
 
     def _sharpened(
-        self, solved: Any, plain: StateDerivatives, option: Option, model: Model, market: Market
+        self, solved: Any, plain: StateDerivatives, rules: Rules, model: Model, market: Market
     ) -> StateDerivatives:
         """`plain` comes from differentiating `_read`. A method may know better."""
         return plain
 
-    def _refined(self, option: Option, model: Model, market: Market) -> "Method | None":
+    def _refined(self, rules: Rules, model: Model, market: Market) -> "Method | None":
         """The same method at a higher resolution, or None at the limit."""
         return None
 

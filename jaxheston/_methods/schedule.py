@@ -1,4 +1,4 @@
-"""Time steps that land on every exercise, monitoring and dividend date, and on every change of a parameter.
+"""Time steps that land on every date of the contract and the market, and on every change of a parameter.
 
 Dates are data, so the compiled program is the same size for one date as for a thousand. It has room for the steps
 that they could need, and takes those that they do need: a repeated date, or one after maturity, costs nothing.
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option, exercise_times, is_american, is_european, monitoring_times
+from jaxheston._contracts.rules import Event, Rules, compared_levels
 from jaxheston._descriptions.dates import SAME_DATE, falls_due, maturity_rounding
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.interface import Model, count_breaks
 
@@ -43,7 +44,8 @@ class Schedule(NamedTuple):
     damped: jax.Array
     live: Numbers = None  # false for the empty steps that pad the end
     restarts: Numbers = None  # whether the step before says nothing about this one
-    exercise: Numbers = None
+    stop: Numbers = None  # the index of the right's date, or −1
+    events: tuple[Numbers, ...] = ()  # likewise for each event
     monitor: Numbers = None
     paying: Numbers = None
     dividend: Numbers = None  # cash amount
@@ -70,28 +72,89 @@ def date_tolerance(maturity: jax.Array) -> jax.Array:
     return lax.stop_gradient(maturity) * SAME_DATE
 
 
-def _event_dates(option: Option, market: Market) -> list[Numbers]:
-    """Exercise, monitoring and dividend times, each possibly empty."""
+class _Dates(NamedTuple):
+    """Lists of times, each possibly empty."""
+
+    stops: Numbers
+    watches: Numbers
+    dividends: Numbers
+    changes: Numbers  # of the watch's levels
+    events: tuple[Numbers, ...]
+
+
+def _dates_of(rules: Rules, market: Market) -> _Dates:
     dividends = None if market.dividends is None else market.dividends.times
-    found = (exercise_times(option), monitoring_times(option), dividends)
-    return [np.zeros(0) if times is None else times for times in found]
+    lists = (np.zeros(0) if times is None else times for times in (rules.stop_times, rules.watch_times, dividends))
+    changes = [level.times for level in (rules.watch or ())[:2] if isinstance(level, Piecewise)]
+    return _Dates(*lists, changes, tuple(event.times for event in rules.events))  # type: ignore[call-arg]
 
 
-def count_dates(option: Option, model: Model, market: Market) -> int:
-    return sum(times.size for times in _event_dates(option, market)) + count_breaks(model)
+def count_dates(rules: Rules, model: Model, market: Market) -> int:
+    return sum(times.size for times in jax.tree.leaves(_dates_of(rules, market))) + count_breaks(model)
+
+
+def _leaves_a_kink(event: Event, rules: Rules) -> bool:
+    state = dict.fromkeys((*rules.amounts, *rules.states), jnp.ones(()))
+    return bool(compared_levels(lambda is_above: event.outcome(0, jnp.ones(()), state, is_above)))
 
 
 def build_schedule(
-    option: Option, model: Model, market: Market, plan: Steps, damping: int, multiple: Numbers = 1
+    rules: Rules, model: Model, market: Market, plan: Steps, damping: int, multiple: Numbers = 1
 ) -> Schedule:
-    """The first `damping` steps after each event are split in two and damped. `multiple` scales the units."""
-    if not (count_dates(option, model, market) or plan.headroom):
-        return _without_dates(option, plan, damping)
-    maturity, groups = option.maturity, _event_dates(option, market)
-    tolerance, events = date_tolerance(maturity), sum(times.size for times in groups)
+    """The first `damping` steps after each kink are split in two and damped. `multiple` scales the units."""
+    if not (count_dates(rules, model, market) or plan.headroom):
+        return _without_dates(rules, plan, damping)
+
+    own = _dates_of(rules, market)
     # What happens today is settled apart, but even the earliest dividend is still to come.
-    dividends = groups[2] + lax.stop_gradient(jnp.maximum(3 * tolerance - groups[2], 0))
-    dates = jnp.concatenate([*groups[:2], dividends, model.breaks()])
+    soonest = 3 * date_tolerance(rules.maturity)
+    own = own._replace(
+        dividends=own.dividends + lax.stop_gradient(jnp.maximum(soonest - own.dividends, 0)),
+        events=tuple(event.due for event in rules.events),
+    )
+    lists, structure = jax.tree.flatten(own)
+    sizes = [times.size for times in lists]
+    # A change of parameters leaves no kink, and nor does an event that compares the spot with no level.
+    kinked = [True] * (len(lists) - len(own.events)) + [_leaves_a_kink(event, rules) for event in rules.events]
+    kinks = np.repeat([*kinked, False], [*sizes, count_breaks(model)])
+    polishes = _ends_damped(rules, plan, damping) and not sum(sizes)
+    dates = jnp.concatenate([*lists, model.breaks()])
+    steps, landing = _steps_through(dates, kinks, rules, plan, _Refinement(damping, polishes, multiple))
+
+    total, landing = steps.start.size, landing[: sum(sizes)]
+    lands = jax.tree.unflatten(structure, jnp.split(landing, np.cumsum(sizes)[:-1]))
+
+    def on_steps(landing: jax.Array) -> jax.Array:
+        return jnp.zeros(total, bool).at[landing].set(True, mode="drop")
+
+    def index_on_steps(landing: jax.Array) -> jax.Array:
+        """A repeated date counts once, as its first."""
+        first = jnp.full(total, landing.size).at[landing].min(np.arange(landing.size), mode="drop")
+        return jnp.where(first < landing.size, first, -1)
+
+    amounts = jnp.zeros(0) if market.dividends is None else market.dividends.amounts
+    return steps._replace(
+        restarts=on_steps(jnp.append(0, landing)),
+        stop=index_on_steps(lands.stops),
+        events=tuple(map(index_on_steps, lands.events)),
+        monitor=on_steps(lands.watches),
+        paying=on_steps(lands.dividends),
+        dividend=jnp.zeros(total).at[lands.dividends].add(amounts, mode="drop"),
+    )
+
+
+class _Refinement(NamedTuple):
+    damping: int
+    polishes: bool
+    multiple: Numbers
+
+
+def _steps_through(
+    dates: jax.Array, kinks: np.ndarray, rules: Rules, plan: Steps, refinement: _Refinement
+) -> tuple[Schedule, jax.Array]:
+    """The steps, and for each date the step that starts on it. That is beyond the last for a date without effect."""
+    (damping, polishes, multiple), maturity = refinement, rules.maturity
+    tolerance = date_tolerance(maturity)
     pending = (dates > tolerance) & falls_due(dates, maturity)
     final = dates >= maturity - maturity_rounding(maturity)
     remaining = jnp.where(pending, jnp.where(final, 0.0, maturity - dates), maturity)
@@ -99,19 +162,19 @@ def build_schedule(
     edges = jnp.concatenate([jnp.zeros(1), remaining[order], maturity[None]])
     lengths = jnp.diff(edges)
 
+    # How many steps each interval between dates gets.
     live = lengths > tolerance
     last = live & (jnp.cumsum(live) == jnp.sum(live))
     table = plan.by_dates or ((plan.units, plan.split),)
     units, split = jnp.asarray(table)[jnp.minimum(jnp.sum(live), len(table)) - 1]
     steps = split * _allocate(lax.stop_gradient(lengths), live, last, units * multiple)
-    # A change of parameters leaves no kink, and so needs no damping.
-    kinks = jnp.cumsum(jnp.append(True, order < events))
-    halved = jnp.minimum(damping, steps) * (kinks > jnp.append(0, lax.cummax(kinks * live)[:-1]))
-    polishes = _ends_damped(option, plan, damping) and not events
+    kinks_so_far = jnp.cumsum(jnp.append(True, jnp.asarray(kinks)[order]))
+    halved = jnp.minimum(damping, steps) * (kinks_so_far > jnp.append(0, lax.cummax(kinks_so_far * live)[:-1]))
     polished = 2 * (polishes & last & (halved < steps))
     stops = jnp.cumsum(steps + halved + polished)
 
-    total = max(a * b for a, b in table) * max(plan.headroom, 1) + damping * (events + 1) + 2 * polishes
+    # Where each step lies in its interval.
+    total = max(a * b for a, b in table) * max(plan.headroom, 1) + damping * (int(kinks.sum()) + 1) + 2 * polishes
     index = jnp.arange(total + 1)
     span = jnp.zeros(total + 1, int).at[stops[:-1]].add(1).cumsum()
     local = index - (stops - steps - halved - polished)[span]
@@ -122,47 +185,33 @@ def build_schedule(
         position, damped = jnp.where(beyond, steps[span] - _POLISH * (stops[span] - index), position), damped | beyond
     fraction = position / jnp.maximum(steps[span], 1)
     if not plan.uniform:
-        fraction = _graded(fraction, option)
+        fraction = _graded(fraction, rules)
     times = jnp.where(index < stops[-1], edges[span] + lengths[span] * fraction, maturity) / maturity
 
-    landing = jnp.where(pending, jnp.zeros(dates.size, int).at[order].set(stops[:-1]), total)
-    exercise, monitor, paid, _ = jnp.split(landing, np.cumsum([times.size for times in groups]))
-    amounts = jnp.zeros(0) if market.dividends is None else market.dividends.amounts
-    never = jnp.zeros(total, bool)
-    return Schedule(
-        start=times[:-1],
-        end=times[1:],
-        damped=damped[:-1],
-        live=index[:-1] < stops[-1],
-        restarts=never.at[jnp.append(0, landing[:events])].set(True, mode="drop"),
-        exercise=never.at[exercise].set(True, mode="drop"),
-        monitor=never.at[monitor].set(True, mode="drop"),
-        paying=never.at[paid].set(True, mode="drop"),
-        dividend=jnp.zeros(total).at[paid].add(amounts, mode="drop"),
-        interval=lengths[span[:-1]],
-    )
+    schedule = Schedule(times[:-1], times[1:], damped[:-1], live=index[:-1] < stops[-1], interval=lengths[span[:-1]])
+    return schedule, jnp.where(pending, jnp.zeros(dates.size, int).at[order].set(stops[:-1]), total)
 
 
-def _graded(fraction: Numbers, option: Option) -> Numbers:
+def _graded(fraction: Numbers, rules: Rules) -> Numbers:
     """Short steps follow a kink. American steps shorten again at the end, where Greeks are read."""
-    return fraction**2 * (3 - 2 * fraction) if is_american(option) else fraction**_GRADING
+    return fraction**2 * (3 - 2 * fraction) if rules.stops_any_time else fraction**_GRADING
 
 
-def _ends_damped(option: Option, plan: Steps, damping: int) -> bool:
+def _ends_damped(rules: Rules, plan: Steps, damping: int) -> bool:
     """Long ADI steps freeze the remains of the kink, which shows in gamma. Two short damped ones remove it."""
-    return damping > 0 and not plan.uniform and is_european(option) and option.barrier is None
+    return damping > 0 and not plan.uniform and rules.right is None and rules.watch is None
 
 
-def _without_dates(option: Option, plan: Steps, damping: int) -> Schedule:
+def _without_dates(rules: Rules, plan: Steps, damping: int) -> Schedule:
     """The steps of a single interval, as constants that cost nothing to compile."""
     steps = plan.total
     halved = min(damping, steps)
     position = np.concatenate([np.arange(2 * halved) / 2, np.arange(halved, steps + 1)])
     damped = np.arange(steps + halved) < 2 * halved
-    if halved < steps and _ends_damped(option, plan, damping):
+    if halved < steps and _ends_damped(rules, plan, damping):
         position = np.insert(position, -1, [steps - 2 * _POLISH, steps - _POLISH])
         damped = np.append(damped, [True, True])
-    fraction = position / steps if plan.uniform else _graded(position / steps, option)
+    fraction = position / steps if plan.uniform else _graded(position / steps, rules)
     return Schedule(*map(jnp.asarray, (fraction[:-1], fraction[1:], damped)))
 
 

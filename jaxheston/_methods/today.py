@@ -1,53 +1,76 @@
-"""What can happen on the valuation date itself: a hit, exercise or expiry."""
+"""What can happen on the valuation date itself: a hit, an event, a stop or expiry. All of it is taken exactly."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxheston._contracts.option import (
-    Option,
-    breached,
-    exercise_times,
-    intrinsic,
-    is_american,
-    is_one_touch,
-    knocks_in,
-    monitoring_times,
-)
+from jaxheston._contracts.rules import TOUCHED, Date, Rules
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.schedule import date_tolerance
 
 
-def _includes_today(times: jax.Array | None, option: Option) -> jax.Array:
-    return jnp.array(False) if times is None else jnp.any(times <= date_tolerance(option.maturity))
+class Today(NamedTuple):
+    """Where the contract stands after today's watch and events, for each spot."""
+
+    state: dict[str, jax.Array]
+    cash: Numbers
+    hit: jax.Array
+    ended: Numbers  # by an event
 
 
-def hit_today(option: Option, spot: jax.Array) -> jax.Array:
-    if option.barrier is None:
-        return jnp.array(False)
-    watched = option.barrier.monitoring is None or _includes_today(monitoring_times(option), option)
-    return watched & breached(option.barrier, spot)
+def _includes_today(times: jax.Array, rules: Rules) -> jax.Array:
+    return jnp.any(times <= date_tolerance(rules.maturity))
 
 
-def settle(option: Option, spot: jax.Array, holding: jax.Array) -> jax.Array:
-    """The price, given the value of holding on: apply what can happen today, and the bounds."""
-    hit = hit_today(option, spot)
-    exercisable = is_american(option) | _includes_today(exercise_times(option), option)
-    if not callable(option.payoff):
+def after_today(rules: Rules, spot: jax.Array) -> Today:
+    starts = {name: own.start for name, own in (rules.amounts | dict(rules.states)).items()}
+    state = {name: spot if start is None else start + jnp.zeros_like(spot) for name, start in starts.items()}
+    hit = jnp.array(False)
+    if rules.watch is not None:
+        watched = rules.watches_continuously or _includes_today(rules.watch.times, rules)
+        hit = watched & rules.watch.at(0.0).breached(spot)
+    if rules.remembers_touch:
+        state[TOUCHED] = jnp.where(hit | (state[TOUCHED] > 0), 1.0, 0.0)
+
+    cash, ended = 0.0, False
+    for event in rules.events:
+        due, outcome = _includes_today(event.due, rules) & ~jnp.asarray(ended), event.outcome(0, spot, state)
+        state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}
+        cash, ended = cash + jnp.where(due, outcome.cash, 0.0), ended | (due & outcome.ends)
+    return Today(state, cash, hit, ended)
+
+
+def settle(rules: Rules, spot: jax.Array, holding: jax.Array) -> jax.Array:
+    """The price, given the value of holding on from `after_today`."""
+    today = after_today(rules, spot)
+    if rules.struck is not None:
         holding = jnp.where(holding < 0, 0.0, holding)
-    if option.barrier is not None and knocks_in(option):
-        exercisable &= hit
-    elif option.barrier is not None:
-        holding = jnp.where(hit, option.barrier.rebate, holding)
-        if option.barrier.monitoring is None:
-            # Beyond the barrier the hit is in the past, and with it the chance to exercise.
-            at_hit = sum(spot == level for level in (option.barrier.lower, option.barrier.upper) if level is not None)
-            exercisable &= ~hit | (is_american(option) & (at_hit > 0))
-    payoff = intrinsic(option, spot)
-    better = payoff > 0 if is_one_touch(option) else payoff >= holding  # a one-touch leaves no choice
-    return jnp.where(exercisable & better, payoff, holding)
+    going_on = _with_right(rules, spot, today, holding)
+    value = today.cash + jnp.where(today.ended, 0.0, going_on) if rules.events else going_on
+    if rules.watch is None or rules.remembers_touch:
+        return value
+
+    at_hit = _with_right(rules, spot, today, rules.rebate + jnp.zeros_like(holding))
+    if rules.watches_continuously:
+        # Beyond the level the hit is in the past, and with it the chance to stop.
+        on_level = sum(spot == level for level in rules.watch.at(0.0)[:2] if level is not None) > 0
+        at_hit = jnp.where(on_level & rules.stops_any_time, at_hit, rules.rebate)
+    return jnp.where(today.hit, at_hit, value)
 
 
-def expiry_value(option: Option, spot: jax.Array) -> jax.Array:
-    payoff, barrier = intrinsic(option, spot), option.barrier
-    if barrier is None:
-        return payoff
-    return jnp.where(hit_today(option, spot) == knocks_in(option), payoff, barrier.rebate)
+def _with_right(rules: Rules, spot: jax.Array, today: Today, holding: jax.Array) -> jax.Array:
+    if rules.right is None:
+        return holding
+    allowed = rules.stops_any_time or _includes_today(rules.right.times, rules)
+    if rules.knocks_in:
+        allowed &= today.state[TOUCHED] > 0
+    value = rules.stop_value(spot, today.state, 0)
+    better = value > 0 if rules.stops_on_touch else rules.stop_sign * (value - holding) >= 0
+    return jnp.where(allowed & better, value, holding)
+
+
+def expiry_value(rules: Rules, spot: jax.Array) -> jax.Array:
+    final = rules.at_maturity(Date(spot), after_today(rules, spot).state)
+    own_right = rules.right if rules.right is not None and rules.right.value is not None else None
+    return settle(rules._replace(right=own_right), spot, final + jnp.zeros_like(spot))

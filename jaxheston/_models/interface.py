@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._descriptions.fields import Declared, check_fields, map_fields
+from jaxheston._descriptions.functions import fingerprint, is_users, trace
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
-from jaxheston._descriptions.validation import Range, check_fields, check_type, require
+from jaxheston._descriptions.validation import Range, check_type, require
 from jaxheston._models.jumps import Jumps
 
 
@@ -44,7 +46,7 @@ def parameter(
         piecewise: whether a `Piecewise` may stand for it.
     """
     declared = Parameter(Range(*valid, guess, hint=hint), bounds, guess, piecewise)
-    return dataclasses.field(metadata={"parameter": declared})
+    return dataclasses.field(metadata={"parameter": declared, "declared": Declared(declared.valid)})
 
 
 class Coefficients(NamedTuple):
@@ -57,17 +59,25 @@ class Coefficients(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """How the variance moves until a given time. The first two have the shape of v0."""
+    """How the variance moves until a given time. It only sizes the grid, so rough figures will do.
 
-    mean_variance: jax.Array  # the expected variance, averaged over the time
-    peak_variance: jax.Array  # the highest that the expected variance gets
-    volatility_range: jax.Array  # twice the standard deviation of √v, at its widest
-    persistence: jax.Array  # the variance's own volatility times the years for which a shock to it lasts
-    correlation: jax.Array  # with the spot
+    Attributes:
+        mean_variance: the expected variance, averaged over the time, in the shape of v0.
+        peak_variance: the highest that the expected variance gets, in the shape of v0.
+        volatility_range: twice the standard deviation of √v, at its widest.
+        persistence: the variance's own volatility, times the years for which a shock to it lasts.
+        correlation: with the spot.
+    """
+
+    mean_variance: jax.Array
+    peak_variance: jax.Array
+    volatility_range: jax.Array
+    persistence: jax.Array
+    correlation: jax.Array
 
 
 class Smile(NamedTuple):
-    """The outline of a surface, from which a model guesses its parameters. One entry per expiry."""
+    """What a model guesses its parameters from: for each expiry, the volatility at the money and its slope."""
 
     maturities: np.ndarray
     levels: np.ndarray  # at-the-money volatilities
@@ -75,11 +85,17 @@ class Smile(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step of simulated paths."""
+    """One step of simulated paths.
 
-    variance: jax.Array  # at its end
-    integrated: jax.Array  # the integral of the variance over it
-    log_return: jax.Array  # before carry, dividends, jumps and leverage
+    Attributes:
+        variance: at its end.
+        integrated: the integral of the variance over it.
+        log_return: of the spot, before carry, dividends, jumps and leverage.
+    """
+
+    variance: jax.Array
+    integrated: jax.Array
+    log_return: jax.Array
 
 
 class Model(abc.ABC):
@@ -98,7 +114,7 @@ class Model(abc.ABC):
     def __init_subclass__(cls) -> None:
         pytree(cls)
         earlier = Model._known.get(cls.__name__)
-        if earlier is None or not earlier.__module__.startswith("jaxheston."):
+        if earlier is None or is_users(earlier):
             Model._known[cls.__name__] = cls
 
     def __post_init__(self) -> None:
@@ -109,20 +125,28 @@ class Model(abc.ABC):
                 raise ValueError(f"{label} must be a number or an array of numbers. It cannot be Piecewise.")
             require(f"{label}.values", pieces.values, declared.valid)
 
-    @property
-    def _ranges(self) -> dict[str, Range]:
-        return {name: declared.valid for name, declared in parameters_of(type(self)).items()}
-
     def _pieces(self) -> dict[str, Piecewise]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Piecewise)}
 
     def _consistent(self) -> Numbers:
-        within = (self._ranges[name].contains(pieces.values).all() for name, pieces in self._pieces().items())
+        declared = parameters_of(type(self))
+        within = (declared[name].valid.contains(pieces.values).all() for name, pieces in self._pieces().items())
         return functools.reduce(lambda a, b: a & b, within, True)
 
     def _prepared(self) -> Self:
-        """The form in which it is priced."""
-        return self
+        """The form in which it is priced. A user's equation may read variables that have changed since the last call."""
+        if not is_users(type(self)):
+            return self
+
+        def equation(model: Model, x: jax.Array) -> Any:
+            jumps = model.jumps()
+            leverage = model.mean_leverage(x[None], x[:1], x[1:])
+            return model.at(x[0]).coefficients(x), leverage, jumps and (jumps.intensity, jumps.transform(x + 0j))
+
+        dtype = jnp.result_type(float)
+        one = map_fields(lambda f: jax.ShapeDtypeStruct(np.shape(f.value) if f.is_list else (), dtype), self)
+        traced = trace(type(self).__name__, equation, one, jax.ShapeDtypeStruct((2,), dtype))
+        return unchecked(self, _code=fingerprint(traced))
 
     def breaks(self) -> jax.Array:
         """The times at which parameters change, in any order."""
@@ -184,9 +208,9 @@ class Model(abc.ABC):
 
 
 class Convention(NamedTuple):
-    """Parameters that only several expiries tell apart, and where to hold them otherwise."""
+    """Parameters that only several expiries tell apart: the first of `tied` then equals the second, and `held` stay."""
 
-    tied: tuple[str, str]  # the first then equals the second
+    tied: tuple[str, str]
     held: dict[str, float]
 
 

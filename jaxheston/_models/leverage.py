@@ -2,21 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._descriptions.fields import check_fields, declare
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import (
-    FINITE,
     POSITIVE,
     YEARS,
     Range,
     check_dated,
-    check_fields,
     check_increasing,
 )
 
@@ -43,13 +41,9 @@ class Leverage:
         1.1
     """
 
-    times: Numbers
-    spots: Numbers
-    values: Numbers
-
-    _ranges: ClassVar = {"times": YEARS, "spots": POSITIVE, "values": Range(0, 1000, 1.0)}
-    _dated: ClassVar = ("times", "spots", "values")
-    _tables: ClassVar = ("values",)
+    times: Numbers = declare(YEARS, axes=1)  # tenors, which theta holds fixed
+    spots: Numbers = declare(POSITIVE, axes=1)
+    values: Numbers = declare(Range(0, 1000, 1.0), axes=2)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -108,27 +102,12 @@ class Leverage:
         return (1 - share) * left[0] + share * right[0], square
 
 
-@pytree
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class LeverageFunction:
-    """A user's function, with the date from which it counts time. That date draws nearer in theta, as others do."""
-
-    function: Callable[[jax.Array, jax.Array], jax.Array]
-    times: Numbers
-
-    _ranges: ClassVar = {"times": FINITE}
-    _dated: ClassVar = ("times",)
-
-    def at(self, spot: jax.Array, time: jax.Array) -> jax.Array:
-        try:
-            return self.function(spot, time - self.times[0]) + jnp.zeros_like(spot)
-        except (jax.errors.JAXTypeError, ValueError) as error:
-            advice = "It must use jax.numpy, as in jnp.exp and jnp.where, not NumPy, math or if."
-            raise TypeError(f"StochasticLocalVol.leverage failed on an array of spots. {advice}") from error
-
-    def means(self, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
-        times = start + (end - start) * (1 + _GAUSS_POINTS[:, None]) / 2
-        samples = jax.vmap(lambda row: jax.vmap(self.at)(spots, row))(times)
-        samples = jnp.where(samples >= 0, samples, jnp.nan)
-        weights = _GAUSS_WEIGHTS[:, None, None] / 2
-        return jnp.sum(samples * weights, axis=0), jnp.sum(samples**2 * weights, axis=0)
+def means_of_function(
+    function: Callable[[jax.Array, jax.Array], jax.Array], spots: jax.Array, start: jax.Array, end: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """`Leverage.means` for a function of the spot and the time. A negative value gives NaN."""
+    times = start + (end - start) * (1 + _GAUSS_POINTS[:, None]) / 2
+    samples = jnp.stack([function(spots, row[:, None]) + jnp.zeros_like(spots) for row in times])
+    samples = jnp.where(samples >= 0, samples, jnp.nan)
+    weights = _GAUSS_WEIGHTS[:, None, None] / 2
+    return jnp.sum(samples * weights, axis=0), jnp.sum(samples**2 * weights, axis=0)

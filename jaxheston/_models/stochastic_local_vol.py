@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any, Self
 
 import jax
-import numpy as np
 
+from jaxheston._descriptions.functions import as_it_is_now
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._models.heston import Heston
-from jaxheston._models.leverage import Leverage, LeverageFunction
+from jaxheston._models.leverage import Leverage, means_of_function
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,7 @@ class StochasticLocalVol(Heston):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (isinstance(self.leverage, Leverage | LeverageFunction) or callable(self.leverage)):
+        if not (isinstance(self.leverage, Leverage) or callable(self.leverage)):
             raise ValueError(
                 "StochasticLocalVol.leverage must be a Leverage table or a function (spot, time), "
                 f"got {type(self.leverage).__name__}."
@@ -41,8 +41,10 @@ class StochasticLocalVol(Heston):
 
     def _prepared(self) -> Self:
         if not callable(self.leverage):
-            return self
-        return unchecked(self, leverage=LeverageFunction(function=self.leverage, times=np.zeros(1)))
+            return super()._prepared()
+        return unchecked(super()._prepared(), leverage=as_it_is_now("StochasticLocalVol.leverage", self.leverage))
 
     def mean_leverage(self, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if callable(self.leverage):
+            return means_of_function(self.leverage, spots, start, end)
         return self.leverage.means(spots, start, end)

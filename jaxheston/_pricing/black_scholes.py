@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.option import Option, is_european, sign
+from jaxheston._contracts.kinds import sign
+from jaxheston._contracts.option import Option, is_european
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, accrued, discount, forward
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._execution.batch import ContractList
-from jaxheston._execution.inputs import typed_inputs
-from jaxheston._execution.run import Placement, run_tiles
-from jaxheston._execution.task import Results, Solve
+from jaxheston._execution.batch import Batch
+from jaxheston._execution.direct import Placement, run_direct
+from jaxheston._execution.inputs import prepared_inputs
+from jaxheston._execution.run import run_batch
+from jaxheston._execution.task import Job, Results, Solve
 from jaxheston._methods import black
 from jaxheston._methods.fd.steppers.flat_volatility import FlatVolatility
+from jaxheston._methods.method import V0
 from jaxheston._models.heston import Heston
 from jaxheston._models.interface import Model
-from jaxheston._pricing.evaluate import evaluate_list
 from jaxheston._pricing.price import PRICES, price
 
 FLAT = Heston(v0=0.04, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)
@@ -70,15 +73,15 @@ def flat_price(volatility: Numbers, option: Option, market: Market) -> jax.Array
     return price(option, unchecked(FLAT, v0=volatility**2), market, FlatVolatility())
 
 
-def flat_prices(volatilities: np.ndarray, contracts: ContractList) -> np.ndarray:
+def flat_prices(volatilities: np.ndarray, contracts: Batch) -> np.ndarray:
     """`flat_price` of a list."""
-    listed = contracts.take(np.arange(contracts.size), v0=volatilities**2)
-    return evaluate_list(PRICES, listed, FlatVolatility(), Placement())["price"].astype(float)
+    listed = contracts.replaced({V0: volatilities**2})
+    return run_batch(PRICES, listed, FlatVolatility(), Placement())["price"].astype(float)
 
 
-def listed_with(values: Numbers, option: Option, market: Market) -> tuple[ContractList, tuple[int, ...]]:
+def listed_with(values: Numbers, option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
     """Concrete contracts as a list. A price or a volatility for each rides in v0's place."""
-    return ContractList.of(typed_inputs(option, unchecked(FLAT, v0=values), market))
+    return Batch.of(prepared_inputs(option, unchecked(FLAT, v0=values), market))
 
 
 @jax.tree_util.register_static
@@ -88,23 +91,27 @@ class _Formula(FlatVolatility):
 
     _tile = (1, 1024, 32)
 
-    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
-        return (*super()._shared(option, model, market), "maturity", "rate", "dividend_yield")
+    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+        return (*super()._shared(rules, model, market), "contract.maturity", "market.rate", "market.dividend_yield")
 
 
 def _pricing_task(solve: Solve) -> tuple[Results, None]:
-    return {"value": solve.each(lambda part: black_price(part.model.v0, part.option, part.market), solve.inputs)}, None
+    return {
+        "value": solve.each(lambda part: black_price(part.model.v0, part.contract, part.market), solve.inputs)
+    }, None
 
 
 def _inverting_task(solve: Solve) -> tuple[Results, None]:
-    found = solve.each(lambda part: black_volatility(part.model.v0, part.option, part.market, False), solve.inputs)
+    found = solve.each(lambda part: black_volatility(part.model.v0, part.contract, part.market, False), solve.inputs)
     return {"value": found}, None
 
 
 @with_default_promotion
-def black_of_list(contracts: ContractList, inverse: bool) -> np.ndarray:
+def black_of_list(contracts: Batch, inverse: bool) -> np.ndarray:
     """Black's price at each volatility of `listed_with`, or the volatility of each price."""
-    return run_tiles((_inverting_task if inverse else _pricing_task,), contracts, _Formula(), Placement())["value"]
+    return run_direct(Job((_inverting_task if inverse else _pricing_task,)), contracts, _Formula(), Placement())[
+        "value"
+    ]
 
 
 def has_closed_form(option: Option, market: Market) -> bool:

@@ -17,53 +17,60 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxheston._contracts.option import is_american
+from jaxheston._descriptions.fields import leaves_of
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Solve, bare_price
 from jaxheston._methods.fd.solver import FiniteDifference
+from jaxheston._methods.method import KIND, STRIKE
 from jaxheston._methods.schedule import count_dates
-from jaxheston._models.interface import parameters_of
+from jaxheston._models.interface import Parameter, parameters_of
 
 Leaves = Sequence[Any]
 
 # Steps wide enough to span many jumps: a share of the value, and an amount for when that is near zero.
 _SHARE = 0.08
-_AMOUNTS = {"amounts": 1e-6, "rebate": 1e-6, "maturity": 1e-9} | dict.fromkeys(
-    ("rate", "dividend_yield", "zero_rates"), 5e-4
-)
+_MATURITY = "contract.maturity"
+_AMOUNTS = {"market.dividends.amounts": 1e-6, "contract.barrier.rebate": 1e-6, _MATURITY: 1e-9} | {
+    f"market.{rate}{part}": 5e-4 for rate in ("rate", "dividend_yield") for part in ("", ".zero_rates")
+}
 _SHARE_OF_GUESS = 0.005  # that amount for a model's parameter
 _SIGNED_STEP = 0.05  # for a parameter of either sign, such as a correlation
 
 
-def _step(name: str, value: jax.Array, inputs: Inputs) -> jax.Array:
-    if name == "strike":
-        variance = jnp.max(inputs.model.spread(inputs.option.maturity).mean_variance) * inputs.option.maturity
+def _parameters(inputs: Inputs) -> dict[str, Parameter]:
+    """By path, which is another for a parameter in pieces."""
+    declared = parameters_of(type(inputs.model))
+    return {f"model.{name}{part}": own for name, own in declared.items() for part in ("", ".values")}
+
+
+def _step(path: str, value: jax.Array, inputs: Inputs) -> jax.Array:
+    if path == STRIKE:
+        maturity = inputs.contract.maturity
+        variance = jnp.max(inputs.model.spread(maturity).mean_variance) * maturity
         return _SHARE * value * jnp.sqrt(jnp.clip(variance, 1e-6, 1.0))
-    declared = parameters_of(type(inputs.model)).get(name)
+    declared = _parameters(inputs).get(path)
     if declared is None or declared.logarithmic:
-        return _SHARE * jnp.abs(value) + (_AMOUNTS[name] if declared is None else _SHARE_OF_GUESS * declared.guess)
+        return _SHARE * jnp.abs(value) + (_AMOUNTS[path] if declared is None else _SHARE_OF_GUESS * declared.guess)
     return jnp.minimum(_SIGNED_STEP, 0.002 + jnp.minimum(declared.valid.high - value, value - declared.valid.low))
 
 
 def boundary_motion(solve: Solve) -> Numbers:
     """Zero, to be added to the prices of one solve."""
     inputs, method = solve.inputs, solve.method
-    if solve.direct or not (is_american(inputs.option) and isinstance(method, FiniteDifference)):
+    if solve.direct or not (isinstance(method, FiniteDifference) and inputs.outlined[0].stops_any_time):
         return 0.0
-    labelled, structure = jax.tree.flatten_with_path(inputs)
-    # The values of a piecewise parameter go by that parameter's name.
-    names = [path[-2 if path[-1].name == "values" else -1].name for path, _ in labelled]
-    shape = inputs.market.spot.shape
-    in_solve = set(names) - {"kind", *method._shared(*inputs)}
+    structure, shape = jax.tree.structure(inputs), inputs.market.spot.shape
+    paths = [leaf.path for leaf in leaves_of(structure)]
+    in_solve = set(paths) - {KIND, *method._shared(*inputs.outlined)}
     # A step in a date or a barrier could cross another date or the spot.
-    steppable = in_solve & {"strike", *_AMOUNTS, *parameters_of(type(inputs.model))}
-    if count_dates(*inputs):
-        steppable -= {"maturity"}
+    steppable = in_solve & {STRIKE, *_AMOUNTS, *_parameters(inputs)}
+    if count_dates(*inputs.outlined):
+        steppable -= {_MATURITY}
 
     def varied(tangents: Leaves, among: set[str]) -> list[int]:
-        return [at for at, name in enumerate(names) if name in among and not isinstance(tangents[at], SymbolicZero)]
+        return [at for at, path in enumerate(paths) if path in among and not isinstance(tangents[at], SymbolicZero)]
 
     @with_default_promotion
     def missing(first: list[int], primals: Leaves, tangents: Leaves) -> jax.Array:
@@ -81,7 +88,7 @@ def boundary_motion(solve: Solve) -> Numbers:
 
             return jax.jvp(priced, [leaves[at] for at in second], [tangents[at] for at in second])[1]
 
-        steps = ravel_pytree([_step(names[at], frozen[at], jax.tree.unflatten(structure, frozen)) for at in first])[0]
+        steps = ravel_pytree([_step(paths[at], frozen[at], jax.tree.unflatten(structure, frozen)) for at in first])[0]
 
         def by_one(move: jax.Array) -> jax.Array:
             along = jax.checkpoint(lambda side: jax.jvp(change, (point + side * move,), (move,)))

@@ -6,18 +6,20 @@ import math
 import jax
 import numpy as np
 
-from jaxheston._contracts.option import Option
+from jaxheston._contracts.interface import Contract
+from jaxheston._descriptions.fields import Field, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import is_traced
-from jaxheston._execution.inputs import Field, Inputs, map_fields
-from jaxheston._methods.method import Method, check_method
+from jaxheston._execution.inputs import Inputs
+from jaxheston._execution.run import run
+from jaxheston._execution.task import Job
+from jaxheston._methods.method import V0, Method, check_method
 from jaxheston._models.interface import Model
-from jaxheston._pricing.differentiation import greeks_of_list, greeks_task, varies
-from jaxheston._pricing.evaluate import Job, evaluate
+from jaxheston._pricing.differentiation import count_shifts, greeks_task, varies
 from jaxheston._pricing.price import DEFAULT_METHOD
 
-GREEKS = Job((greeks_task,), greeks_of_list)
+GREEKS = Job((greeks_task,), directions=count_shifts)
 
 
 @pytree
@@ -26,7 +28,7 @@ class Greeks:
     """A price and its derivatives, none scaled per day or per percent.
 
     Vega, vanna and volga are with respect to √v0. Theta is the change per year as every date draws
-    nearer, with curves fixed by tenor. `rho` and `dividend_rho` shift a curve in parallel.
+    nearer, with curves and a leverage fixed by tenor. `rho` and `dividend_rho` shift a curve in parallel.
     `model` holds the sensitivity to each parameter. For a `Piecewise` or a `Leverage` those are its
     `values`, along further axes.
     """
@@ -43,18 +45,18 @@ class Greeks:
     model: Model
 
 
-def greeks(option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:
+def greeks(option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:
     """The price and all Greeks, each with the broadcast shape of the inputs.
 
     Examples:
-        >>> from jaxheston import Heston
+        >>> from jaxheston import Heston, Option
         >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
         >>> call = Option(kind="call", strike=100, maturity=1)
         >>> round(float(greeks(call, model, Market(spot=100, rate=0.025)).delta), 2)
         0.67
     """
     check_method(method, for_greeks=True)
-    results = evaluate(GREEKS, Inputs(option, model, market), method)
+    results = run(GREEKS, Inputs(option, model, market), method)
     by_model = _as_model(model, results.pop("model"))
     return Greeks(**results, model=by_model)
 
@@ -68,9 +70,9 @@ def _as_model(model: Model, slopes: jax.Array) -> Model:
     def sensitivity(field: Field) -> Numbers:
         nonlocal position
         if not varies(field):
-            return place(table[..., 0]) if field.name == "v0" else field.value
-        shape = np.shape(field.value) if field.is_dated else ()
+            return place(table[..., 0]) if field.path == V0 else field.value
+        shape = np.shape(field.value) if field.is_list else ()
         part = table[..., position : (position := position + math.prod(shape))]
         return place(part.reshape(table.shape[:-1] + shape))
 
-    return map_fields(sensitivity, model)
+    return map_fields(sensitivity, model, "model.")

@@ -12,14 +12,17 @@ import numpy as np
 from jax import lax
 
 from jaxheston._contracts.option import Option, is_european, is_vanilla
+from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
-from jaxheston._execution.batch import ContractList
+from jaxheston._execution.batch import Batch
 from jaxheston._execution.devices import on_host, without_explicit_axes
-from jaxheston._execution.inputs import batch_shape, check_dates, gather_inputs, result_dtype, sanitised, typed_inputs
+from jaxheston._execution.inputs import check_dates, in_working_precision, prepared_inputs, result_dtype, sanitised
 from jaxheston._execution.programs import compiled
+from jaxheston._execution.run import as_batch
+from jaxheston._methods.method import V0
 from jaxheston._pricing.black_scholes import (
     FLAT,
     black_of_list,
@@ -29,7 +32,6 @@ from jaxheston._pricing.black_scholes import (
     flat_prices,
     has_closed_form,
 )
-from jaxheston._pricing.evaluate import as_list
 
 _LOWEST, _HIGHEST = 1e-3, 2.999  # the volatilities searched by finite differences
 _MOST_ROUNDS = 40
@@ -48,20 +50,24 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
         0.2
     """
     # The price rides in v0's place, to take part in the checks of shape and type.
-    inputs = typed_inputs(option, unchecked(FLAT, v0=as_numbers("price", price)), market)
+    inputs = prepared_inputs(option, unchecked(FLAT, v0=as_numbers("price", price)), market)
     try:
         batch_shape(inputs)
     except ValueError as error:
         raise ValueError(str(error).replace("v0", "price")) from None
-    if not is_vanilla(option):
+    if not (isinstance(option, Option) and is_vanilla(option)):
         raise ValueError(
             "implied_vol takes calls and puts without barriers: other prices need not rise with volatility."
         )
-    check_dates(option, market)
-    if is_traced(inputs.model.v0) or not np.size(inputs.model.v0) or as_list(inputs._replace(model=FLAT), None) is None:
-        (option, carrier, market), dtype = gather_inputs(*inputs)
+    check_dates(inputs)
+    if (
+        is_traced(inputs.model.v0)
+        or not np.size(inputs.model.v0)
+        or as_batch(inputs._replace(model=FLAT), None) is None
+    ):
+        (option, carrier, market), dtype = in_working_precision(inputs), result_dtype(inputs)
         return without_explicit_axes(functools.partial(_traced, dtype), carrier.v0, option, market)
-    contracts, shape = ContractList.of(inputs)
+    contracts, shape = Batch.of(inputs)
     with on_host():
         return jax.device_put(volatilities_of_list(contracts).reshape(shape).astype(result_dtype(inputs)))
 
@@ -116,12 +122,12 @@ def _rough_black_volatility(prices: np.ndarray, option: Option, market: Market) 
 
 
 @np.errstate(all="ignore")
-def volatilities_of_list(contracts: ContractList, last_step: float = 0.0) -> np.ndarray:
+def volatilities_of_list(contracts: Batch, last_step: float = 0.0) -> np.ndarray:
     """For the prices of `listed_with`. A secant step shorter than `last_step` is taken on trust."""
     option, _, market = contracts.tree
     if has_closed_form(option, market):
         return black_of_list(contracts, inverse=True)
-    prices, found = contracts.column("v0"), np.full(contracts.size, np.nan)
+    prices, found = contracts.column(V0), np.full(contracts.size, np.nan)
     solvable, tolerance = _solvable(prices, option, market, np)
     tolerance, index = np.broadcast_to(tolerance, contracts.size), np.flatnonzero(solvable)
     if not len(index):

@@ -4,47 +4,38 @@ from typing import Any
 
 import jax
 
-from jaxheston._contracts.option import Option
+from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.market import Market
 from jaxheston._execution.inputs import Inputs
-from jaxheston._execution.task import Results, Solve, read_price, unexpired
+from jaxheston._execution.run import run
+from jaxheston._execution.task import Job, Results, Solve, described, read_price
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import Model
-from jaxheston._pricing import single
 from jaxheston._pricing.boundary_motion import boundary_motion
-from jaxheston._pricing.eager_gradient import has_known_values, price_with_gradient
-from jaxheston._pricing.evaluate import Job, evaluate
 
 DEFAULT_METHOD = ADI()
 
 
-def price(option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> jax.Array:
-    """The value of `option` today, as an array with the broadcast shape of the inputs.
+def price(option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> jax.Array:
+    """The value of an option or any other contract today, as an array with the broadcast shape of the inputs.
 
     Spots and values of v0 share a solve, and so do strikes unless there is a barrier or a leverage
     function. A chain costs one solve per maturity, in whatever shape it comes.
 
     Examples:
-        >>> from jaxheston import Heston
+        >>> from jaxheston import Heston, Option
         >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
         >>> call = Option(kind="call", strike=100, maturity=1)
         >>> round(float(price(call, model, Market(spot=100, rate=0.025))), 3)
         8.895
     """
-    inputs = Inputs(option, model, market)
-    if (found := single.prices_of_one_solve(price_task, inputs, method)) is not None:
-        return found
-    if type(method) is ADI and has_known_values(inputs, method):
-        return price_with_gradient(inputs, method, PRICES)
-    found = evaluate(PRICES, inputs, method)["price"]
-    single.remember(price_task, inputs, method)
-    return found
+    return run(PRICES, Inputs(option, model, market), method)["price"]
 
 
 def price_task(solve: Solve) -> tuple[Results, Any]:
     inputs, method = solve.inputs, solve.method
-    solved = method._solve(*unexpired(inputs))
+    solved = method._solve(*described(inputs))
     prices = solve.each(lambda part: read_price(solved, part, method), inputs)
     return {"price": prices + boundary_motion(solve)}, solved
 

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.option import Option
+from jaxheston._contracts.interface import Contract
+from jaxheston._descriptions.fields import batch_shape, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, is_traced, require
-from jaxheston._execution.inputs import batch_shape, map_fields, typed_inputs
+from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import Model, parameters_of
 from jaxheston._pricing.price import DEFAULT_METHOD, price
@@ -23,7 +24,7 @@ _MOVE = Range(-1, 4, 0.0, open_low=True, hint="Moves are relative, as decimals: 
 
 @with_default_promotion
 def scenarios(
-    option: Option,
+    option: Contract,
     model: Model,
     market: Market,
     method: Method = DEFAULT_METHOD,
@@ -37,7 +38,7 @@ def scenarios(
     `spot` holds relative moves (−0.1 is 10% down), and `variance` amounts added to v0.
     Each of `parameters` adds to some of the other parameters, in all their pieces, as in {"sigma": 0.1}.
     """
-    inputs = typed_inputs(option, model, market)
+    inputs = prepared_inputs(option, model, market)
     shockable = [name for name in parameters_of(type(model)) if name != "v0"]
     for shock in parameters:
         if not isinstance(shock, Mapping):
@@ -47,7 +48,7 @@ def scenarios(
     xp = jnp if any(map(is_traced, jax.tree.leaves((option, model, market, spot, variance, parameters)))) else np
     batch_shape(inputs)
     option, model, market = map_fields(
-        lambda field: field.value if field.is_dated else xp.asarray(field.value)[..., None, None, None], inputs
+        lambda field: field.value if field.is_list else xp.asarray(field.value)[..., None, None, None], inputs
     )
     spot, variance = xp.ravel(require("spot", spot, _MOVE)), xp.ravel(as_numbers("variance", variance))
     model = dataclasses.replace(model, v0=model.v0 + variance[:, None])

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxheston._contracts.option import Option
+from jaxheston._contracts.interface import Contract
+from jaxheston._descriptions.fields import Field, batch_fields, batch_shape, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.devices import device_mesh, explicit_mesh, on_host, over_devices
-from jaxheston._execution.inputs import Field, Inputs, batch_fields, batch_shape, check_dates, gather_inputs, map_fields
+from jaxheston._execution.inputs import Inputs, check_dates, in_working_precision, prepared_inputs, result_dtype
 from jaxheston._execution.programs import compiled
-from jaxheston._methods.method import Method, check_method
+from jaxheston._methods.method import KIND, Method, check_method
 from jaxheston._models.interface import Model
 from jaxheston._pricing.price import DEFAULT_METHOD
 
@@ -29,20 +30,21 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
     With several hosts, call it on each with the same inputs.
     """
 
-    def sharded(option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Any:
+    def sharded(option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Any:
         check_method(method)
-        inputs, dtype = gather_inputs(option, model, market)
-        shared = (*method._shared(*inputs), "kind")
-        own = (np.shape(field.value) for field in batch_fields(inputs) if field.name not in shared)
+        inputs = prepared_inputs(option, model, market)
+        inputs, dtype = in_working_precision(inputs), result_dtype(inputs)
+        shared = (*method._shared(*inputs.outlined), KIND)
+        own = (np.shape(field.value) for field in batch_fields(inputs) if field.path not in shared)
         shape = batch_shape(inputs)
         solves = np.broadcast_shapes((1,) * len(shape), *own)
         if max(solves, default=1) == 1 or 0 in shape:
             return function(option, model, market, method)
-        check_dates(option, market)
+        check_dates(inputs)
         run = functools.partial(_sharded, function, device_mesh(devices), int(np.argmax(solves)), dtype)
         if not any(map(is_traced, jax.tree.leaves((inputs, method)))):
             with on_host():  # whichever devices the inputs are on
-                return run(jax.device_get(inputs), method._sized_for(*jax.device_get(inputs)))
+                return run(jax.device_get(inputs), method._sized_for(*jax.device_get(inputs).outlined))
         if not (jax.sharding.get_abstract_mesh().empty and explicit_mesh(inputs) is None):
             return function(option, model, market, method)  # the caller's mesh decides where it runs
         return run(jax.tree.map(lambda leaf: _anywhere(leaf, devices), inputs), method)
@@ -68,7 +70,7 @@ def _sharded(
 
     def part_of(rows: jax.Array, whole: tuple[Inputs, Method]) -> Any:
         def own_part(field: Field) -> Numbers:
-            varies = not field.is_dated and field.value.ndim >= -from_end and field.value.shape[from_end] > 1
+            varies = not field.is_list and field.value.ndim >= -from_end and field.value.shape[from_end] > 1
             return jnp.take(field.value, rows[0], axis=from_end) if varies else field.value
 
         result = function(*map_fields(own_part, whole[0]), whole[1])

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option, exercise_times, is_european, sign
+from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
-from jaxheston._execution.inputs import Inputs, typed_inputs
-from jaxheston._execution.task import Results, Solve, Task, unexpired
+from jaxheston._execution.inputs import Inputs, prepared_inputs
+from jaxheston._execution.run import as_batch, run, run_in_trace
+from jaxheston._execution.task import Job, Results, Solve, Task, described
 from jaxheston._methods.fd.representative import representative, strike_scale
 from jaxheston._methods.fd.solver import FiniteDifference, frame_of
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import Feature, Method, contract_features
 from jaxheston._models.interface import Model
 from jaxheston._pricing.differentiation import state_derivatives
-from jaxheston._pricing.evaluate import Job, as_list, evaluate, evaluate_traced
 from jaxheston._pricing.price import DEFAULT_METHOD, price_task
 
 
@@ -59,10 +59,10 @@ class Solution:
     def _on_grid(self, task: Task) -> Numbers:
         if not isinstance(self.method, FiniteDifference):
             raise ValueError(f"{type(self.method).__name__} has no grid. Use method=ADI().")
-        method = self.method
-        if (listed := as_list(typed_inputs(*self._inputs), method)) is not None:
-            method = method._sized_for(*listed[0].tree)
-        return evaluate_traced((task,), self._inputs, method)["grid"]
+        inputs, method = prepared_inputs(*self._inputs), self.method
+        if as_batch(inputs, method) is not None:
+            method = method._sized_for(*inputs.outlined)
+        return run_in_trace(Job((task,)), inputs, method)["grid"]
 
     @functools.cached_property
     def _profiles(self) -> tuple[jax.Array, ...]:
@@ -95,13 +95,18 @@ class Solution:
 
     @functools.cached_property
     def exercise_boundary(self) -> ExerciseBoundary | None:
-        """None for a European option. For a knock-in, the boundary after it has knocked in."""
-        return None if is_european(self._inputs.option) else self._on_grid(_exercise_boundary)
+        """None unless it is an option with early exercise. For a knock-in, the boundary after it has knocked in."""
+        rules = prepared_inputs(*self._inputs).outlined[0]
+        return (
+            None
+            if rules.right is None or Feature.EVENTS in contract_features(rules, self._inputs.market)
+            else self._on_grid(_exercise_boundary)
+        )
 
 
 @with_default_promotion
 def solve(
-    option: Option, model: Model, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
+    option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
 ) -> Solution:
     """The price with an estimate of its error, the values on the grid and the exercise boundary.
 
@@ -109,7 +114,7 @@ def solve(
     cannot be, there is a warning, and `tolerance_met` is false for those elements.
 
     Examples:
-        >>> from jaxheston import Heston
+        >>> from jaxheston import Heston, Option
         >>> model = Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9)
         >>> call = Option(kind="call", strike=100, maturity=1)
         >>> bool(solve(call, model, Market(spot=100, rate=0.025)).error < 1e-3)
@@ -119,14 +124,14 @@ def solve(
     tolerance = None if tolerance is None else require("tolerance", tolerance, POSITIVE)
     # A tolerance is for each price, so then no strike is interpolated.
     job = ERRORS._replace(interpolates=tolerance is None)
-    price, error = operator.itemgetter("price", "error")(evaluate(job, inputs, method))
+    price, error = operator.itemgetter("price", "error")(run(job, inputs, method))
     if tolerance is not None:
         common_shape({"the prices": price.shape, "tolerance": np.shape(tolerance)})
         if is_traced(error):
             raise ValueError("A tolerance changes the grid's size, so it cannot be used under jit, vmap or grad.")
         excess = np.asarray(error) / tolerance
-        while (excess > 1).any() and (finer := method._refined(option, model, market)) is not None:
-            found = evaluate(job, inputs, finer)
+        while (excess > 1).any() and (finer := method._refined(*prepared_inputs(*inputs).outlined)) is not None:
+            found = run(job, inputs, finer)
             if np.nanmax(np.asarray(found["error"]) / tolerance) >= np.nanmax(excess):  # rounding has taken over
                 break
             method, price, error = finer, found["price"], found["error"]
@@ -140,22 +145,22 @@ def solve(
 
 def error_task(solve: Solve) -> tuple[Results, None]:
     """It follows `price_task`, whose solve it does not repeat."""
-    method, check = solve.method, solve.method._solve_check(*unexpired(solve.inputs))
-    errors = solve.each(lambda part: method._error(solve.solved, check, *unexpired(part)), solve.inputs)
-    return {"error": jnp.where(solve.inputs.option.maturity > 0, errors, 0.0)}, None
+    method, check = solve.method, solve.method._solve_check(*described(solve.inputs))
+    errors = solve.each(lambda part: method._error(solve.solved, check, *described(part)), solve.inputs)
+    return {"error": jnp.where(solve.inputs.contract.maturity > 0, errors, 0.0)}, None
 
 
 ERRORS = Job((price_task, error_task))
 
 
 def _profiles(solve: Solve) -> tuple[Results, None]:
-    (option, model, market), method = solve.inputs, solve.method
-    solved = method._solve(*unexpired(solve.inputs))
-    frame, each = frame_of(solved[0], *unexpired(solve.inputs)), jnp.ones_like(market.spot)
-    spots = frame.spots(frame.today)[:, None] * strike_scale(option, model, market) * each
+    (rules, model, market), method = described(solve.inputs), solve.method
+    solved = method._solve(rules, model, market)
+    frame, each = frame_of(solved[0], rules, model, market), jnp.ones_like(market.spot)
+    spots = frame.spots(frame.today)[:, None] * strike_scale(rules, model, market) * each
 
     def at_node(spot: jax.Array, variance: jax.Array) -> tuple[jax.Array, ...]:
-        node = Inputs(option, unchecked(model, v0=variance * each), unchecked(market, spot=spot))
+        node = Inputs(solve.inputs.contract, unchecked(model, v0=variance * each), unchecked(market, spot=spot))
         return state_derivatives(solved, node, method)[1][:3]
 
     tables = lax.map(lambda variance: jax.vmap(at_node, (0, None))(spots, variance), frame.mesh.v)
@@ -163,24 +168,24 @@ def _profiles(solve: Solve) -> tuple[Results, None]:
 
 
 def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
-    (option, model, market), method = solve.inputs, solve.method
+    (rules, model, market), method = described(solve.inputs), solve.method
+    maturity, call = solve.inputs.contract.maturity, rules.side >= 0
     assert isinstance(method, FiniteDifference)
-    level = method._levels(option, model, market)[0]
-    surface, (remaining, region) = method._march(*unexpired(solve.inputs), level, track_exercise=True)
-    times, region = option.maturity * jnp.maximum(1 - remaining[::-1], 0.0), region[::-1]
-    dates = exercise_times(option)
+    level = method._levels(rules, model, market)[0]
+    surface, (remaining, region) = method._march(rules, model, market, level, track_exercise=True)
+    times, region = maturity * jnp.maximum(1 - remaining[::-1], 0.0), region[::-1]
+    dates = rules.stop_times
     if dates is not None:
         dates = jnp.sort(dates)
         region = region[jnp.argmin(jnp.abs(times - dates[:, None]), axis=1)]
         # At maturity, whatever is in the money is exercised.
-        strike = representative(option, model, market).strike
-        final = jnp.stack([strike, jnp.where(sign(option) > 0, jnp.inf, 0.0)]).sort()
-        before = dates < (times[-1] + option.maturity) / 2
+        strike = representative(rules, model, market).centre
+        final = jnp.stack([strike, jnp.where(call, jnp.inf, 0.0)]).sort()
+        before = dates < (times[-1] + maturity) / 2
         region = jnp.where(before[:, None, None], region, final[:, None])
-        times, region = dates, jnp.where(falls_due(dates, option.maturity)[:, None, None], region, jnp.nan)
-    each, scale = jnp.ones_like(market.spot)[:, None], strike_scale(option, model, market)
+        times, region = dates, jnp.where(falls_due(dates, maturity)[:, None, None], region, jnp.nan)
+    each, scale = jnp.ones_like(market.spot)[:, None], strike_scale(rules, model, market)
     lowest, highest = (region[:, k] * (each[:, 0] * scale)[:, None, None] for k in (0, 1))
-    call = sign(option) > 0
     boundary = ExerciseBoundary(
         times=each * times,
         variances=each * surface.mesh.v,

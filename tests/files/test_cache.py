@@ -24,7 +24,7 @@ def test_a_program_is_kept_and_serves_again(tmp_path, caplog):
             assert jh.price(option(), MODEL, MARKET, jh.Fourier()) == pytest.approx(
                 peer.analytic(option(), MODEL, MARKET)
             )
-    assert "run_rows" not in caplog.text and len(list(tmp_path.glob("cache/*/program-*"))) == 1
+    assert "solve_rows" not in caplog.text and len(list(tmp_path.glob("cache/*/program-*"))) == 1
 
 
 @pytest.mark.parametrize("fault", ["writable", "another user's"])

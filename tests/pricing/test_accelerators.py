@@ -1,5 +1,6 @@
 """What can be shown about GPUs and TPUs without one."""
 
+import functools
 import re
 
 import jax
@@ -11,7 +12,10 @@ import jaxheston as jh
 from jaxheston._calibration.optimisers import optax_loop
 from jaxheston._calibration.problem.parameters import build_box
 from jaxheston._descriptions.promotion import with_default_promotion
-from jaxheston._execution import run as tiles
+from jaxheston._execution import direct
+from jaxheston._execution.direct import solve_rows
+from jaxheston._execution.plan import MEMORY_BUDGET
+from jaxheston._execution.programs import release_programs
 from jaxheston._methods import dense
 from jaxheston._methods.fd.operator import banded
 from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, model_case, option, per_hundred
@@ -59,6 +63,7 @@ def test_programs_lower_without_callbacks_or_double_precision(single_precision, 
 @pytest.mark.slow
 def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
     def run():
+        release_programs()
         jax.clear_caches()
         return jax.tree.leaves(jax.value_and_grad(jh.price, 1)(option(exercise="american"), MODEL, MARKET, FAST))
 
@@ -66,6 +71,7 @@ def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
     for module in (banded, dense):
         monkeypatch.setattr(module, "by_platform", lambda sequential, parallel, *arguments: parallel(*arguments))
     np.testing.assert_allclose(run(), on_cpu, rtol=1e-7)
+    release_programs()
     jax.clear_caches()
 
 
@@ -125,12 +131,34 @@ def test_richer_calibrations_in_single_precision(single_precision, options, most
     assert fit.converged and np.sum((100 * fit.residuals) ** 2) < most
 
 
-def test_an_accelerator_gets_a_batch_whole(monkeypatch):
-    calls, run = [], tiles.run_rows
-    monkeypatch.setattr(tiles, "solves_at_once", lambda: 256)
-    monkeypatch.setattr(tiles, "run_rows", lambda *given: calls.append(1) or run(*given))
-    contracts = option(strike=np.linspace(80, 120, 30), maturity=np.linspace(0.1, 2, 20)[:, None])
+@pytest.fixture
+def calls(monkeypatch):
+    """The arguments of each call of a program, on the path that an accelerator takes."""
+    found, solve_rows = [], direct.solve_rows
+    monkeypatch.setattr(direct, "is_accelerator", lambda: True)
+    monkeypatch.setattr(direct, "solve_rows", lambda *given: found.append(given) or solve_rows(*given))
+    return found
+
+
+def test_an_accelerator_gets_a_batch_whole_with_little_padding(calls):
+    contracts = option(strike=np.linspace(80, 120, 30), maturity=np.linspace(0.1, 2, 257)[:, None])
     prices = jh.price(contracts, MODEL, MARKET, FAST)
-    monkeypatch.undo()
-    assert len(calls) == 1
+    assert len(calls) == 1 and len(calls[0][4]) <= 1.25 * 257 and calls[0][1].width <= 1.25 * 30
     np.testing.assert_allclose(prices, jh.price(contracts, MODEL, MARKET, jh.Fourier()), atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("function", "spots"),
+    [(jh.price, 1), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(jh.greeks, 1), (jh.greeks, 16)])],
+)
+def test_a_large_batch_keeps_to_the_memory_budget(calls, monkeypatch, function, spots):
+    def needs(*given):
+        program = jax.jit(functools.partial(solve_rows.__wrapped__, *given[:4])).lower(*given[4:]).compile()
+        memory = program.memory_analysis()
+        raise MemoryError(memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes)
+
+    monkeypatch.setattr(direct, "solve_rows", needs)
+    contracts = option(strike=np.linspace(80, 120, 100_000), barrier=jh.Barrier(lower=70))
+    with pytest.raises(MemoryError) as measured:
+        function(contracts, MODEL, jh.Market(spot=np.linspace(95, 105, spots)[:, None]))
+    assert MEMORY_BUDGET / 10 < measured.value.args[0] < MEMORY_BUDGET

@@ -1,5 +1,4 @@
 import dataclasses
-import gc
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +7,10 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._execution import inputs
-from jaxheston._pricing import traced
-from tests.support import FAST, MARKET, MODEL, approx, option
+from jaxheston._execution.inputs import Inputs
+from jaxheston._execution.run import run
+from jaxheston._execution.task import Job
+from tests.support import FAST, MARKET, MODEL, option
 
 
 def test_inputs_broadcast():
@@ -40,14 +40,18 @@ def test_inputs_broadcast():
 )
 def test_under_tracing_shapes_decide_how_many_solves_there_are(terms, solves):
     contract = option(["call", "put"] * 3, np.linspace(80, 120, 6), np.arange(1, 5)[:, None], **terms)
-    given, _ = inputs.gather_inputs(contract, MODEL, dataclasses.replace(MARKET, spot=np.full((5, 1, 1), 100)))
     count = []
 
-    def solve(row):
+    def counting(solve):
         jax.debug.callback(lambda: count.append(1))
-        return row.market.spot
+        return {"price": solve.inputs.market.spot}, None
 
-    jax.block_until_ready(traced.map_solves(solve, given, FAST._shared(*given)))
+    def traced(*inputs):
+        return run(Job((counting,)), Inputs(*inputs), FAST)["price"]
+
+    spots = np.arange(98.0, 103).reshape(5, 1, 1)
+    found = jax.jit(traced)(contract, MODEL, dataclasses.replace(MARKET, spot=spots))
+    np.testing.assert_array_equal(found, np.broadcast_to(spots, (5, 4, 6)))
     jax.effects_barrier()
     assert len(count) == solves
 
@@ -97,11 +101,3 @@ def test_the_result_has_the_precision_of_the_inputs():
 def test_a_concrete_price_inside_another_compilation():
     price = jax.jit(lambda scale: scale * jh.price(option(), MODEL, MARKET, jh.Fourier()))(2.0)
     assert price == pytest.approx(2 * peer.analytic(option(), MODEL, MARKET))
-
-
-def test_the_collector_is_left_as_it_was():
-    for switch in (gc.disable, gc.enable):
-        switch()
-        price = jh.price(option(), MODEL, jh.Market(spot=100), jh.Fourier())
-        assert gc.isenabled() == (switch is gc.enable)
-    assert price == approx(peer.analytic(option(), MODEL, jh.Market(spot=100)), abs=1e-9)

@@ -7,21 +7,20 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from jaxheston._execution import progress
-from jaxheston._execution import run as tiles
+from jaxheston._execution import direct, progress
 from tests.support import FAST, MARKET, MODEL, option
 
 
 @pytest.fixture
 def solves(monkeypatch):
     """The number of rows in use in each call of a program."""
-    counts, run = [], tiles.run_rows
+    counts, run = [], direct.solve_rows
 
-    def counted(task, layout, mesh, table, *rest):
+    def counted(task, layout, mesh, at_once, table, *rest):
         counts.append(np.count_nonzero(table[:, 0]))
-        return run(task, layout, mesh, table, *rest)
+        return run(task, layout, mesh, at_once, table, *rest)
 
-    monkeypatch.setattr(tiles, "run_rows", counted)
+    monkeypatch.setattr(direct, "solve_rows", counted)
     return counts
 
 
@@ -66,27 +65,13 @@ def test_strikes_share_solves_under_cash_dividends(solves, kind, highest, most):
     np.testing.assert_array_less(np.abs(shared[::3] - np.array(each)), 1e-5 * strikes[::3])
 
 
-def test_the_short_way_gives_the_same_and_still_refuses():
+def test_a_repeated_call_gives_the_same_and_still_refuses():
     for strike in (100.0, np.array([90.0, 100.0, 110.0])):
         first, second = (jh.price(option(strike=strike), MODEL, MARKET, jh.Fourier()) for _ in range(2))
         np.testing.assert_array_equal(second, first, strict=True)
     assert np.isnan(jh.price(option(), jax.tree.map(lambda value: -value, MODEL), MARKET, jh.Fourier()))
     with pytest.raises(ValueError, match="do not broadcast"):
         jh.price(option(strike=[90, 100]), MODEL, dataclasses.replace(MARKET, spot=[1, 2, 3]), jh.Fourier())
-
-
-@pytest.mark.slow
-def test_an_eager_gradient_reuses_the_program_of_greeks(caplog):
-    market = dataclasses.replace(MARKET, rate=jh.Curve(times=[0.5, 2.0], zero_rates=[0.02, 0.05]))
-    inputs = option(exercise="american"), MODEL, market
-    jh.greeks(*inputs[:2], MARKET, FAST)
-    with jax.log_compiles():
-        eager = jax.grad(jh.price, (0, 1, 2))(*inputs, FAST)
-    assert "run_rows" not in caplog.text
-    traced = jax.jit(jax.grad(jh.price, (0, 1, 2)))(*inputs, FAST)
-    np.testing.assert_allclose(
-        np.hstack(jax.tree.leaves(eager)), np.hstack(jax.tree.leaves(traced)), rtol=1e-6, atol=1e-9
-    )
 
 
 def test_a_long_call_shows_how_far_it_is(monkeypatch, capsys):
@@ -97,7 +82,7 @@ def test_a_long_call_shows_how_far_it_is(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
     jh.show_progress()
     jh.price(contracts, MODEL, MARKET, FAST)
-    assert "1 of 2" in capsys.readouterr().err
+    assert "2 of 2" in capsys.readouterr().err
 
 
 def test_threads_keep_the_callers_precision_and_order(single_precision):

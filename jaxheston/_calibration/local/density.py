@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._calibration.local.dupire import Shape
-from jaxheston._contracts.option import Option
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
@@ -66,7 +66,7 @@ def _advance(
     """The density after the chunk, and the mean of L² over it at the table's spots."""
     model = StochasticLocalVol.mixed(heston, mixing, None)
     mesh = Mesh(nodes.x, nodes.v, model.v0, np.ones(nodes.x.size, bool), (True, True))
-    frame = Frame(Option(kind="put", strike=1.0, maturity=1.0), Market(spot=1.0), mesh)
+    frame = Frame(Rules(centre=1.0, maturity=1.0), Market(spot=1.0), mesh)
     prepare, local = ADI()._stepper(frame, model, None).prepare, chunk.shape.variance(spline, heston, nodes.x)  # type: ignore[arg-type]
     dt, damped = (chunk.end - chunk.start) / STEPS_PER_CHUNK, chunk.start == 0
 
@@ -84,7 +84,7 @@ def _advance(
         def refine(guess: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             square = local / rough * jnp.exp(-filtered(_excess_variance((density + guess) / 2, nodes.v, rough)))
             square = jnp.clip(square, *(end**2 for end in _LEVERAGE_RANGE))
-            here = Schedule(0 * dt, dt, damped, drift=0.0, leverage=(jnp.sqrt(square), square))
+            here = Schedule(0 * dt, dt, damped, drift=0.0, leverage=(jnp.sqrt(square)[:, None], square[:, None]))
             return step_density(prepare(here), density, here), square
 
         following, squares = lax.scan(refine, density, length=2)

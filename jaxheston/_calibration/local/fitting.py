@@ -17,11 +17,11 @@ from jaxheston._calibration.report.diagnostics import model_vols
 from jaxheston._calibration.report.fit import Fit, LocalRecipe, Recipe, rms
 from jaxheston._calibration.settings import Settings
 from jaxheston._contracts.option import Option, is_european, is_vanilla
+from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._execution.batch import label_rows
-from jaxheston._execution.inputs import batch_shape
-from jaxheston._execution.progress import bar, reporting
+from jaxheston._execution.progress import reporting
 from jaxheston._methods.fd.forward import Forward
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
@@ -185,10 +185,10 @@ def _trial(
     base: Fit,
     european: Option,
     allowed: np.ndarray,
-    report: Callable[[str], None],
+    report: Callable[..., None],
     mixing: float,
 ) -> _Trial:
-    run = surface.leverage(mixing, lambda done, total: report(f"leverage at mixing {mixing:g} {bar(done, total)}"))
+    run = surface.leverage(mixing, lambda done, total: report(f"leverage at mixing {mixing:g}", done, total))
     model, fitted = StochasticLocalVol.mixed(base.model, mixing, run.leverage), np.isfinite(surface.vols)  # type: ignore[arg-type]
     expiries = np.unique(european.maturity[fitted])
     tried = expiries[np.linspace(0, len(expiries) - 1, _TRIAL_EXPIRIES).round().astype(int)]

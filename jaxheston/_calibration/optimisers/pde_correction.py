@@ -18,14 +18,14 @@ from jaxheston._calibration.problem.quote_rows import european_targets, lay_out
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
-from jaxheston._execution.batch import ContractList, label_rows
-from jaxheston._execution.inputs import typed_inputs
-from jaxheston._execution.run import Placement
+from jaxheston._execution.batch import Batch, label_rows
+from jaxheston._execution.direct import Placement
+from jaxheston._execution.inputs import prepared_inputs
+from jaxheston._execution.run import run_batch
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import Model, with_values
 from jaxheston._pricing.black_scholes import as_european, at_expiry
-from jaxheston._pricing.evaluate import evaluate_list
 from jaxheston._pricing.price import PRICES
 
 _MOST_ROUNDS = 8
@@ -38,9 +38,9 @@ def model_prices(
     option: Option, model: Model, market: Market, method: Method, index: np.ndarray | None = None
 ) -> np.ndarray:
     """`price` of a list of quotes, or of those at `index`, as a NumPy array."""
-    contracts, _ = ContractList.of(typed_inputs(option, model, market))
+    contracts, _ = Batch.of(prepared_inputs(option, model, market))
     chosen = contracts if index is None else contracts.take(index)
-    return evaluate_list(PRICES._replace(goes_forward=False), chosen, method, Placement())["price"].astype(float)
+    return run_batch(PRICES._replace(goes_forward=False), chosen, method, Placement())["price"].astype(float)
 
 
 class Corrected:

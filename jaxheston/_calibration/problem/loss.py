@@ -92,7 +92,9 @@ class Loss:
 
     def __call__(self, model: Model) -> jax.Array:
         check_one_model("model", model)
-        return _value(self.tree_unflatten(None, (self._blocks, None, self._terms)), model)  # places vary in length
+        return _value(
+            self.tree_unflatten(None, (self._blocks, None, self._terms)), model._prepared()
+        )  # places vary in length
 
     def residuals(self, model: Model) -> jax.Array:
         """Model minus market for each quote, times the root of its weight. Without penalties."""

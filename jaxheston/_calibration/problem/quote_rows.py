@@ -18,14 +18,15 @@ from jaxheston._contracts.option import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._execution.batch import ContractList, Tiling
-from jaxheston._execution.inputs import Inputs
-from jaxheston._execution.run import RowFormat, row_format
+from jaxheston._execution.batch import Batch
+from jaxheston._execution.inputs import Inputs, prepared_inputs
+from jaxheston._execution.plan import Plan
+from jaxheston._execution.rows import RowFormat
 from jaxheston._execution.task import Solve
 from jaxheston._methods import black
 from jaxheston._methods.fd.operator.stencils import lagrange_weights
 from jaxheston._methods.fourier import Fourier
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import STRIKE, V0, Method
 from jaxheston._models.interface import Model, with_values
 from jaxheston._pricing.black_scholes import FLAT, at_expiry, black_terms, has_closed_form
 from jaxheston._pricing.price import price_task
@@ -87,20 +88,21 @@ def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) 
 
 def lay_out(option: Option, market: Market, targets: Targets, method: Method) -> tuple[Block, np.ndarray]:
     """The rows, and the place of each quote in them once flattened."""
-    method._check(option, FLAT, market)
-    shared = (*method._shared(option, FLAT, market), *["strike"] * _interpolates_strikes(option, market, method))
+    inputs = prepared_inputs(option, FLAT, market)
+    method._check(*inputs.outlined)
+    shared = (*method._shared(*inputs.outlined), *[STRIKE] * _interpolates_strikes(inputs, method))
     if has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
         market = at_expiry(option, market)
-    contracts, _ = ContractList.of((option, market))
-    layout = row_format(contracts, method, shared, _WIDTH, _PIECE if method._tile else 0)
-    tiling, capacity = Tiling.of(contracts.labels(shared), _WIDTH), _ROWS
-    (index, used), rows = tiling.table(_WIDTH), len(tiling.sizes)
+    batch, _ = Batch.of(Inputs(inputs.contract, None, market))  # type: ignore[arg-type]
+    layout = RowFormat.of(batch, shared, _WIDTH, _PIECE if method._tile else 0, method._tile is not None)
+    plan, capacity = Plan.of(batch.labels(shared), _WIDTH), _ROWS
+    (index, used), rows = plan.table(_WIDTH), len(plan.sizes)
     while capacity < rows:
         capacity *= 8
     columns = np.stack(targets)[:, index].swapaxes(0, 1)
     columns[:, 1] *= used
-    tables = (_extended(table, capacity) for table in (layout.pack(contracts, index, tiling.sizes, rows), columns))
-    return Block(next(tables), next(tables), np.int32(rows), method, layout), tiling.places(_WIDTH)
+    tables = (_extended(table, capacity) for table in (layout.pack(batch, index, plan.sizes, rows), columns))
+    return Block(next(tables), next(tables), np.int32(rows), method, layout), plan.places(_WIDTH)
 
 
 def _extended(table: np.ndarray, rows: int) -> np.ndarray:
@@ -112,13 +114,14 @@ def _extended(table: np.ndarray, rows: int) -> np.ndarray:
     return result
 
 
-def _interpolates_strikes(option: Option, market: Market, method: Method) -> bool:
-    return market.dividends is not None and is_vanilla(option) and "strike" not in method._shared(option, FLAT, market)
+def _interpolates_strikes(inputs: Inputs, method: Method) -> bool:
+    has_dividends = inputs.market.dividends is not None
+    return has_dividends and is_vanilla(inputs.contract) and STRIKE not in method._shared(*inputs.outlined)
 
 
 def _row_prices(solve: Solve) -> jax.Array:
     option, model, market = solve.inputs
-    if not _interpolates_strikes(option, market, solve.method):
+    if not _interpolates_strikes(solve.inputs, solve.method):
         return price_task(solve)[0]["price"]
     # Cash dividends D tie the solve to the strike, but only through D/K, on which the price depends
     # smoothly at a fixed S/K. Three solves, at Chebyshev points of 1/K, serve the whole row.
@@ -158,11 +161,11 @@ class Linearised(NamedTuple):
 
 def row_results(block: Block, index: jax.Array, template: Model, parameters: jax.Array, slopes: bool) -> Linearised:
     row, layout, method = block.contracts[index], block.layout, block.method
-    option, market = layout.unpack(row)
+    option, _, market = layout.unpack(row)
 
     def solve_at(parameters: jax.Array) -> Solve:
         model = with_values(template, parameters)
-        model = unchecked(model, v0=jnp.broadcast_to(model.v0, (layout.width,) * ("v0" in layout.shared)))
+        model = unchecked(model, v0=jnp.broadcast_to(model.v0, (layout.width,) * (V0 in layout.shared)))
         return Solve(Inputs(option, model, market), method, False, layout.used(row), layout.piece)
 
     def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:

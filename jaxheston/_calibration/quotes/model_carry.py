@@ -9,8 +9,8 @@ from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.findings import describe
 from jaxheston._calibration.quotes.parity import settled_premium
 from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._descriptions.fields import map_fields
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._execution.inputs import map_fields
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._models.interface import Model

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxheston._calibration.quotes.parity import Carry
 from jaxheston._calibration.quotes.volatilities import flat_prices, implied_vols
-from jaxheston._contracts.option import Option, intrinsic, is_european, is_vanilla
+from jaxheston._contracts.kinds import with_signs
+from jaxheston._contracts.option import Option, is_european, is_vanilla
+from jaxheston._descriptions.fields import Field, batch_shape, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, common_shape, require
-from jaxheston._execution.inputs import Field, batch_shape, map_fields, with_signs
 
 _VOLATILITY = Range(0, 8, 0.2, open_low=True, hint="It is a decimal: 20% is 0.2.")
 _RANGES = {"price": NON_NEGATIVE, "implied_vol": _VOLATILITY, "bid": NON_NEGATIVE, "ask": NON_NEGATIVE}
@@ -63,9 +64,9 @@ class Quotes:
             return np.broadcast_to(np.asarray(value, float), shape).ravel()
 
         def flat_unless_scalar(field: Field) -> Numbers:
-            return field.value if field.is_dated or np.ndim(field.value) == 0 else flat(field.value)
+            return field.value if field.is_list or np.ndim(field.value) == 0 else flat(field.value)
 
-        fields["option"] = map_fields(lambda field: field.value if field.is_dated else flat(field.value), option)
+        fields["option"] = map_fields(lambda field: field.value if field.is_list else flat(field.value), option)
         fields["market"] = map_fields(flat_unless_scalar, self.market)
         fields.update({name: flat(value) for name, value in given.items()})
         self._complete()
@@ -90,7 +91,8 @@ class Quotes:
         vars(self)["implied_vol"] = implied_vols(self.price, self.option, self.market)
         bad = ~(self.implied_vol > 0)
         if not is_european(self.option):  # a price at its exercise value is sound, though it has no volatility
-            bad &= np.abs(self.price - np.asarray(intrinsic(self.option, self.market.spot))) > 1e-5 * self.option.strike
+            exercised = np.maximum(self.option.kind * (self.market.spot - self.option.strike), 0.0)
+            bad &= np.abs(self.price - exercised) > 1e-5 * self.option.strike
         if bad.any():
             at = int(np.argmax(bad))
             raise ValueError(

@@ -19,13 +19,15 @@ from jaxheston._calibration.problem.quote_rows import build_block, linearise
 from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.report.fit import Fit, Recipe
-from jaxheston._contracts.option import Option, is_vanilla
+from jaxheston._contracts.interface import Contract
+from jaxheston._contracts.option import is_vanilla
+from jaxheston._contracts.rules import Rules
+from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_type, is_traced
 from jaxheston._execution.devices import on_host
-from jaxheston._execution.inputs import batch_shape
 from jaxheston._execution.programs import compiled
 from jaxheston._methods.fd.grid.presets import Sizes
 from jaxheston._methods.fd.steppers.adi import ADI
@@ -44,12 +46,12 @@ _PULL_BACKS: weakref.WeakKeyDictionary[Fit, dict[Any, Callable[[np.ndarray], np.
 class _ForSlopes(ADI):
     """Half the work of the preset. A hedge needs fewer digits than a price."""
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
-        spot, variance, time = super()._default_sizes(option, model, market, dates)
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+        spot, variance, time = super()._default_sizes(rules, model, market, dates)
         return Sizes(4 * (spot // 5), variance - 8, 4 * (time // 5))
 
 
-def quote_risk(option: Option, fit: Fit, method: Method | None = None) -> jax.Array:
+def quote_risk(option: Contract, fit: Fit, method: Method | None = None) -> jax.Array:
     """The change in the option's price per unit of each quote's implied volatility, if the model were fitted again.
 
     It has the option's batch shape, plus a last axis in the order of `fit.quotes`. Forwards, rates, weights and the
@@ -64,7 +66,7 @@ def quote_risk(option: Option, fit: Fit, method: Method | None = None) -> jax.Ar
     return jax.device_put(risk_in_market(option, fit, fit.market, method or _ForSlopes()))
 
 
-def risk_in_market(option: Option, fit: Fit, market: Market, method: Method) -> np.ndarray:
+def risk_in_market(option: Contract, fit: Fit, market: Market, method: Method) -> np.ndarray:
     slopes = model_slopes(jax.device_get(greeks(option, fit.model, market, method).model))
     risks = risk_of_slopes(fit, slopes.reshape(-1, slopes.shape[-1]))
     return risks.reshape(*slopes.shape[:-1], fit.quotes_used).astype(slopes.dtype)

@@ -8,13 +8,16 @@ import numpy as np
 from jaxheston._contracts.option import Barrier, Bermudan, Digital, Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import MAX_DATES
-from jaxheston._execution.inputs import Inputs, with_signs
+from jaxheston._execution.batch import Batch
+from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._files.books.rows import NO_TOUCH, OK, ONE_TOUCH, Rows
 from jaxheston._models.interface import parameters_of
 
+_DATE_PATHS = {"exercise": "contract.exercise.times", "monitoring": "contract.barrier.monitoring"}
 
-def by_structure(rows: Rows) -> Iterator[tuple[np.ndarray, Inputs, dict[str, np.ndarray]]]:
-    """The good rows by structure: their indices, their contracts and their own dates."""
+
+def by_structure(rows: Rows) -> Iterator[tuple[np.ndarray, Batch]]:
+    """The good rows by structure: their indices, and their contracts."""
     values = rows.values
     present = {name: ~np.isnan(values[name]) for name in ("lower", "upper", "cash", "rate", "dividend_yield")}
     counts = {
@@ -40,7 +43,8 @@ def by_structure(rows: Rows) -> Iterator[tuple[np.ndarray, Inputs, dict[str, np.
             for name, size in sizes.items()
             if size[first]
         }
-        yield index, _inputs(rows, index, own, dates), dates
+        batch, _ = Batch.of(_inputs(rows, index, own, dates))
+        yield index, batch.replaced({_DATE_PATHS[name]: table for name, table in dates.items()})
 
 
 def _padded_dates(rows: Rows, name: str, index: np.ndarray, size: int) -> np.ndarray:
@@ -61,8 +65,8 @@ def _inputs(rows: Rows, index: np.ndarray, own: dict[str, Any], dates: dict[str,
     values, first, market, kind = rows.values, index[0], rows.market, rows.model_kinds[index[0]]
     rates = {name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")}
     given = {name: values[name][index] for name in parameters_of(kind) if not np.isnan(values[name][first])}
-    return Inputs(
-        with_signs(_option(rows, index, own, dates)),
+    return prepared_inputs(
+        _option(rows, index, own, dates),
         kind(**(vars(rows.model) if rows.model else {}) | given),
         Market(spot=values["spot"][index], dividends=market.get("dividends"), **rates),
     )

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxheston._descriptions.dates import DateWarning
+from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_type
-from jaxheston._execution.inputs import batch_shape
 from jaxheston._files.books.groups import by_structure
 from jaxheston._files.books.rows import BOOK_NAMES, OK, Defaults, Rows
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS
@@ -25,7 +25,7 @@ from jaxheston._files.tables.sources import Source, open_table
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.catalogue import BY_SHORT_NAME, parameter_names, with_parameters
 from jaxheston._models.interface import Model, named_values, parameters_of
-from jaxheston._pricing.book import price_list, total_slopes
+from jaxheston._pricing.book import price_batch, total_slopes
 from jaxheston._pricing.price import DEFAULT_METHOD
 from jaxheston._pricing.result_table import result_names
 
@@ -121,18 +121,19 @@ class Book:
             quantities = rows.quantities() if request.slopes else None
             results = np.full((len(cells), len(self.added) - 1), np.nan)
             report(int(np.sum(rows.status != OK)))
-            for index, inputs, dates in by_structure(rows):
+            for index, batch in by_structure(rows):
+                inputs = batch.tree
                 try:
-                    request.method._check(*inputs)
+                    request.method._check(*inputs.outlined)
                 except ValueError as refusal:
                     rows.status[index] = str(refusal)
                     report(len(index))
                 else:
                     wanted = request.greeks, request.errors
                     places = list(map(self._results.index, result_names(named_values(inputs.model), *wanted)))
-                    results[index[:, None], places] = price_list(inputs, dates, request.method, wanted, report)
+                    results[index[:, None], places] = price_batch(batch, request.method, wanted, report)
                     if quantities is not None:
-                        self.slopes += total_slopes(inputs, dates, request.method, quantities[index])
+                        self.slopes += total_slopes(batch, request.method, quantities[index])
             rows.reject(~np.isfinite(results[:, 0]), None, f"{type(request.method).__name__} gave no finite price")
             yield Chunk(cells, results, rows.status)
         for warning in self._defaults.warnings.values():

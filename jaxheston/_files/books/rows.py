@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxheston._contracts.option import Barrier, Digital, Option
 from jaxheston._descriptions.dates import likely_mistake
+from jaxheston._descriptions.fields import declarations
 from jaxheston._descriptions.market import Curve, Market
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.validation import FINITE, MAX_DATES, YEARS, Range
@@ -40,11 +41,10 @@ BOOK_NAMES = {
     "quantity": "quantity qty position",
 }
 _RANGES: dict[str, Range] = {
-    **Market._ranges,
-    **Digital._ranges,
-    **{name: Barrier._ranges[name] for name in ("lower", "upper", "rebate")},
-    "barrier": Barrier._ranges["lower"],
-    "strike": Option._ranges["strike"],
+    **{name: declared.valid for kind in (Market, Digital) for name, declared in declarations(kind).items()},
+    **{name: declarations(Barrier)[name].valid for name in ("lower", "upper", "rebate")},
+    "barrier": declarations(Barrier)["lower"].valid,
+    "strike": declarations(Option)["strike"].valid,
 }
 _EXERCISE = {"": 0, "e": 0, "eu": 0, "european": 0, "a": 1, "am": 1, "american": 1, "b": 2, "bermudan": 2}
 _FLAGS = {"": 0, "0": 0, "false": 0, "no": 0, "1": 1, "true": 1, "yes": 1}
@@ -251,7 +251,7 @@ class Rows:
             default = given.get(name, 0.0 if name in ("rate", "dividend_yield") and name not in self._columns else None)
             if default is not None and not isinstance(default, Curve | Piecewise):
                 self.values[name] = np.where(np.isnan(values), default, values)
-            elif default is None and name in ("strike", *Market._ranges, *parameters_of(self._defaults.kind)):
+            elif default is None and name in ("strike", *declarations(Market), *parameters_of(self._defaults.kind)):
                 if name not in self._columns and name != "strike":
                     option = "a market (--model FIT or --spot)" if name == "spot" else "a model (--model FIT)"
                     raise ValueError(f"The book has no {name} column, so it needs {option}.")

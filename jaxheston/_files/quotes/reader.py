@@ -11,11 +11,10 @@ import pandas as pd
 from jaxheston._calibration.quotes.deltas import DeltaConventions
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.quotes.screening import Filters
+from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._execution.devices import on_host
-from jaxheston._execution.inputs import batch_shape
-from jaxheston._execution.programs import collector_paused
 from jaxheston._files.quotes import conventions, currency, selection
 from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import typed_chain
@@ -90,17 +89,14 @@ def read_quotes(
     def narrow(rows: list[Row], places: dict[str, int]) -> list[Row]:
         return selection.rows_of_one_day(table.name, rows, places["date"], today, dates) if "date" in places else rows
 
-    with collector_paused():
-        rows = _all_rows(table)
-        by_delta = currency.delta_table(rows, f"{underlying or ''} {table.name}", columns)
-        if by_delta is None and any(rule is not None for rule in rules):
-            raise ValueError(
-                f"delta=, premium_adjusted=, atm= and strangle= apply to tables by delta, and {table.name} is none."
-            )
-        cells = (
-            by_delta.cells if by_delta else _find_cells(table, rows, Vocabulary(QUOTE_NAMES, columns), numbers, narrow)
+    rows = _all_rows(table)
+    by_delta = currency.delta_table(rows, f"{underlying or ''} {table.name}", columns)
+    if by_delta is None and any(rule is not None for rule in rules):
+        raise ValueError(
+            f"delta=, premium_adjusted=, atm= and strangle= apply to tables by delta, and {table.name} is none."
         )
-        chain = typed_chain(table.name, cells, numbers, dates)
+    cells = by_delta.cells if by_delta else _find_cells(table, rows, Vocabulary(QUOTE_NAMES, columns), numbers, narrow)
+    chain = typed_chain(table.name, cells, numbers, dates)
     chain.notes[:0] = table.notes
     selection.choose_underlying(chain, underlying)
     selection.choose_contracts(chain, expiring, None if kind is None else read_kind(kind))

@@ -1,5 +1,6 @@
 """The time loop that every finite-difference method runs."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -8,16 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.option import exercise_times, is_american, monitoring_times
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import WORTH_KEEPING
-from jaxheston._methods.fd.events.barriers import monitor, prescribed
+from jaxheston._methods.fd.events.barriers import monitor, onto_moved_nodes, prescribed
 from jaxheston._methods.fd.events.dividends import pay_dividend
 from jaxheston._methods.fd.events.exercise import exercise_once, project, snap_to_floor, split_multiplier
 from jaxheston._methods.fd.events.frame import Frame, Moment
-from jaxheston._methods.fd.events.payoff import terminal
+from jaxheston._methods.fd.events.outcomes import before_event, terminal
 from jaxheston._methods.fd.operator.jump_integral import jump_term
-from jaxheston._methods.schedule import Schedule
+from jaxheston._methods.schedule import Schedule, date_tolerance
 from jaxheston._models.interface import Model, has_leverage
 
 _BLOCKS_ABOVE = 15_000_000  # nodes times steps; reverse mode keeps one or two numbers for each
@@ -28,6 +28,7 @@ class State(NamedTuple):
     multiplier: Numbers  # of the American constraint, per life of the option; or None
     memory: Any  # whatever the stepper carries between steps
     jumps: Any = None  # the jump term at the start of the last step, and that step's length
+    nodes: Numbers = None  # where a changing level had moved them in the last step
 
 
 # (state, what the source term adds over the step, step) -> state
@@ -48,48 +49,52 @@ def march(
     frame: Frame,
     model: Model,
     schedule: Schedule,
-    stepper: Stepper,
+    stepper_of: Callable[[Frame], Stepper],
     *,
     equal_after: int | None = None,
-    observe: Callable[[State, Schedule], Any] | None = None,
-) -> tuple[State, Any]:
-    """Step from maturity back to today, and stack what `observe` makes of each step's result.
+    observe: Callable[[Frame, State, Schedule], Any] | None = None,
+) -> tuple[Frame, State, Any]:
+    """Step from maturity back to today. Return today's frame and state, and what `observe` made of each step's result.
 
     With `equal_after`, the steps before that index are all alike and so are the rest,
     and each group is factored once.
     """
-    exercise = stepper.early_exercise if is_american(frame.option) else None
+    rules, last = frame.rules, frame.at(frame.middle_time(_part(schedule, 0)))
+    stepper, jumps = stepper_of(last), model.jumps()
+    exercise = stepper.early_exercise if rules.stops_any_time else None
     # Curves and leverage are slow to read step by step. Flat rates compile faster that way.
     in_advance = frame.has_curves or has_leverage(model)
     schedule = with_leverage(frame, model, frame.with_rates(schedule)) if in_advance else schedule
-    jumps = model.jumps()
     jumps_of = None if jumps is None else jump_term(jumps, frame)
     count = schedule.end.size if schedule.live is None else jnp.sum(schedule.live)
 
     def with_rates(step: Schedule) -> Schedule:
         return step if in_advance else frame.with_rates(step)
 
-    def on_floor(state: State, when: Moment) -> State:
+    def on_floor(now: Frame, state: State, when: Moment) -> State:
         if exercise != "multiplier":
             return state
-        return state._replace(values=snap_to_floor(frame, state.values, state.multiplier / count, when))
+        return state._replace(values=snap_to_floor(now, state.values, state.multiplier / count, when))
 
     def take_live(state: State, step: Schedule, advance: Advance | None) -> State:
-        state = state._replace(values=on_date(frame, state.values, step))
-        source = jnp.zeros(()) if state.multiplier is None else step.share * state.multiplier
-        history = None
+        now = frame.at(frame.middle_time(step))
+        state = on_date(now, state, step)
+        source = jnp.zeros(()) if state.multiplier is None else step.share * now.flipped(state.multiplier)
         if jumps_of is not None:
-            history = jumps_of(state.values, step.opening), step.share
-            source += _adams_bashforth(history[0], state.jumps, step)
-        if frame.has_prescribed_values:
-            change = prescribed(frame, step.closing) - prescribed(frame, step.opening)
-            source = jnp.where(frame.free[:, :, None], source, change)
-        values, multiplier, memory, _ = (advance or stepper.prepare(step))(state, source, step)
+            term = jumps_of(state.values, step.opening)
+            source += _adams_bashforth(term, state.jumps, step)
+            state = state._replace(jumps=(term, step.share))
+        if now.has_prescribed_values:
+            change = prescribed(now, step.closing) - prescribed(now, step.opening)
+            source = jnp.where(now.free[:, :, None], source, change)
+
+        advance = advance or (stepper_of(now) if rules.watch_changes else stepper).prepare(step)
+        values, multiplier, memory, *_ = advance(state, source, step)
         if exercise == "splitting":
-            values, multiplier = split_multiplier(frame, values, multiplier, step.closing, step.share)
+            values, multiplier = split_multiplier(now, values, multiplier, step.closing, step.share)
         elif exercise == "projection":
-            values = project(frame, values, step.closing)
-        return State(values, multiplier, memory, history)
+            values = project(now, values, step.closing)
+        return state._replace(values=values, multiplier=multiplier, memory=memory)
 
     def take(state: State, step: Schedule, advance: Advance | None = None) -> tuple[State, Any]:
         step = with_rates(step)
@@ -97,16 +102,23 @@ def march(
             state = take_live(state, step, advance)
         else:
             state = lax.cond(step.live, lambda state: take_live(state, step, advance), lambda state: state, state)
-        return state, observe and observe(on_floor(state, step.closing), step)
-
-    values = terminal(frame)
-    multiplier = jnp.zeros_like(values[:, :1]) if exercise in ("splitting", "multiplier") else None
-    state = State(values, multiplier, stepper.memory, None if jumps is None else (jnp.zeros_like(values), jnp.ones(())))
+        if observe is None:
+            return state, None
+        now = frame.at(frame.middle_time(step))
+        return state, observe(now, on_floor(now, state, step.closing), step)
 
     def take_equal(state: State, steps: Schedule) -> tuple[State, Any]:
         advance = stepper.prepare(with_rates(_part(steps, 0)))
         return _scan(lambda state, step: take(state, step, advance), state, steps)
 
+    values = terminal(last)
+    state = State(
+        values,
+        multiplier=jnp.zeros_like(values) if exercise in ("splitting", "multiplier") else None,
+        memory=stepper.memory,
+        jumps=None if jumps is None else (jnp.zeros_like(values), jnp.ones(())),
+        nodes=last.mesh.x if rules.watch_changes and rules.watches_continuously else None,
+    )
     if equal_after is None:
         state, seen = _scan(take, state, schedule)
     elif equal_after in (0, schedule.start.size):
@@ -115,7 +127,8 @@ def march(
         state, early = take_equal(state, _part(schedule, slice(equal_after)))
         state, late = take_equal(state, _part(schedule, slice(equal_after, None)))
         seen = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
-    return on_floor(state._replace(values=nan_if_unstable(frame, state.values)), frame.today), seen
+    today = frame.at(date_tolerance(rules.maturity))
+    return today, on_floor(today, state._replace(values=nan_if_unstable(today, state.values)), today.today), seen
 
 
 def _adams_bashforth(term: jax.Array, earlier: tuple[jax.Array, jax.Array], step: Schedule) -> jax.Array:
@@ -131,27 +144,41 @@ def with_leverage(frame: Frame, model: Model, steps: Schedule) -> Schedule:
     """All steps, with the leverage at each node averaged over each."""
     if not has_leverage(model):
         return steps
-    spots = jax.vmap(frame.spots)(jax.tree.map(lambda a, b: (a + b) / 2, steps.opening, steps.closing))
-    start, end = (frame.option.maturity * (1 - share) for share in (steps.end, steps.start))
-    return steps._replace(leverage=model.mean_leverage(spots, start, end))
+    spots = jax.vmap(frame.spots_by_fixing)(jax.tree.map(lambda a, b: (a + b) / 2, steps.opening, steps.closing))
+    start, end = (frame.rules.maturity * (1 - share) for share in (steps.end, steps.start))
+    means = model.mean_leverage(spots.reshape(len(spots), -1), start, end)
+    return steps._replace(
+        leverage=jax.tree.map(lambda mean: jax.vmap(frame.by_layer)(mean.reshape(spots.shape)), means)
+    )
 
 
-def on_date(frame: Frame, u: jax.Array, step: Schedule) -> jax.Array:
-    """Apply a date's events, backward in time. The spot drops first, so the dividend comes last."""
-    if exercise_times(frame.option) is not None:
-        u = lax.cond(step.exercise & (step.start > 0), lambda u: exercise_once(frame, u, step), lambda u: u, u)
-    if monitoring_times(frame.option) is not None:
+def on_date(frame: Frame, state: State, step: Schedule) -> State:
+    """Apply what happens at the step's start, in the reverse of the order in which it happens."""
+    rules, u = frame.rules, state.values
+
+    def when(due: jax.Array, change: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
+        return lax.cond(due, change, lambda same: same, u)
+
+    if state.nodes is not None:
+        u = onto_moved_nodes(frame, u, state.nodes, step.opening)
+        state = state._replace(nodes=frame.mesh.x)
+    if rules.right is not None and rules.right.times is not None:
+        adds_something = (step.start > 0) | (rules.right.value is not None)  # at maturity the payoff is due anyway
+        u = when((step.stop >= 0) & adds_something, functools.partial(exercise_once, frame, step=step), u)
+    for event, index in reversed(list(zip(rules.events, step.events, strict=True))):
+        u = when(index >= 0, functools.partial(before_event, frame, event, index, when=step.opening), u)
+    if rules.watch_times is not None:
         u = monitor(frame, u, step)
     if frame.market.dividends is not None:
-        u = lax.cond(step.paying, lambda u: pay_dividend(frame, u, step), lambda u: u, u)
-    return u
+        u = when(step.paying, functools.partial(pay_dividend, frame, step=step), u)
+    return state._replace(values=u)
 
 
 def nan_if_unstable(frame: Frame, u: jax.Array) -> jax.Array:
     """NaN for values far above any payoff. The price's bounds would otherwise disguise them."""
-    if callable(frame.option.payoff):
+    if frame.rules.struck is None:
         return u
-    rebate = 0.0 if frame.option.barrier is None else frame.option.barrier.rebate * frame.expiry.growth
+    rebate = 0.0 if frame.rules.watch is None else frame.rules.watch.cash * frame.expiry.growth
     limit = 3 * jnp.exp(jnp.abs(frame.interest) + jnp.abs(frame.income)) * (1 + rebate + jnp.exp(frame.mesh.x))
     return u * jnp.where(jnp.all(jnp.abs(u) <= limit[:, None, None]), 1.0, jnp.nan)
 

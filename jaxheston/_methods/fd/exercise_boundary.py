@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from jaxheston._contracts.option import is_american, knocks_in, monitoring_times
 from jaxheston._methods.fd.events.frame import Frame, Moment
 
 
@@ -17,19 +16,18 @@ def exercise_region(frame: Frame, values: jax.Array, when: Moment) -> jax.Array:
 
     A region without an end on one side gives 0 or infinity there, and an empty one gives NaN.
     """
-    option, spots = frame.option, frame.spots(when)
-    floor = frame.floor(when)[:, 0]
+    rules, spots = frame.rules, frame.spots(when)
+    floor = frame.floor(when)[:, 0]  # of the first layer, which is the one after a hit
     time_value = values - floor
     exercised = at_floor(time_value, floor)
     lines, last = jnp.arange(values.shape[1]), len(spots) - 1
     ends = [0.0, jnp.inf]
-    barrier = option.barrier
-    if barrier is not None and not knocks_in(option) and monitoring_times(option) is None:
-        ends = [0.0 if barrier.lower is None else barrier.lower, jnp.inf if barrier.upper is None else barrier.upper]
+    if rules.watch is not None and rules.watches_continuously and not rules.remembers_touch:
+        ends = [end if level is None else level for end, level in zip(ends, rules.watch[:2], strict=True)]
 
     def edge(inner: jax.Array, outward: int, end: jax.Array | float) -> jax.Array:
         first, second = (jnp.clip(inner + k * outward, 0, last) for k in (1, 2))
-        if is_american(option):
+        if rules.stops_any_time:
             # Smooth pasting makes the root of the time value linear next to the boundary.
             a, b, gap = first, second, jnp.sqrt(jnp.maximum(time_value, 0.0))
         else:

@@ -13,19 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option, sign
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, discount, forward
-from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.backward import Advance, State, with_leverage
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lengths import measure
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
-from jaxheston._methods.fd.grid.nodes import Level, Mesh, variance_nodes
-from jaxheston._methods.fd.grid.presets import ACCURACIES, FORWARD, Sizes
+from jaxheston._methods.fd.grid.nodes import Mesh, variance_nodes
+from jaxheston._methods.fd.grid.presets import ACCURACIES, FORWARD, Level, Sizes
 from jaxheston._methods.fd.operator.stencils import step_weights, window
 from jaxheston._methods.fd.readout import Surface
 from jaxheston._methods.fd.steppers.adi import ADI
-from jaxheston._methods.method import Feature, contract_features, model_features
+from jaxheston._methods.method import KIND, STRIKE, Feature, Method, contract_features, model_features
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Model
 
@@ -46,8 +45,12 @@ def step_density(advance: Advance, density: jax.Array, step: Schedule) -> jax.Ar
     return jax.linear_transpose(backward, density)(density)[0]
 
 
-def has_forward_solve(option: Option, model: Model, market: Market) -> bool:
-    return not (contract_features(option, market) or set(model_features(model)) - {Feature.LEVERAGE})
+def forward_method(method: Method, rules: Rules, model: Model, market: Market) -> "Forward | None":
+    """The forward equation at the accuracy of `method`, if that is a preset and the equation would save solves."""
+    if model_features(model) != [Feature.LEVERAGE] or contract_features(rules, market):
+        return None
+    is_preset = isinstance(method, ADI) and method == ADI(accuracy=method.accuracy)
+    return Forward(accuracy=method.accuracy) if is_preset else None  # type: ignore[attr-defined]
 
 
 @jax.tree_util.register_static
@@ -58,16 +61,16 @@ class Forward(ADI):
     _supports = frozenset({Feature.LEVERAGE})
     _tile = (1, 512, 32)
 
-    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
-        return ("strike", "kind")
+    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+        return (STRIKE, KIND)
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
         return FORWARD[ACCURACIES.index(self.accuracy)]
 
     def _march(
-        self, option: Option, model: Model, market: Market, level: Level, track_exercise: bool = False
+        self, rules: Rules, model: Model, market: Market, level: Level, track_exercise: bool = False
     ) -> tuple[Surface, Any]:
-        centred = unchecked(option, strike=forward(market, option.maturity), kind=-1.0)
+        centred = rules.restruck(forward(market, rules.maturity), -1.0)
         scales, cells = measure(centred, model), level.spot_units * level.spot_split
         width = _GATHERING * scales.core
         x = width * sinh(arcsinh(jnp.max(scales.extents) / width) * np.linspace(-1, 1, cells + 1))
@@ -86,9 +89,9 @@ class Forward(ADI):
         )
         return Surface(frame.mesh, density.sum(axis=(1, 2))), None
 
-    def _read(self, solved: list[Surface], option: Option, model: Model, market: Market) -> jax.Array:
-        level = forward(market, option.maturity)
-        k = jnp.log(option.strike / level)
+    def _read(self, solved: list[Surface], rules: Rules, model: Model, market: Market) -> jax.Array:
+        level = forward(market, rules.maturity)
+        k = jnp.log(rules.centre / level)
         side = jnp.where(k > 0, 1.0, -1.0)[:, None]
 
         def out_of_the_money(surface: Surface) -> jax.Array:
@@ -99,5 +102,5 @@ class Forward(ADI):
 
         value = out_of_the_money(solved[0])
         value = value + (value - out_of_the_money(solved[1])) / 3 if self.extrapolate else value
-        intrinsic = jnp.maximum(sign(option) * (level - option.strike), 0.0)
-        return discount(market, option.maturity) * (option.strike * jnp.maximum(value, 0.0) + intrinsic)
+        intrinsic = jnp.maximum(rules.side * (level - rules.centre), 0.0)
+        return discount(market, rules.maturity) * (rules.centre * jnp.maximum(value, 0.0) + intrinsic)

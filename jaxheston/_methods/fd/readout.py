@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxheston._contracts.option import intrinsic, knocks_in
+from jaxheston._contracts.rules import TOUCHED
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.layers import along_ray, amount_weights, end_slopes
 from jaxheston._methods.fd.exercise_boundary import at_floor
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.operator.stencils import bracket, log_window, window
-from jaxheston._methods.today import hit_today
+from jaxheston._methods.today import after_today
 
 
 class Surface(NamedTuple):
@@ -18,27 +20,33 @@ class Surface(NamedTuple):
 
     mesh: Mesh
     values: jax.Array
+    centre: Numbers = None  # for a contract that names none
     derivatives: tuple[jax.Array, ...] = ()  # in log-spot, from a method that finds them itself
 
 
 def interpolate(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array) -> jax.Array:
-    """The value of holding on, at spots in the units of the solve's strike."""
-    option, mesh, x = frame.option, frame.mesh, frame.coordinate(spot)
+    """The value of holding on after today's events, at spots in the units of the solve's centre."""
+    rules, mesh, state = frame.rules, frame.mesh, after_today(frame.rules, spot).state
     lines, line_weights = window(mesh.v, v0)
+    values, by_layer = frame.flipped(values), amount_weights(frame, state) * jnp.ones_like(spot)[:, None]
 
-    def read(layer: jax.Array, first: jax.Array | int = 0, last: jax.Array | None = None) -> jax.Array:
-        rows, row_weights = log_window(mesh.x, x, first, last)
-        patch = layer[rows[:, :, None], lines[:, None, :]]
-        # Measured from one node in each direction, rounding in the weights does not scale with the value.
-        base, edge = patch[:, :1, :1], patch[:, :, :1]
-        across = (edge - base)[:, :, 0] + jnp.sum((patch - edge) * line_weights[:, None, :], axis=2)
-        return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1)) / frame.today.growth
+    x, beyond = frame.coordinate(spot), 0.0
+    if rules.fixing is not None:
+        ray = along_ray(frame, spot, state[rules.fixing])
+        slopes = end_slopes(frame, values.reshape(len(values), mesh.fixings.size, -1, mesh.v.size))
+        slopes = jnp.moveaxis(jnp.sum(slopes[..., lines] * line_weights, axis=-1), -1, 0)
+        beyond = jnp.sum(ray.excess[..., None] * by_layer[:, None, None] * slopes, axis=(1, 2, 3))
+        x, by_layer = ray.x, (ray.weights[:, :, None] * by_layer[:, None]).reshape(len(spot), -1)
 
     first, last = frame.smooth_span(-1, x)
-    if not knocks_in(option):
-        return read(values[:, 0], first, last)
-    waiting = read(values[:, 0] - values[:, 1], first, last)
-    return jnp.where(hit_today(option, spot), read(values[:, 0]), waiting)
+    if rules.remembers_touch:
+        first, last = jnp.where(state[TOUCHED] > 0, 0, first), jnp.where(state[TOUCHED] > 0, mesh.x.size - 1, last)
+    rows, row_weights = log_window(mesh.x, x, first, last)
+    patch = jnp.sum(values[rows[:, :, None], :, lines[:, None, :]] * by_layer[:, None, None], axis=-1)
+    # Measured from one node in each direction, rounding in the weights does not scale with the value.
+    base, edge = patch[:, :1, :1], patch[:, :, :1]
+    across = (edge - base)[:, :, 0] + jnp.sum((patch - edge) * line_weights[:, None, :], axis=2)
+    return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1) + beyond) / frame.today.growth
 
 
 def without_ringing(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array, holding: jax.Array) -> jax.Array:
@@ -47,12 +55,12 @@ def without_ringing(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Ar
     Gamma jumps at the exercise boundary, so interpolation of high degree rings beyond it.
     The cap is exact in the exercise region, idle away from it, and keeps the price continuous.
     """
-    option, mesh = frame.option, frame.mesh
+    mesh = frame.mesh
     spots, floor = frame.spots(frame.today), frame.floor(frame.today)[:, 0]
     (rows, row_weights), (lines, line_weights) = bracket(spots, spot), bracket(mesh.v, jnp.broadcast_to(v0, spot.shape))
     time_value = (values[:, 0] - floor)[rows[:, :, None], lines[:, None, :]]
     bilinear = jnp.sum(time_value * row_weights[:, :, None] * line_weights[:, None, :], axis=(1, 2))
     applies = jnp.all((floor[rows, 0] > 0) & (row_weights >= 0), axis=1)
     exercised = jnp.all(at_floor(time_value, floor[rows]), axis=(1, 2))
-    cap = intrinsic(option, spot) + jnp.where(exercised, 0.0, 4 * bilinear / frame.today.growth)
+    cap = frame.rules.stop_value(spot, {}) + jnp.where(exercised, 0.0, 4 * bilinear / frame.today.growth)
     return jnp.where(applies & (cap < holding), cap, holding)

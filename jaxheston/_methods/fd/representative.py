@@ -2,55 +2,61 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxheston._contracts.option import Option, is_european, sign
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Curve, Market, accrued, discount, forward
-from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._methods.fd.events.frame import value_unit
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import obeys_parity, scales_with_strike
 from jaxheston._methods.today import settle
 from jaxheston._models.interface import Model
 
 
-def representative(option: Option, model: Model, market: Market) -> Option:
+def representative(rules: Rules, model: Model, market: Market) -> Rules:
     """The one contract whose solve serves all that share it."""
-    if obeys_parity(option, model, market):
-        return unchecked(option, strike=jnp.ones(()), kind=-1.0)
-    return unchecked(option, strike=jnp.ones(())) if scales_with_strike(option, model, market) else option
+    if rules.centre is None:
+        return rules._replace(centre=lax.stop_gradient(jnp.sqrt(jnp.min(market.spot) * jnp.max(market.spot))))
+    if not scales_with_strike(rules, model, market):
+        return rules
+    return rules.restruck(jnp.ones(()), -1.0 if obeys_parity(rules, model, market) else rules.side)
 
 
-def strike_scale(option: Option, model: Model, market: Market) -> jax.Array | float:
-    return option.strike if scales_with_strike(option, model, market) else 1.0
+def strike_scale(rules: Rules, model: Model, market: Market) -> jax.Array | float:
+    """A contract's spots over the representative's."""
+    return rules.centre if scales_with_strike(rules, model, market) else 1.0
 
 
-def to_price(option: Option, model: Model, market: Market, spot: jax.Array, holding: jax.Array) -> jax.Array:
+def value_scale(rules: Rules, model: Model, market: Market) -> jax.Array | float:
+    return strike_scale(rules, model, market) if rules.is_call_or_put else 1.0
+
+
+def to_price(rules: Rules, model: Model, market: Market, holding: jax.Array) -> jax.Array:
     """From the representative contract's holding value to each contract's price."""
-    if option.payoff is None:
-        holding = holding * strike_scale(option, model, market)
-    if not obeys_parity(option, model, market):
-        ceiling = _ceiling(option, market, spot)
-        return settle(option, spot, jnp.where(holding > ceiling, ceiling, holding))
-    factor, call = discount(market, option.maturity), sign(option) > 0
-    if option.payoff is not None:
-        cash = factor * value_unit(option)
-        put = jnp.clip(holding, 0.0, cash)
-        return jnp.where(call, cash - put, put)
-    parity = factor * (forward(unchecked(market, spot=spot), option.maturity) - option.strike)
-    put = jnp.clip(holding, jnp.maximum(-parity, 0.0), factor * option.strike)
+    holding = holding * value_scale(rules, model, market)
+    if not obeys_parity(rules, model, market):
+        ceiling = _ceiling(rules, market)
+        return settle(rules, market.spot, jnp.where(holding > ceiling, ceiling, holding))
+
+    factor, call = discount(market, rules.maturity), rules.side > 0
+    if not rules.is_call_or_put:
+        put = jnp.clip(holding, 0.0, factor * rules.size)
+        return jnp.where(call, factor * rules.size - put, put)
+    parity = factor * (forward(market, rules.maturity) - rules.centre)
+    put = jnp.clip(holding, jnp.maximum(-parity, 0.0), factor * rules.centre)
     return jnp.where(call, put + parity, put)
 
 
-def _ceiling(option: Option, market: Market, spot: jax.Array) -> Numbers:
+def _ceiling(rules: Rules, market: Market) -> Numbers:
     """The most that the contract can be worth. Interpolation can overshoot it, and so can the far field."""
-    if callable(option.payoff):
+    if rules.struck is None:
         return jnp.inf
 
     def worth(rate: Numbers, at_any_time: bool) -> jax.Array:
         lowest = jnp.min(rate.zero_rates) if isinstance(rate, Curve) else rate
-        return jnp.exp(-(jnp.minimum(lowest, 0.0) * option.maturity if at_any_time else accrued(rate, option.maturity)))
+        return jnp.exp(-(jnp.minimum(lowest, 0.0) * rules.maturity if at_any_time else accrued(rate, rules.maturity)))
 
-    early = not is_european(option)
-    most = value_unit(option) * worth(market.rate, early)
-    if option.payoff is None:
-        most = jnp.where(sign(option) > 0, spot * worth(market.dividend_yield, early), most)
-    return most if option.barrier is None else most + option.barrier.rebate * worth(market.rate, True)
+    early = rules.right is not None
+    most = rules.size * worth(market.rate, early)
+    if rules.is_call_or_put:
+        most = jnp.where(rules.side > 0, market.spot * worth(market.dividend_yield, early), most)
+    return most if rules.watch is None else most + rules.watch.cash * worth(market.rate, True)

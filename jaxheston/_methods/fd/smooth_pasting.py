@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import sign
 from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.exercise_boundary import at_floor
@@ -33,10 +32,10 @@ def _ramp(value: jax.Array, limits: tuple[float, float]) -> jax.Array:
 
 def pasted_derivatives(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array) -> tuple[jax.Array, jax.Array]:
     """u_S, u_SS, u_v, u_Sv and u_vv along the first axis, and the weight that they deserve, from 0 to 1."""
-    side, spots, lines = sign(frame.option), frame.spots(frame.today), frame.mesh.v
+    side, spots, lines = frame.rules.side, frame.spots(frame.today), frame.mesh.v
     floor, free = frame.floor(frame.today)[:, 0], frame.free[:, :1]
     exercised = at_floor(values[:, 0] - floor, floor) & free
-    roots = root((values[:, 0] / frame.today.growth - side * (spots[:, None] - frame.option.strike)) * ~exercised)
+    roots = root((values[:, 0] / frame.today.growth - side * (spots[:, None] - frame.rules.centre)) * ~exercised)
     distances = lax.stop_gradient(roots / (jnp.abs(jnp.asarray(jnp.gradient(roots, axis=0))) + 1e-20))
     tables = jnp.stack([roots, _ramp(distances, _TRUSTED) * free, exercised])
 

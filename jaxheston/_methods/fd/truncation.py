@@ -29,4 +29,4 @@ def truncation_error(frame: Frame, values: jax.Array, extents: jax.Array, spot: 
             probe = cell_of(mesh.x, mesh.x[next_in] + (1 - 2 * side) * _INWARD * extents[side]) + 1 - side
             cut, here = excess[probe, line], excess[cell + side, line]
             error += cut * jnp.where(here > cut, cut / jnp.where(here > cut, here, 1.0), 1.0)
-    return error / frame.today.growth
+    return error / jnp.abs(frame.today.growth)

@@ -2,23 +2,26 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.option import Option, is_american
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.mc.paths import Paths, simulate
-from jaxheston._methods.mc.valuation import Dates, Rule, cash_flows, needs_rules
-from jaxheston._methods.method import Method
+from jaxheston._methods.mc.regression import Regression
+from jaxheston._methods.mc.step_count import steps_for, steps_under_tracing
+from jaxheston._methods.mc.valuation import Dates, cash_flows, needs_regression
+from jaxheston._methods.method import KIND, SPOT, STRIKE, Method
 from jaxheston._methods.schedule import Steps, build_schedule, count_dates
 from jaxheston._methods.today import settle
 from jaxheston._models.interface import Model, defines
 
-_BATCH = 8192  # paths held in memory at once
+_BATCH, _PATH_STEPS = 8192, 2**22  # the most paths held in memory at once, and the most times their steps
 _TRAINING_PATHS = 32_768
 _MAX_PATHS = 2**27
 _MAX_STEPS = 10_000
@@ -32,11 +35,12 @@ class MonteCarlo(Method):
     `solve(...).error` is the standard error.
     Continuous barriers get a Brownian-bridge correction. Early exercise follows Longstaff-Schwartz
     rules fitted to separate paths, so those prices are biased low. `key` defaults to
-    `jax.random.key(0)`; the same key gives the same price. Each of the contract's dates adds a step.
+    `jax.random.key(0)`; the same key gives the same price. Each of the contract's dates adds a step. By default there
+    are 128 steps, or as many more as a steep leverage needs.
     """
 
     paths: int = 131_072
-    steps: int = 128
+    steps: int | None = None
     key: jax.Array | None = None
 
     _gives_greeks = False
@@ -44,74 +48,82 @@ class MonteCarlo(Method):
 
     def __post_init__(self) -> None:
         check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
-        check_count("MonteCarlo.steps", self.steps, 1, _MAX_STEPS)
+        if self.steps is not None:
+            check_count("MonteCarlo.steps", self.steps, 1, _MAX_STEPS)
         if self.key is not None and not _is_key(self.key):
             raise ValueError(f"MonteCarlo.key must be a JAX key such as jax.random.key(0), got {self.key!r}.")
 
-    def tree_flatten(self) -> tuple[tuple[jax.Array | None], tuple[int, int]]:
+    def tree_flatten(self) -> tuple[tuple[jax.Array | None], tuple[int, Any]]:
         return (self.key,), (self.paths, self.steps)
 
     @classmethod
-    def tree_unflatten(cls, sizes: tuple[int, int], children: tuple[jax.Array | None]) -> "MonteCarlo":
+    def tree_unflatten(cls, sizes: tuple[int, Any], children: tuple[jax.Array | None]) -> "MonteCarlo":
         return unchecked(cls(paths=sizes[0], steps=sizes[1]), key=children[0])
 
     def _check_model(self, model: Model) -> None:
         if not defines(model, "step"):
             raise ValueError(f"MonteCarlo cannot simulate {type(model).__name__}, which has no step. Use method=ADI().")
 
-    def _check(self, option: Option, model: Model, market: Market) -> None:
-        super()._check(option, model, market)
-        if (steps := self.steps + count_dates(option, model, market)) > _MAX_STEPS:
+    def _check(self, rules: Rules, model: Model, market: Market) -> None:
+        super()._check(rules, model, market)
+        if (steps := (self.steps or 0) + count_dates(rules, model, market)) > _MAX_STEPS:
             raise ValueError(f"MonteCarlo takes at most {_MAX_STEPS} steps and dates, got {steps}. Use method=ADI().")
 
-    def _shared(self, option: Option, model: Model, market: Market) -> tuple[str, ...]:
-        return ("spot", "strike", "kind")
+    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+        return (SPOT,) if rules.struck is None else (SPOT, STRIKE, KIND)
 
-    def _refined(self, option: Option, model: Model, market: Market) -> "MonteCarlo | None":
+    def _sized_for(self, rules: Rules, model: Model, market: Market) -> "MonteCarlo":
+        return dataclasses.replace(self, steps=self.steps or steps_for(model, market, rules.maturity))
+
+    def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
+        return _PATH_STEPS, 1
+
+    def _refined(self, rules: Rules, model: Model, market: Market) -> "MonteCarlo | None":
         return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None
 
-    def _dates(self, option: Option, model: Model, market: Market) -> Dates:
-        dates = count_dates(option, model, market)
-        steps = jax.tree.map(
-            jnp.flip, build_schedule(option, model, market, Steps(self.steps + dates, uniform=True), 0)
-        )
+    def _dates(self, rules: Rules, model: Model, market: Market) -> Dates:
+        dates = count_dates(rules, model, market)
+        plan = Steps((self.steps or steps_under_tracing(model)) + dates, uniform=True)
+        steps = jax.tree.map(jnp.flip, build_schedule(rules, model, market, plan, 0))
         never = jnp.zeros(steps.start.size, bool)
-        events = (steps.exercise, steps.monitor, steps.dividend) if dates else (never, never, 0.0 * never)
-        start, end = option.maturity * (1 - steps.end), option.maturity * (1 - steps.start)
-        return Dates(start, end, events[0] | is_american(option), *events[1:])
+        events = (steps.stop, steps.monitor, steps.dividend) if dates else (never - 1, never, 0.0 * never)
+        return Dates(rules.maturity * (1 - steps.end), rules.maturity * (1 - steps.start), *events, steps.events)
 
-    def _read(self, solved: tuple[jax.Array, jax.Array], option: Option, model: Model, market: Market) -> jax.Array:
+    def _read(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: Model, market: Market) -> jax.Array:
         return solved[0]
 
     def _error(
-        self, solved: tuple[jax.Array, jax.Array], check: None, option: Option, model: Model, market: Market
+        self, solved: tuple[jax.Array, jax.Array], check: None, rules: Rules, model: Model, market: Market
     ) -> jax.Array:
         return solved[1]
 
-    def _solve(self, option: Option, model: Model, market: Market) -> tuple[jax.Array, jax.Array]:
+    def _solve(self, rules: Rules, model: Model, market: Market) -> tuple[jax.Array, jax.Array]:
         """Each price, and its standard error."""
-        dates = self._dates(option, model, market)
-        batches = math.ceil(self.paths / _BATCH)
+        dates = self._dates(rules, model, market)
+        batches = math.ceil(self.paths / min(_BATCH, _PATH_STEPS // dates.end.size))
         pairs = math.ceil(self.paths / batches / 2)
         keys = jax.random.split(jax.random.key(0) if self.key is None else self.key, batches + 1)
 
-        def along(paths: Paths, rules: Rule | None) -> tuple[jax.Array, Rule | None]:
-            def value(point: tuple) -> tuple[jax.Array, Rule | None]:
-                spot, strike, kind, own_rules = point
-                contract = unchecked(option, strike=strike, kind=kind)
-                return cash_flows(contract, model, unchecked(market, spot=spot), dates, paths, own_rules)
+        def along(key: jax.Array, count: int, fitted: Regression | None) -> tuple[Paths, jax.Array, Regression | None]:
+            paths = simulate(model, dates.start, dates.end, key, count)
 
-            return lax.map(jax.checkpoint(value), (market.spot, option.strike, option.kind, rules))
+            def value(point: tuple) -> tuple[jax.Array, Regression | None]:
+                spot, struck, own = point
+                contract = rules.restruck(*struck) if struck else rules
+                return cash_flows(contract, model, unchecked(market, spot=spot), dates, paths, own)
 
-        rules = None
-        if needs_rules(option):
-            training = simulate(model, dates.start, dates.end, keys[0], min(_TRAINING_PATHS, 2 * pairs * batches))
-            rules = lax.stop_gradient(along(training, None)[1])
+            struck = () if rules.struck is None else (rules.centre, rules.side)
+            return paths, *lax.map(jax.checkpoint(value), (market.spot, struck, fitted))
+
+        fitted = None
+        if needs_regression(rules):
+            count = min(_TRAINING_PATHS, 2 * pairs * batches, 8 * _PATH_STEPS // dates.end.size // 2 * 2)
+            fitted = lax.stop_gradient(along(keys[0], count, None)[2])
 
         @jax.checkpoint
         def moments(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-            paths = simulate(model, dates.start, dates.end, key, 2 * pairs)
-            values = along(paths, rules)[0].reshape(-1, 2, pairs).mean(axis=1)
+            paths, values, _ = along(key, 2 * pairs, fitted)
+            values = values.reshape(-1, 2, pairs).mean(axis=1)
             # The spot's growth has mean 1. As a control variate it also tames the heavy tail of a call.
             returns = paths.log_return if paths.jump is None else paths.log_return + paths.jump
             control = jnp.expm1(returns.sum(axis=0)).reshape(2, pairs).mean(axis=0)
@@ -121,7 +133,7 @@ class MonteCarlo(Method):
 
         means, variances = lax.map(moments, keys[1:])
         error = jnp.sqrt((variances.mean(axis=0) + means.var(axis=0)) / (batches * pairs - 1))
-        return settle(option, market.spot, means.mean(axis=0)), lax.stop_gradient(error)
+        return settle(rules, market.spot, means.mean(axis=0)), lax.stop_gradient(error)
 
 
 def _is_key(key: object) -> bool:

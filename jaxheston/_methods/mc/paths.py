@@ -17,6 +17,7 @@ class Paths(NamedTuple):
     integrated: jax.Array  # the integral of the variance over the step
     log_return: jax.Array  # before carry, dividends and leverage
     jump: Numbers  # in the log of the spot, at the end of the step; or None
+    key: Numbers = None  # of each step, for whatever else must be drawn
 
 
 def simulate(model: Model, start: jax.Array, end: jax.Array, key: jax.Array, count: int) -> Paths:
@@ -32,5 +33,6 @@ def simulate(model: Model, start: jax.Array, end: jax.Array, key: jax.Array, cou
         jump = jumps.total(size_key, jax.random.poisson(count_key, lax.stop_gradient(jumps.intensity * dt), (count,)))
         return variance, Paths(variance, integrated, log_return + jumps.compensation * dt, jump)
 
-    periods = ((start + end) / 2, end - start, jax.random.split(key, len(start)))
-    return lax.scan(step, jnp.full(count, model.v0), periods)[1]
+    keys = jax.random.split(key, len(start))
+    paths = lax.scan(step, jnp.full(count, model.v0), ((start + end) / 2, end - start, keys))[1]
+    return paths._replace(key=keys)

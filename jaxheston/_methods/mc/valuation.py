@@ -1,159 +1,192 @@
-"""A contract's discounted cash flows along simulated paths."""
+"""A contract's discounted cash flows along simulated paths: its rules forward, and then its value backward."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.option import (
-    Option,
-    breached,
-    intrinsic,
-    is_american,
-    is_european,
-    is_one_touch,
-    knocks_in,
-    sign,
-)
+from jaxheston._contracts.rules import TOUCHED, Date, Rules
 from jaxheston._descriptions.market import Market, carry, discount
-from jaxheston._methods.dense import times
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.mc.paths import Paths
+from jaxheston._methods.mc.regression import Regression
+from jaxheston._methods.today import after_today
 from jaxheston._models.interface import Model
-
-_POWERS = [(i, j) for i in range(6) for j in range(4) if i + j <= 5]  # of the spot and the volatility
 
 
 class Dates(NamedTuple):
-    """One entry per step, forward in time. Events apply at the end of their step."""
+    """One entry per step, forward in time. What happens on a date applies at the end of its step."""
 
     start: jax.Array
     end: jax.Array
-    exercise: jax.Array
+    stop: jax.Array  # the index of the right's date, or −1
     monitor: jax.Array
     dividend: jax.Array
+    events: tuple[jax.Array, ...]  # likewise for each event
 
 
-class Rule(NamedTuple):
-    """Longstaff and Schwartz's regression of the value of holding on, at one date."""
+class _Move(NamedTuple):
+    """One step of every path."""
 
-    centre: jax.Array
-    scale: jax.Array
-    coefficients: jax.Array
-
-
-def _basis(state: jax.Array, centre: jax.Array, scale: jax.Array) -> jax.Array:
-    # Squashing keeps outlying paths from steering the polynomial.
-    spot, volatility = jnp.tanh((state - centre[:, None]) / (3 * scale[:, None]))
-    return jnp.stack([spot**i * volatility**j for i, j in _POWERS])
+    start: jax.Array
+    before_drop: jax.Array  # before a jump or a dividend
+    spot: jax.Array
+    integrated: jax.Array  # the variance of the log-spot over the step
+    cash: Numbers = None  # from its events
+    ended: Numbers = None  # by an event, now or earlier
+    state: Any = None
 
 
-def _regress(state: jax.Array, target: jax.Array, chosen: jax.Array) -> Rule:
-    weight = chosen / jnp.maximum(jnp.sum(chosen), 1)
-    centre = jnp.sum(weight * state, axis=1)
-    scale = jnp.sqrt(jnp.sum(weight * (state - centre[:, None]) ** 2, axis=1)) + 1e-4 * centre + 1e-12
-    basis = _basis(state, centre, scale)
-    gram = times(basis * weight, basis.T)
-    ridge = max(1e-10, 10 * float(jnp.finfo(gram.dtype).eps)) * jnp.eye(len(_POWERS))
-    return Rule(centre, scale, jnp.linalg.solve(gram + ridge, jnp.sum(basis * weight * target, axis=1)))
+def _stays_clear(level: Numbers, side: Numbers, move: _Move) -> jax.Array:
+    """The probability that a Brownian bridge over the step does not touch `level`."""
+    level = jnp.clip(level, 1e-30, 1e30)
+    a, b = (jnp.maximum(side * jnp.log(level / spot), 0.0) for spot in (move.start, move.before_drop))
+    return -jnp.expm1(-2 * a * b / jnp.maximum(move.integrated, 1e-14))
 
 
-def _stays_clear(
-    level: jax.Array, side: jax.Array | int, start: jax.Array, end: jax.Array, integrated: jax.Array
-) -> jax.Array:
-    """The probability that a Brownian bridge between two spots does not touch `level`."""
-    a, b = (jnp.maximum(side * jnp.log(level / spot), 0.0) for spot in (start, end))
-    return -jnp.expm1(-2 * a * b / jnp.maximum(integrated, 1e-14))
+def _levels(rules: Rules, date: Dates) -> list[tuple[Numbers, int]]:
+    """Those that are watched throughout the step, each with its side."""
+    if rules.watch is None or not rules.watches_continuously:
+        return []
+    levels = rules.watch.at((date.start + date.end) / 2)[:2]
+    return [(level, side) for level, side in zip(levels, (-1, 1), strict=True) if level is not None]
 
 
-def _strike_is_out_of_reach(option: Option) -> jax.Array | bool:
-    """Whether a continuous knock-out lies between any live spot and the strike."""
-    if option.barrier is None or knocks_in(option) or option.barrier.monitoring is not None:
-        return False
-    lower, upper = option.barrier.lower, option.barrier.upper
-    return jnp.where(
-        sign(option) > 0, upper is not None and upper < option.strike, lower is not None and lower > option.strike
-    )
+def _hit_on_date(rules: Rules, date: Dates, spot: jax.Array) -> jax.Array:
+    if rules.watch is None:
+        return jnp.array(False)
+    return (date.monitor | rules.watches_continuously) & rules.watch.at((date.start + date.end) / 2).breached(spot)
 
 
-def needs_rules(option: Option) -> bool:
-    """A one-touch pays as soon as it can, so it leaves nothing to decide."""
-    return not (is_european(option) or is_one_touch(option))
+def _forward(rules: Rules, model: Model, market: Market, dates: Dates, paths: Paths) -> tuple[jax.Array, dict, _Move]:
+    """The last spot and state, and each step's move."""
 
-
-def cash_flows(
-    option: Option, model: Model, market: Market, dates: Dates, paths: Paths, rules: Rule | None
-) -> tuple[jax.Array, Rule | None]:
-    """Each path's value today if not exercised at once, and the exercise rules followed.
-
-    Without `rules`, they are fitted to these paths. A barrier enters as a probability of survival.
-    """
-    barrier, early = option.barrier, needs_rules(option)
-    tiny = 1e-12 * option.strike
-
-    def grow(spot: jax.Array, inputs: tuple[Dates, Paths]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        date, (_, integrated, log_return, jump) = inputs
+    def advance(now: tuple, inputs: tuple[Dates, Paths]) -> tuple[tuple, _Move]:
+        (spot, state, ended), (date, step) = now, inputs
+        log_return, integrated = step.log_return, step.integrated
         if (leverage := model.mean_leverage(spot[None], date.start[None], date.end[None])) is not None:
             square = leverage[1][0]
             log_return = jnp.sqrt(square) * (log_return + integrated / 2) - square * integrated / 2
             integrated = square * integrated
         before_drop = spot * jnp.exp(log_return + carry(market, date.end) - carry(market, date.start))
-        after = jnp.maximum((before_drop if jump is None else before_drop * jnp.exp(jump)) - date.dividend, tiny)
-        return after, (spot, before_drop, after, integrated)
+        jumped = before_drop if step.jump is None else before_drop * jnp.exp(step.jump)
+        move = _Move(spot, before_drop, jnp.maximum(jumped - date.dividend, 1e-12 * market.spot), integrated)
 
-    final, spots = lax.scan(grow, jnp.full_like(paths.variance[0], market.spot), (dates, paths))
-    blocked = _strike_is_out_of_reach(option)
+        if rules.remembers_touch and not rules.knocks_in:  # later rules depend on it, so it is drawn
+            clear = 1.0 - _hit_on_date(rules, date, move.spot)
+            for level, side in _levels(rules, date):
+                clear *= _stays_clear(level, side, move)
+            touched = jax.random.uniform(jax.random.fold_in(step.key, 2), spot.shape) >= clear
+            state = state | {TOUCHED: jnp.where(touched, 1.0, state[TOUCHED])}
+        cash = jnp.zeros_like(spot)
+        for event, index in zip(rules.events, date.events, strict=True):
+            outcome, due = event.outcome(index, move.spot, state), (index >= 0) & ~ended
+            state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}
+            cash, ended = cash + jnp.where(due, outcome.cash, 0.0), ended | (due & outcome.ends)
+        move = move._replace(cash=cash, ended=ended) if rules.events else move
+        return (move.spot, state, ended), move._replace(state=state if rules.right else None)
 
-    def step_back(
-        values: tuple[jax.Array, jax.Array], inputs: tuple
-    ) -> tuple[tuple[jax.Array, jax.Array], Rule | None]:
-        """`held` is the option that is in force, and `waiting` a knock-in that is not yet."""
-        held, waiting = values
-        date, (start, before_drop, spot, integrated), variance, rule = inputs
-        factor = discount(market, date.end)
+    spot = jnp.full_like(paths.variance[0], market.spot)
+    first = spot, after_today(rules, spot).state, jnp.zeros(spot.shape, bool)
+    (spot, state, _), moves = lax.scan(advance, first, (dates, paths))
+    return spot, state, moves
 
-        def through(survival: jax.Array, exercise_value: jax.Array | float) -> tuple[jax.Array, jax.Array]:
-            assert barrier is not None
-            if knocks_in(option):
-                return held, survival * waiting + (1 - survival) * held
-            return survival * held + (1 - survival) * factor * jnp.maximum(barrier.rebate, exercise_value), waiting
 
-        if barrier is not None:
-            watched = date.monitor | (barrier.monitoring is None)
-            out = watched & breached(barrier, spot)
-            if not knocks_in(option):
-                held, waiting = through(1.0 - out, 0.0)
-        if is_one_touch(option):
-            held = jnp.where(intrinsic(option, spot) > 0, factor * option.payoff.cash, held)  # type: ignore[union-attr]
-        if early:
-            payoff = intrinsic(option, spot)
-            if is_american(option):  # the holder foresees a dividend, but not a jump
-                payoff = jnp.maximum(payoff, intrinsic(option, spot + date.dividend))
-            payoff = factor * payoff
-            state, target = lax.stop_gradient((jnp.stack([spot, jnp.sqrt(variance)]), held - payoff))
-            forced = out if barrier is not None and not knocks_in(option) else jnp.array(False)
-            rule = _regress(state, target, (payoff > 0) & ~forced) if rule is None else rule
-            gain = jnp.sum(rule.coefficients[:, None] * _basis(state, rule.centre, rule.scale), axis=0)
-            gain = jnp.where(forced | (date.end >= dates.end[-1]), target, gain)
-            held = jnp.where(date.exercise & (payoff > 0) & (gain < 0), payoff, held)
-        if barrier is not None and knocks_in(option):
-            held, waiting = through(1.0 - out, 0.0)
-        if barrier is not None and barrier.monitoring is None:
-            for level, side in ((barrier.lower, -1), (barrier.upper, 1)):
-                if level is not None:
-                    at_hit = intrinsic(option, level) if is_american(option) else 0.0
-                    held, waiting = through(_stays_clear(level, side, start, before_drop, integrated), at_hit)
-        if is_one_touch(option):
-            untouched = _stays_clear(option.strike, sign(option), start, before_drop, integrated)
-            paid = untouched * held + (1 - untouched) * factor * intrinsic(option, option.strike)
-            held = jnp.where(blocked, held, paid)
-        return (held, waiting), rule
+def needs_regression(rules: Rules) -> bool:
+    """A one-touch pays as soon as it can, so it leaves nothing to decide."""
+    return rules.right is not None and not rules.stops_on_touch
 
-    factor = discount(market, option.maturity)
-    terminal = (
-        factor * intrinsic(option, final),
-        jnp.full_like(final, 0.0 if barrier is None else factor * barrier.rebate),
+
+def _with_right(
+    rules: Rules,
+    date: Dates,
+    move: _Move,
+    held: jax.Array,
+    variance: jax.Array,
+    factor: jax.Array,
+    certain: jax.Array,
+    fitted: Regression | None,
+) -> tuple[jax.Array, Regression]:
+    """The values once the right has been used where it pays. Where `certain`, the future is known already."""
+    assert rules.right is not None
+    sign, value = rules.stop_sign, rules.stop_value(move.spot, move.state, date.stop)
+    if rules.stops_any_time:  # a dividend is foreseen, but a jump is not
+        value = sign * jnp.maximum(sign * value, sign * rules.stop_value(move.spot + date.dividend, move.state))
+    worthwhile = (value > 0) | (rules.right.value is not None)
+    worthwhile = worthwhile if move.ended is None else worthwhile & ~move.ended
+    states = [] if rules.knocks_in else move.state.values()
+    variables, gain = lax.stop_gradient((jnp.stack([move.spot, jnp.sqrt(variance), *states]), held - factor * value))
+    fitted = Regression.fitted(variables, gain, worthwhile & ~certain) if fitted is None else fitted
+    stops = (
+        (rules.stops_any_time | (date.stop >= 0))
+        & worthwhile
+        & (sign * jnp.where(certain, gain, fitted(variables)) < 0)
     )
-    inputs = (dates, spots, paths.variance, rules)
-    (held, waiting), rules = lax.scan(step_back, terminal, inputs, reverse=True)
-    return (waiting if knocks_in(option) else held), rules
+    return jnp.where(stops, factor * value, held), fitted
+
+
+def _strike_is_out_of_reach(rules: Rules, date: Dates) -> jax.Array | bool:
+    """Whether a continuous knock-out lies between any live spot and the strike."""
+    blocked: Any = False
+    for level, side in [] if rules.remembers_touch else _levels(rules, date):
+        blocked |= (rules.side == side) & (side * (rules.centre - level) > 0)
+    return blocked
+
+
+def cash_flows(
+    rules: Rules, model: Model, market: Market, dates: Dates, paths: Paths, fitted: Regression | None
+) -> tuple[jax.Array, Regression | None]:
+    """Each path's value of holding on after today, and the regressions that decided when to stop.
+
+    Without `fitted` ones, they are fitted to these paths. A knock-out or a knock-in enters as a probability.
+    """
+    final, state, moves = _forward(rules, model, market, dates, paths)
+    knocks_out = rules.watch is not None and not rules.remembers_touch
+
+    def step_back(values: tuple[jax.Array, jax.Array], inputs: tuple) -> tuple[tuple, Regression | None]:
+        """`held` is the contract in force, and `waiting` a knock-in that is not yet."""
+        (held, waiting), (date, move, variance, fitted) = values, inputs
+        factor, hit = discount(market, date.end), _hit_on_date(rules, date, move.spot)
+
+        # What ends the contract on this date comes first, since the right may still be used at a hit.
+        if knocks_out:
+            held = jnp.where(hit, factor * rules.rebate, held)
+        if rules.events:
+            held = jnp.where(move.ended & ~(hit & knocks_out), 0.0, held)
+        if rules.stops_on_touch:
+            held = jnp.where(rules.stop_value(move.spot, {}) > 0, factor * rules.size, held)
+        elif rules.right is not None:
+            certain = (hit & knocks_out) | (date.end >= dates.end[-1])
+            held, fitted = _with_right(rules, date, move, held, variance, factor, certain, fitted)
+        if rules.events:
+            held += factor * jnp.where(hit & knocks_out, 0.0, move.cash)
+        waiting = jnp.where(hit, held, waiting)
+
+        for level, side in _levels(rules, date):
+            clear = _stays_clear(level, side, move)
+            if rules.knocks_in:
+                waiting = clear * waiting + (1 - clear) * held
+            elif knocks_out:
+                held = clear * held + (1 - clear) * factor * _at_hit(rules, level, side, move)
+        if rules.stops_on_touch:
+            clear = _stays_clear(rules.centre, rules.side, move)
+            paid = clear * held + (1 - clear) * factor * rules.size
+            held = jnp.where(_strike_is_out_of_reach(rules, date), held, paid)
+        return (held, waiting), fitted
+
+    factor, zero = discount(market, rules.maturity), jnp.zeros_like(final)
+    unpaid = factor * rules.watch.cash if rules.watch and rules.knocks_in else 0.0
+    terminal = factor * rules.payoff_in_force(Date(final), state) + zero, unpaid + zero
+    (held, waiting), fitted = lax.scan(step_back, terminal, (dates, moves, paths.variance, fitted), reverse=True)
+    return (jnp.where(state[TOUCHED] > 0, held, waiting) if rules.knocks_in else held), fitted
+
+
+def _at_hit(rules: Rules, level: Numbers, side: int, move: _Move) -> Numbers:
+    """What a knock-out pays between dates. A level that has just begun to hold may be behind the spot."""
+    if not rules.stops_any_time:
+        return rules.rebate
+    spot = side * jnp.maximum(side * jnp.clip(level, 1e-30, 1e30), side * move.start)
+    return rules.stop_sign * jnp.maximum(
+        rules.stop_sign * rules.rebate, rules.stop_sign * rules.stop_value(spot, move.state)
+    )

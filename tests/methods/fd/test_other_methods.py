@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
+from jaxheston._contracts.interface import rules_of
 from jaxheston._methods.fd.steppers import componentwise
 from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, approx, europeans, exotic, option, parameters, per_hundred
 
@@ -76,7 +77,8 @@ def test_the_seven_point_stencil_has_no_negative_coupling(rho):
 
     @jax.jit
     def couplings():
-        mesh = method._mesh(option(), model, MARKET, method._levels(option(), model, MARKET)[0])
+        rules = rules_of(option()._prepared())
+        mesh = method._mesh(rules, model, MARKET, method._levels(rules, model, MARKET)[0])
         return componentwise.seven_point(model, mesh, 0.0)
 
     assert min(np.min(band[1:-1, 1:-1]) for band in jax.tree.leaves(couplings())) > -1e-9

@@ -1,31 +1,26 @@
-"""Barriers: the values that they prescribe at all times, or on their dates."""
+"""The watch: the values that its levels prescribe at all times, or on its dates."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxheston._contracts.option import (
-    breached,
-    exercise_times,
-    intrinsic,
-    is_american,
-    is_one_touch,
-    knocks_in,
-    monitoring_times,
-)
 from jaxheston._methods.fd.events.frame import Frame, Moment
+from jaxheston._methods.fd.operator.stencils import central_differences
 from jaxheston._methods.schedule import Schedule
 
 
+def _rebate(frame: Frame, when: Moment) -> jax.Array:
+    return frame.rules.rebate * when.growth
+
+
 def prescribed(frame: Frame, when: Moment) -> jax.Array:
-    """The value at a barrier, shaped (spot, 1, 1). An American holder may exercise at the hit."""
-    if knocks_in(frame.option):
-        return jnp.zeros((frame.mesh.x.size, 1, 1))
-    rebate = 0.0 if frame.option.barrier is None else frame.option.barrier.rebate
-    value = (rebate * when.growth * ~frame.mesh.alive)[:, None, None]
-    if is_one_touch(frame.option) and monitoring_times(frame.option) is not None:  # it pays before the date comes
-        value = value * ~frame.mesh.touched[:, None, None]
-    return jnp.maximum(value, frame.floor(when)) if is_american(frame.option) else value
+    """The value on and beyond a level, which broadcasts to (spot, layer, 1). An American holder may exercise there."""
+    rules, mesh = frame.rules, frame.mesh
+    if rules.remembers_touch:
+        return jnp.zeros((mesh.x.size, 1, 1))
+    value = jnp.full((mesh.x.size, 1, 1), _rebate(frame, when))
+    if rules.stops_on_touch:  # beyond the strike it has paid, unless a continuous level came first
+        value *= (~mesh.alive if rules.watches_continuously else ~mesh.touched)[:, None, None]
+    return jnp.maximum(value, frame.floor(when)) if rules.stops_any_time else value
 
 
 def impose(frame: Frame, u: jax.Array, when: Moment) -> jax.Array:
@@ -35,18 +30,26 @@ def impose(frame: Frame, u: jax.Array, when: Moment) -> jax.Array:
 
 
 def beyond_barrier(frame: Frame, spots: jax.Array, when: Moment) -> jax.Array:
-    """The value where a jump or a dividend has carried the spot across a continuous barrier or a touch level."""
-    option = frame.option
-    if knocks_in(option):
-        return jnp.zeros_like(spots)
-    rebate = 0.0 if option.barrier is None else option.barrier.rebate * breached(option.barrier, spots)
-    return when.growth * (jnp.maximum(rebate, intrinsic(option, spots)) if is_american(option) else rebate)
+    """The value where a jump or a dividend has carried the spot across a continuous level, like `prescribed`."""
+    rules = frame.rules
+    if rules.remembers_touch:
+        return jnp.zeros((spots.size, 1, 1))
+    value = (_rebate(frame, when) * (rules.watch is not None and rules.watch.breached(spots)) + 0 * spots)[
+        :, None, None
+    ]
+    return jnp.maximum(value, frame.stop_value(spots[:, None], when)) if rules.stops_any_time else value
 
 
 def monitor(frame: Frame, u: jax.Array, step: Schedule) -> jax.Array:
-    """Knock out what is beyond a discrete barrier, if this step starts on one of its dates."""
+    """Apply a discrete watch, if this step starts on one of its dates."""
     hit = prescribed(frame, step.opening)
-    if exercise_times(frame.option) is not None and not knocks_in(frame.option):
-        hit = jnp.where(step.exercise, jnp.maximum(hit, frame.floor(step.opening)), hit)
-    watched = np.arange(u.shape[1]) == u.shape[1] - 1
-    return jnp.where((step.monitor & ~frame.mesh.alive[:, None] & watched)[:, :, None], hit, u)
+    if frame.rules.stop_times is not None and not frame.rules.remembers_touch:
+        hit = jnp.where(step.stop >= 0, jnp.maximum(hit, frame.floor(step.opening, step.stop)), hit)
+    share = step.monitor * (1.0 - frame.mesh.alive[:, None]) * frame.watched_layers
+    return u + share[:, :, None] * (hit - u)
+
+
+def onto_moved_nodes(frame: Frame, u: jax.Array, earlier_nodes: jax.Array, when: Moment) -> jax.Array:
+    """Follow a continuous level that has changed. It has moved one node by at most half a cell."""
+    cells = (frame.mesh.x - earlier_nodes) / central_differences(earlier_nodes)
+    return impose(frame, u + cells[:, None, None] * central_differences(u), when)

@@ -2,10 +2,8 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxheston._contracts.option import (
-    is_american,
-)
 from jaxheston._methods.fd.events.barriers import beyond_barrier, impose
 from jaxheston._methods.fd.events.exercise import exercise_once
 from jaxheston._methods.fd.events.frame import Frame
@@ -14,28 +12,29 @@ from jaxheston._methods.schedule import Schedule
 
 
 def pay_dividend(frame: Frame, u: jax.Array, step: Schedule) -> jax.Array:
-    x, spots = frame.mesh.x, frame.spots(step.opening)
-    target = x + jnp.log(jnp.maximum(1 - step.dividend / spots, 1e-30))
+    """From the values after the drop to those before it."""
+    x, spots = frame.mesh.x, frame.spots_by_fixing(step.opening)
+    target = x[:, None] + jnp.log(jnp.maximum(1 - step.dividend / spots, 1e-30))
+    by_fixing = u.reshape(x.size, spots.shape[1], -1, u.shape[-1])
 
-    def layer_at_target(layer: int) -> jax.Array:
-        index, weights = log_window(x, target, *frame.smooth_span(layer, target))
-        return jnp.sum(weights[:, :, None] * u[index, layer], axis=1)
+    def at_target(layers: jax.Array, like_layer: int) -> jax.Array:
+        index, weights = log_window(x, target, *frame.smooth_span(like_layer, target))
+        return jnp.sum(weights[..., None, None] * layers[index, np.arange(spots.shape[1])[:, None]], axis=2)
 
-    dropped = jnp.stack([layer_at_target(layer) for layer in range(u.shape[1])], axis=1)
+    # The layers before a hit have a kink at the level, and those after it have none.
+    halves = jnp.split(by_fixing, 1 + frame.rules.remembers_touch, axis=2)
+    dropped = jnp.concatenate([at_target(half, -number) for number, half in enumerate(halves)], axis=2).reshape(u.shape)
+    spots = frame.by_layer(spots)[:, :, None]
     for far, pair in zip(frame.mesh.far, (slice(2), slice(-2, None)), strict=True):
         if far:  # these two stay on their own line
-            slope = jnp.diff(u[pair], axis=0) / jnp.diff(spots[pair])
-            dropped = dropped.at[pair].set(u[pair] - slope * jnp.minimum(step.dividend, spots[pair])[:, None, None])
-    u = dropped
-    if frame.has_prescribed_values:  # a drop through a continuous barrier is a hit
-        cell = jnp.maximum(cell_of(x, target), 0)
-        fixed = ~jnp.asarray(frame.free)
-        through = fixed[cell] & (fixed[jnp.minimum(cell + 1, x.size - 1)] | (target < x[0])[:, None])
-        u = jnp.where(
-            through[:, :, None],
-            beyond_barrier(frame, jnp.maximum(spots - step.dividend, 0.0), step.opening)[:, None, None],
-            u,
-        )
-    if is_american(frame.option):
-        u = exercise_once(frame, u, step)
-    return impose(frame, u, step.opening)
+            slope = jnp.diff(u[pair], axis=0) / jnp.diff(spots[pair], axis=0)
+            dropped = dropped.at[pair].set(u[pair] - slope * jnp.minimum(step.dividend, spots[pair]))
+
+    if frame.has_prescribed_values:  # a drop through a continuous level is a hit
+        cell, fixed = jnp.maximum(cell_of(x, target[:, 0]), 0), ~jnp.asarray(frame.free)
+        through = fixed[cell] & (fixed[jnp.minimum(cell + 1, x.size - 1)] | (target < x[0]))
+        hit = beyond_barrier(frame, jnp.maximum(spots[:, 0, 0] - step.dividend, 0.0), step.opening)
+        dropped = jnp.where(through[:, :, None], hit, dropped)
+    if frame.rules.stops_any_time:
+        dropped = exercise_once(frame, dropped, step)
+    return impose(frame, dropped, step.opening)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.option import knocks_in
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.operator.stencils import central_differences, step_weights
@@ -17,31 +16,34 @@ _OVER_RELAXATION = 2.0
 
 
 def exercise_once(frame: Frame, u: jax.Array, step: Schedule) -> jax.Array:
-    floor = frame.floor(step.opening)
-    gain = floor - u[:, :1]
+    floor, values = frame.floor(step.opening, step.stop), frame.flipped(u)
+    gain = floor - values
     # A bare maximum leaves an error that depends on where its kink falls between the nodes.
     # Smoothing helps only as far as diffusion until the next date resolves the kink.
     slope = lax.stop_gradient(jnp.abs(central_differences(gain))) + 1e-12
     cell = central_differences(frame.mesh.x)[:, None, None]
-    resolved = lax.stop_gradient(jnp.minimum(frame.mesh.v * step.interval / cell**2, 1.0)) * (floor > 0)
-    weight = resolved * step_weights(gain / slope) + (1 - resolved) * ((gain > 0) & (floor != 0))
-    return impose(frame, u + weight * gain, step.opening)
+    resolved = lax.stop_gradient(jnp.minimum(frame.mesh.v * step.interval / cell**2, 1.0))
+    weight = resolved * step_weights(gain / slope) + (1 - resolved) * (gain > 0)
+    if frame.rules.right is not None and frame.rules.right.value is None:  # where the payoff is zero, gain is noise
+        weight = jnp.where(floor > 0, weight, (gain > 0) & (floor != 0))
+    return impose(frame, frame.flipped(values + weight * gain), step.opening)
 
 
 def project(frame: Frame, u: jax.Array, when: Moment) -> jax.Array:
-    return _raise_to(frame, u, jnp.maximum(u[:, :1], frame.floor(when)))
+    return snap_to_floor(frame, u, 0.0, when)
 
 
-def snap_to_floor(frame: Frame, u: jax.Array, lift: jax.Array, when: Moment) -> jax.Array:
+def snap_to_floor(frame: Frame, u: jax.Array, lift: jax.Array | float, when: Moment) -> jax.Array:
     """The values less what the multiplier has lifted them by, but not below the floor."""
-    return _raise_to(frame, u, jnp.maximum(u[:, :1] - lift, frame.floor(when)))
+    raised = frame.flipped(jnp.maximum(frame.flipped(u) - lift, frame.floor(when)))
+    return raised * frame.free[:, :, None] if frame.rules.remembers_touch else raised
 
 
 def split_multiplier(
     frame: Frame, u: jax.Array, multiplier: jax.Array, when: Moment, dt: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Ikonen and Toivanen's update of the values and of the multiplier λ ≥ 0 that was their source."""
-    shortfall = jnp.maximum(frame.floor(when) - u[:, :1] + dt * multiplier, 0.0) * frame.free[:, :1, None]
+    shortfall = jnp.maximum(frame.floor(when) - frame.flipped(u) + dt * multiplier, 0.0) * frame.free[:, :, None]
     return snap_to_floor(frame, u, dt * multiplier, when), jnp.where(dt > 0, per_time(shortfall, dt), multiplier)
 
 
@@ -62,16 +64,10 @@ def staged_multiplier(
     dt, free, lowest = step.share, frame.free[:, :, None], frame.floor(step.closing)
 
     def updated(multiplier: jax.Array, u: jax.Array, gain: jax.Array | float) -> jax.Array:
-        raised = multiplier + per_time(gain * free[:, :1], dt) * (lowest - u[:, :1])
+        raised = multiplier + per_time(gain * free, dt) * (lowest - frame.flipped(u))
         return jnp.where(raised < 0, 0.0, raised)  # a maximum's derivative costs a division
 
     midway = updated(multiplier, predicted, ~step.damped * _OVER_RELAXATION)
-    u = corrected(dt * (midway - multiplier) * free)
+    u = corrected(dt * frame.flipped(midway - multiplier) * free)
     final = updated(midway, u, 1.0)
-    return u + solve(dt * (final - midway) * free), final
-
-
-def _raise_to(frame: Frame, u: jax.Array, exercised: jax.Array) -> jax.Array:
-    if not knocks_in(frame.option):
-        return exercised
-    return u + (exercised - u[:, :1]) * frame.free[:, :, None]
+    return u + solve(dt * frame.flipped(final - midway) * free), final

@@ -1,8 +1,11 @@
 """One contract on one mesh: where its nodes are at each time, and at which of them the equation holds.
 
-Values are in units of the strike (of the cash, for a digital) and carried forward to maturity.
-A knock-in has two layers: the vanilla option, and what it is worth more than the knock-in.
-That difference vanishes at the barrier, and whatever exercise adds to the one it adds to the other.
+Values have the shape (spot, layer, variance), with a layer for each combination of the contract's states. They are in
+units of the contract's size and carried forward to maturity. For an issuer's right they are negated, so that stopping
+always raises them.
+
+If the contract remembers a hit, the first half of the layers is for after it. The second half holds what those are
+worth more than the layers before the hit. That difference vanishes at the level, which makes it a boundary value.
 """
 
 import functools
@@ -12,31 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.option import (
-    Digital,
-    Option,
-    intrinsic,
-    is_american,
-    is_one_touch,
-    knocks_in,
-    monitoring_times,
-    sign,
-)
+from jaxheston._contracts.rules import TOUCHED, Rules
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.grid.nodes import Mesh
+from jaxheston._methods.fd.grid.nodes import Mesh, with_levels
 from jaxheston._methods.schedule import Schedule, per_time
 
 _ALWAYS = 1.0  # known before tracing, so that a drift of zero is not differentiated
+_NO_RIGHT = -1e12  # a floor that never binds
 
 
-def value_unit(option: Option) -> jax.Array:
-    return option.payoff.cash if isinstance(option.payoff, Digital) else option.strike
-
-
-def can_move_nodes(option: Option) -> bool:
-    """A barrier must stay on its node."""
-    return option.barrier is None and not is_one_touch(option)
+def can_move_nodes(rules: Rules) -> bool:
+    """Nodes that gather at a level must stay there."""
+    return rules.watch is None and not (rules.stops_on_touch or rules.events or rules.states)
 
 
 class Moment(NamedTuple):
@@ -50,31 +41,52 @@ class Moment(NamedTuple):
 class Frame:
     """What every event and every stepper works from."""
 
-    def __init__(self, option: Option, market: Market, mesh: Mesh) -> None:
-        self.option, self.market, self.mesh = option, market, mesh
-        self.interest = accrued(market.rate, option.maturity)
-        self.income = accrued(market.dividend_yield, option.maturity)
-        unit = value_unit(option)
+    def __init__(self, rules: Rules, market: Market, mesh: Mesh) -> None:
+        self.rules, self.market, self.mesh = rules, market, mesh
+        self.interest = accrued(market.rate, rules.maturity)
+        self.income = accrued(market.dividend_yield, rules.maturity)
+        unit = rules.stop_sign * rules.size
         self.today = Moment(self.interest - self.income, 0.0, jnp.exp(self.interest) / unit)
-        self.expiry = Moment(jnp.zeros(()), 0.0, 1 / unit)
+        self.expiry = Moment(jnp.zeros(()), 0.0, jnp.asarray(1 / unit))
         self.follows_forward, self.free = self._motion(), self._free_nodes()
+
+    def at(self, time: Numbers) -> "Frame":
+        """The frame of the levels that hold at `time`."""
+        if self.rules.watch is None or not self.rules.watch.changes:
+            return self
+        rules = self.rules._replace(watch=self.rules.watch.at(time))
+        return Frame(rules, self.market, with_levels(self.mesh, rules))
+
+    def middle_time(self, step: Schedule) -> jax.Array:
+        return self.rules.maturity * (1 - (step.start + step.end) / 2)
 
     def _motion(self) -> jax.Array | float:
         """1 if nodes move with the forward, which removes the drift, and 0 if they keep their spot."""
-        if not can_move_nodes(self.option):
+        if not can_move_nodes(self.rules):
             return 0.0
-        if is_american(self.option):
+        if self.rules.stops_any_time:
             # When the drift leads away from exercise, the boundary settles at a fixed spot.
-            return (sign(self.option) * self.today.carry > 0).astype(float)
+            return (self.rules.side * self.today.carry > 0).astype(float)
         return _ALWAYS
 
     def _free_nodes(self) -> Numbers:
-        """(spot, layer): where the equation holds, as opposed to a prescribed value."""
-        everywhere = np.ones(self.mesh.x.size, bool)
-        alive = self.mesh.alive if monitoring_times(self.option) is None else everywhere
-        if knocks_in(self.option):
-            return jnp.stack([everywhere, alive], axis=1)
-        return (alive & ~self.mesh.touched if is_one_touch(self.option) else alive)[:, None]
+        """Where the equation holds, as opposed to a prescribed value. It broadcasts to (spot, layer)."""
+        alive = self.mesh.alive if self.rules.watches_continuously else np.ones(self.mesh.x.size, bool)
+        if self.rules.remembers_touch:
+            return alive[:, None] | ~self.watched_layers
+        return (alive & ~self.mesh.touched if self.rules.stops_on_touch else alive)[:, None]
+
+    @property
+    def watched_layers(self) -> np.ndarray:
+        """The layers that a hit changes."""
+        return np.arange(self.mesh.layers) >= self.rules.remembers_touch * self.mesh.layers // 2
+
+    def flipped(self, u: jax.Array) -> jax.Array:
+        """From the layers as they are stored to the value in each state, or back."""
+        if not self.rules.remembers_touch:
+            return u
+        after, other = jnp.split(u, 2, axis=1)
+        return jnp.concatenate([after, after - other], axis=1)
 
     @property
     def has_curves(self) -> bool:
@@ -85,22 +97,22 @@ class Frame:
         """The yearly drift of the spot relative to the nodes, or None if it changes with time."""
         if self.follows_forward is _ALWAYS:
             return 0.0
-        if self.has_curves and not can_move_nodes(self.option):
+        if self.has_curves and not can_move_nodes(self.rules):
             return None
-        return (1 - self.follows_forward) * self.today.carry / self.option.maturity
+        return (1 - self.follows_forward) * self.today.carry / self.rules.maturity
 
     @property
     def has_two_boundaries(self) -> jax.Array:
         """Whether negative rates confine American exercise to a band of spots."""
         rate, income = self.interest, self.income
-        band = jnp.where(sign(self.option) > 0, (rate < income) & (income < 0), (income < rate) & (rate < 0))
-        return is_american(self.option) & band
+        band = jnp.where(self.rules.side > 0, (rate < income) & (income < 0), (income < rate) & (rate < 0))
+        return self.rules.stops_any_time & band
 
     def moment(self, remaining: jax.Array) -> Moment:
-        """At the time when this share of the option's life remains."""
+        """At the time when this share of the contract's life remains."""
         if not self.has_curves:
             return Moment(remaining * self.today.carry, 0.0, jnp.exp(remaining * self.interest) * self.expiry.growth)
-        time = self.option.maturity * (1 - remaining)
+        time = self.rules.maturity * (1 - remaining)
         interest = self.interest - accrued(self.market.rate, time)
         income = self.income - accrued(self.market.dividend_yield, time)
         return Moment(
@@ -111,43 +123,73 @@ class Frame:
         """One step or all, with their two moments and their mean drift."""
         opening, closing, drift = self.moment(steps.start), self.moment(steps.end), self.steady_drift
         if drift is None:
-            rate = per_time(closing.carry - opening.carry, steps.share * self.option.maturity)
+            rate = per_time(closing.carry - opening.carry, steps.share * self.rules.maturity)
             drift = (1 - self.follows_forward) * rate
         each = functools.partial(jnp.broadcast_to, shape=steps.end.shape)
         opening, closing = (when._replace(bend=each(when.bend)) for when in (opening, closing))
         return steps._replace(opening=opening, closing=closing, drift=each(drift))
 
     def offset(self, when: Moment) -> jax.Array:
-        """A node's coordinate minus the log of its spot over the strike.
+        """A node's coordinate minus the log of its spot over the centre.
 
         Nodes that may move follow at least the bends of the curves, which leaves a drift that is the same in all steps.
         """
-        if not (self.has_curves and can_move_nodes(self.option)) or self.follows_forward is _ALWAYS:
+        if not (self.has_curves and can_move_nodes(self.rules)) or self.follows_forward is _ALWAYS:
             return self.follows_forward * when.carry
         return self.follows_forward * when.carry + (1 - self.follows_forward) * when.bend
 
     def spots(self, when: Moment) -> jax.Array:
-        return self.option.strike * jnp.exp(self.mesh.x - self.offset(when))
+        """At each node, where the fixing, if there is one, equals the centre."""
+        return self.rules.centre * jnp.exp(self.mesh.x - self.offset(when))
+
+    def spots_by_fixing(self, when: Moment) -> jax.Array:
+        """Shaped (spot, fixing). Each layer measures the spot in units of its own fixing."""
+        return self.spots(when)[:, None] * self.mesh.fixings
+
+    def by_layer(self, by_fixing: jax.Array) -> jax.Array:
+        """From (spot, fixing) to what broadcasts to (spot, layer)."""
+        count = self.mesh.fixings.size
+        return by_fixing if count == 1 else jnp.repeat(by_fixing, self.mesh.layers // count, axis=1)
 
     def coordinate(self, spot: jax.Array) -> jax.Array:
         """Where a spot lies among today's nodes."""
-        return jnp.log(spot / self.option.strike) + self.offset(self.today)
+        return jnp.log(spot / self.rules.centre) + self.offset(self.today)
 
-    def floor(self, when: Moment) -> jax.Array:
-        """The value of exercising, shaped (spot, 1, 1)."""
-        if is_one_touch(self.option):  # rounding must not decide whether the node on the strike pays
-            return (self.mesh.touched * value_unit(self.option) * when.growth)[:, None, None]
-        return (intrinsic(self.option, self.spots(when)) * when.growth)[:, None, None]
+    @property
+    def state(self) -> dict[str, jax.Array]:
+        """Each state's value in the layers, which broadcasts to (fixing, combination of the other states)."""
+        grids = jnp.meshgrid(*self.mesh.amounts, indexing="ij") if self.mesh.amounts else ()
+        state = {name: grid.reshape(1, -1) for name, grid in zip(self.rules.amounts, grids, strict=True)}
+        if self.rules.fixing is not None:
+            state[self.rules.fixing] = self.rules.centre * jnp.asarray(self.mesh.fixings)[:, None]
+        return state
+
+    def in_layers(self, values: jax.Array) -> jax.Array:
+        """From what broadcasts to (spot, fixing, combination of the other states), to (spot, layer, 1)."""
+        count = self.mesh.fixings.size
+        return jnp.broadcast_to(values, (len(values), count, self.mesh.layers // count)).reshape(len(values), -1, 1)
+
+    def stop_value(self, spots: jax.Array, when: Moment, index: Numbers = -1) -> jax.Array:
+        """What stopping pays in each state at `spots`, which are shaped (spot, fixing). It is shaped (spot, layer, 1)."""
+        return self.in_layers(self.rules.stop_value(spots[:, :, None], self.state, index) * when.growth)
+
+    def floor(self, when: Moment, index: Numbers = -1) -> jax.Array:
+        """The value of stopping at each node and in each state, shaped (spot, layer, 1)."""
+        if self.rules.stops_on_touch:  # rounding must not decide whether the node on the strike pays
+            value = self.in_layers((self.mesh.touched * self.rules.size * when.growth)[:, None, None])
+        else:
+            value = self.stop_value(self.spots_by_fixing(when), when, index)
+        return jnp.where(self.state[TOUCHED][..., None] > 0, value, _NO_RIGHT) if self.rules.knocks_in else value
 
     @property
     def has_prescribed_values(self) -> bool:
-        continuous = self.option.barrier is not None and monitoring_times(self.option) is None
-        return continuous or is_one_touch(self.option)
+        return self.rules.watches_continuously or self.rules.stops_on_touch
 
-    def smooth_span(self, layer: int, x: jax.Array) -> tuple[jax.Array | int, jax.Array | None]:
+    def smooth_span(self, layer: int, x: jax.Array) -> tuple[jax.Array | int, jax.Array | int]:
         """The nodes to interpolate between, around each of `x`. The solution has a kink at each prescribed node."""
-        if not (is_one_touch(self.option) or knocks_in(self.option)):
-            return 0, None
-        index, fixed = jnp.arange(self.mesh.x.size), ~self.free[:, layer]
-        first = jnp.max(jnp.where(fixed & (self.mesh.x <= x[:, None]), index, 0), axis=1)
-        return first, jnp.min(jnp.where(fixed & (self.mesh.x > x[:, None]), index, index.size - 1), axis=1)
+        size = self.mesh.x.size
+        if not (self.rules.stops_on_touch or (self.has_prescribed_values and all(self.mesh.far))):
+            return 0, size - 1
+        index, fixed = jnp.arange(size), ~self.free[:, layer]
+        first = jnp.max(jnp.where(fixed & (self.mesh.x <= x[..., None]), index, 0), axis=-1)
+        return first, jnp.min(jnp.where(fixed & (self.mesh.x > x[..., None]), index, size - 1), axis=-1)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option, is_european, monitoring_times
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import SAME_DATE, falls_due
 from jaxheston._descriptions.market import Market, accrued, carry
-from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._methods.fd.grid.levels import flat_levels
 from jaxheston._models.interface import Model
 from jaxheston._models.jumps import Jumps
 
@@ -36,6 +37,7 @@ class Scales(NamedTuple):
     """The problem's own lengths, in log-spot and in variance."""
 
     core: jax.Array  # width of the peak of the distribution of returns
+    deviation: jax.Array  # of that distribution
     extents: jax.Array  # beyond these distances below and above the strike, the price is linear in the spot
     jump_drift: jax.Array | float  # how far the compensation for jumps moves the spot
     low_variance: jax.Array  # the solution varies on this scale near v = 0
@@ -43,8 +45,8 @@ class Scales(NamedTuple):
     top_variance: jax.Array
 
 
-def measure(option: Option, model: Model) -> Scales:
-    model, maturity, strike = lax.stop_gradient((model, option.maturity, option.strike))
+def measure(rules: Rules, model: Model) -> Scales:
+    model, maturity, strike = lax.stop_gradient((model, rules.maturity, rules.centre))
     spread = unchecked(model, v0=jnp.stack([jnp.min(model.v0), jnp.max(model.v0)])).spread(maturity)
     low, high = spread.mean_variance + 1e-10
     top = (_TOP_LEVEL * jnp.sqrt(spread.peak_variance[1] + 1e-10) + _TOP_RANGE * spread.volatility_range) ** 2
@@ -54,11 +56,13 @@ def measure(option: Option, model: Model) -> Scales:
     tails = (
         _TAIL * spread.volatility_range * jnp.sqrt(maturity) * (1 + _TAIL_LEAN * spread.correlation * np.array([1, -1]))
     )
-    core, extents = deviation * sharpening, _DEVIATIONS * jnp.sqrt(high * maturity) + high * maturity / 2 + tails
-    core, extents = _with_leverage(model, strike, maturity, core, extents)
+    plain_core = deviation * sharpening
+    extents = _DEVIATIONS * jnp.sqrt(high * maturity) + high * maturity / 2 + tails
+    core, extents = _with_leverage(model, strike, maturity, plain_core, extents)
     jumps = model.jumps()
     return Scales(
         core=jnp.maximum(core, 1e-7),
+        deviation=jnp.maximum(deviation * core / plain_core, 1e-7),
         extents=jnp.clip(extents if jumps is None else _with_jumps(jumps, maturity, extents), 1e-6, _MAX_EXTENT),
         jump_drift=0.0 if jumps is None else _peak_shift(jumps, maturity),
         low_variance=jnp.maximum(_LOW_SHARE * low * sharpening**_LOW_POWER, 1e-7 * top),
@@ -98,44 +102,43 @@ def _peak_shift(jumps: Jumps, maturity: jax.Array) -> jax.Array:
     return jnp.abs(jumps.compensation) * maturity / jnp.sqrt(1 + jumps.intensity * maturity)
 
 
-def first_deviation(option: Option, model: Model) -> jax.Array:
-    """How far the log-spot moves until the next monitoring date. Today's price has a step of that width."""
-    times, model = lax.stop_gradient((jnp.asarray(monitoring_times(option)), model))
-    wait = jnp.min(jnp.where(times > SAME_DATE * lax.stop_gradient(option.maturity), times, 100.0))
-    return jnp.sqrt(unchecked(model, v0=jnp.min(model.v0)).spread(wait).mean_variance * wait)
+def first_wait(times: jax.Array, rules: Rules) -> jax.Array:
+    """The years until the first of `times` that is not today."""
+    return lax.stop_gradient(jnp.min(jnp.where(times > SAME_DATE * rules.maturity, times, 100.0)))
 
 
-def barrier_levels(option: Option) -> tuple[jax.Array | None, jax.Array | None]:
-    if option.barrier is None:
-        return None, None
-    lower, upper = option.barrier.lower, option.barrier.upper
-    return (
-        None if lower is None else jnp.log(lower / option.strike),
-        None if upper is None else jnp.log(upper / option.strike),
-    )
+def deviation_until(wait: jax.Array, model: Model) -> jax.Array:
+    """How far the log-spot moves in each of these times from today."""
+    lowest = lax.stop_gradient(unchecked(model, v0=jnp.min(model.v0)))
+    return jnp.vectorize(lambda years: jnp.sqrt(lowest.spread(years).mean_variance * years))(wait)
 
 
-def domain(option: Option, market: Market, scales: Scales) -> tuple[jax.Array, jax.Array, jax.Array]:
+def domain(
+    rules: Rules, market: Market, scales: Scales, other_levels: Numbers = ()
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Both edges before barriers, and the distance over which the payoff's kink travels."""
-    option, market = lax.stop_gradient((option, market))
-    maturity = option.maturity
+    maturity, centre, market = lax.stop_gradient((rules.maturity, rules.centre, market))
     dropped = below = above = jnp.zeros(())
     travel = below + scales.jump_drift
-    if option.barrier is not None or not is_european(option):
+    if rules.watch is not None or rules.right is not None or rules.events or rules.states:
         travel += jnp.abs(carry(market, maturity))
     if market.dividends is not None:
         paid = jnp.sum(jnp.where(falls_due(market.dividends.times, maturity), market.dividends.amounts, 0.0))
-        dropped = jnp.log1p(paid / option.strike)
+        dropped = jnp.log1p(paid / centre)
         travel = travel + dropped
-    if not is_european(option):
+    if rules.right is not None:
         # Near expiry the exercise boundary starts from rK/q, which may lie far from the strike.
         # Beyond a factor of about e³ it no longer affects the spots that matter.
         rate, dividend = accrued(market.rate, maturity), accrued(market.dividend_yield, maturity)
         start = jnp.where(rate * dividend > 0, jnp.log(jnp.abs(rate / dividend)), 0.0)
         start = jnp.nan_to_num(start * jnp.exp(-((start / 3) ** 8)))
         below, above = jnp.minimum(start, 0.0), jnp.maximum(start, 0.0)
-    for barrier in barrier_levels(option):
-        if barrier is not None:
-            below, above = jnp.minimum(below, barrier), jnp.maximum(above, barrier)
-    margins = scales.extents + travel + dropped / 2 + (_FUNCTION_MARGIN if callable(option.payoff) else 0.0)
+    for level in lax.stop_gradient(flat_levels(rules)):
+        if level is not None:
+            below, above = jnp.minimum(below, level), jnp.maximum(above, level)
+    if np.size(other_levels):
+        below, above = jnp.fmin(below, jnp.nanmin(other_levels)), jnp.fmax(above, jnp.nanmax(other_levels))
+
+    names_no_level = rules.struck is None and not np.size(other_levels)
+    margins = scales.extents + travel + dropped / 2 + _FUNCTION_MARGIN * names_no_level
     return below - margins[0], above + margins[1], travel

@@ -25,16 +25,18 @@ class Density(NamedTuple):
 
     centres: jax.Array
     widths: jax.Array
+    pulls: jax.Array | float = 1.0  # how many nodes each draws
 
     def coordinate(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(arcsinh((x[:, None] - self.centres) / self.widths), axis=1)
+        return jnp.sum(self.pulls * arcsinh((x[:, None] - self.centres) / self.widths), axis=1)
 
     def invert(self, target: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
         def narrow(count: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             x, low, high = state
             excess = self.coordinate(x) - target
             low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
-            newton = x - excess / jnp.sum(lax.rsqrt((x[:, None] - self.centres) ** 2 + self.widths**2), axis=1)
+            slope = jnp.sum(self.pulls * lax.rsqrt((x[:, None] - self.centres) ** 2 + self.widths**2), axis=1)
+            newton = x - excess / slope
             trusted = (count >= 10) & (newton >= low) & (newton <= high)
             return jnp.where(trusted, newton, (low + high) / 2), low, high
 

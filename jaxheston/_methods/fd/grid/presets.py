@@ -4,19 +4,29 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from jaxheston._contracts.option import Option, is_american, is_european, knocks_in, monitoring_times
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
-from jaxheston._methods.fd.grid.nodes import Level
 from jaxheston._methods.schedule import Steps
 from jaxheston._models.interface import Model, has_leverage
 
 ACCURACIES = ("fast", "standard", "high")
 
 _LIMITS = {"spot": (12, 20_000), "variance": (6, 1_000), "time": (1, 1_000_000)}
-_MAX_NODES = 4_000_000
+MAX_NODES = 4_000_000
 _MAX_WORK = 1e11  # nodes times steps, or about half an hour
 _MAX_REFINED_WORK = 1e9
+
+
+class Level(NamedTuple):
+    """One grid of a nested family: `spot_units` cells, each cut into `spot_split`."""
+
+    spot_units: int
+    spot_split: int
+    variance: int
+    time: Steps
+    uniform: bool = False
+    coarse_variance: int = 0  # the cells of the level that the finest is extrapolated with
 
 
 class Sizes(NamedTuple):
@@ -47,8 +57,8 @@ class Grid:
 
     def _sizes(self, default: Sizes) -> Sizes:
         spot, variance, time = self.spot or default.spot, self.variance or default.variance, self.time or default.time
-        if spot * variance > _MAX_NODES:
-            raise ValueError(f"Grid may have at most {_MAX_NODES} nodes, got {spot} x {variance}.")
+        if spot * variance > MAX_NODES:
+            raise ValueError(f"Grid may have at most {MAX_NODES} nodes, got {spot} x {variance}.")
         if spot * variance * time > _MAX_WORK:
             raise ValueError(f"Grid may have at most {_MAX_WORK:.0e} nodes x steps, got {spot} x {variance} x {time}.")
         return Sizes(spot, variance, time)
@@ -59,21 +69,25 @@ _EUROPEAN = (Sizes(64, 15, 20), Sizes(144, 31, 56), Sizes(288, 55, 288))
 _AMERICAN = (Sizes(96, 23, 32), Sizes(240, 39, 72), Sizes(480, 79, 176))
 _BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
 _LEVERAGE = (Sizes(96, 23, 40), Sizes(256, 39, 112), Sizes(480, 71, 288))
+_STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a fixing or an amount
 FORWARD = _LEVERAGE
 _STEPS_PER_DATE = (4, 8, 16)
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
 
-def preset_sizes(accuracy: str, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+def preset_sizes(accuracy: str, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
     rank = ACCURACIES.index(accuracy)
-    plain = is_european(option) and option.payoff is None and market.dividends is None
+    plain = rules.right is None and rules.is_call_or_put and market.dividends is None
     table = _LEVERAGE if has_leverage(model) else _EUROPEAN if plain else _AMERICAN
-    spot, variance, time = (table if option.barrier is None else _BARRIER)[rank]
-    if knocks_in(option) or monitoring_times(option) is not None:  # nodes go beyond the barrier too
+    has_amounts = any(state.kind != "linear" for state in rules.states.values())
+    table = _STATES if has_amounts else _BARRIER if rules.watch is not None or rules.events else table
+    spot, variance, time = table[rank]
+    on_both_sides = rules.remembers_touch or rules.watch_changes or rules.watch_times is not None
+    if on_both_sides or (rules.events and not has_amounts):  # nodes go beyond the levels too
         spot = 4 * round(spot * 1.5 / 4)
-    if is_american(option):
+    if rules.stops_any_time:
         variance = max(variance, _AMERICAN[rank].variance)
-    if is_american(option) and knocks_in(option):  # the nodes that gather at the barrier are missed at the strike
+    if rules.stops_any_time and rules.knocks_in:  # the nodes that gather at the barrier are missed at the strike
         spot, variance, time = 4 * round(spot * 1.25 / 4), variance + 8 * (rank + 1), 3 * time // 2
     intervals = dates + 1
     time = max(4 * math.ceil(time * intervals**0.25 / 4), _STEPS_PER_DATE[rank] * intervals)
@@ -117,6 +131,6 @@ def refined_grid(grid: Grid, sizes: Sizes, orders: tuple[int, int]) -> Grid | No
     """The next finer grid, or None if that would be too much work."""
     finer = Sizes(*(round(size * _ratio(order)) for size, order in zip(sizes, (2, *orders), strict=True)))
     within = all(size <= _LIMITS[name][1] for name, size in finer._asdict().items())
-    if not within or math.prod(finer) > _MAX_REFINED_WORK or finer.spot * finer.variance > _MAX_NODES:
+    if not within or math.prod(finer) > _MAX_REFINED_WORK or finer.spot * finer.variance > MAX_NODES:
         return None
     return dataclasses.replace(grid, spot=finer.spot, variance=finer.variance, time=finer.time)

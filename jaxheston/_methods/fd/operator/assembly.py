@@ -11,14 +11,13 @@ Values have the shape (spot, layer, variance). Layers are separate solutions of 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.events.frame import Frame
@@ -125,7 +124,7 @@ def _spot_slope(first: Tridiagonal, free: jax.Array, far: tuple[bool, bool]) -> 
 
 def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
     """The operator of each step, with the option's life as the unit of time. It is zero on prescribed nodes."""
-    mesh, free, maturity = frame.mesh, frame.free, frame.option.maturity
+    mesh, free, maturity = frame.mesh, frame.free, frame.rules.maturity
     first, second = jax.tree.map(lambda band: (band[:, None] * free)[:, :, None], log_stencils(mesh.x, mesh.far))
     spot_slope = _spot_slope(first, free, mesh.far)
     cells = lax.stop_gradient(jnp.diff(mesh.x))[:, None, None]
@@ -141,13 +140,13 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
 
     constant = None if model._pieces() else along_lines(model)
 
-    def build(drift: Numbers, step: Schedule | None) -> Operator:
-        terms, variance, variance_slope = constant or along_lines(model.at(middle_time(frame.option, step)))
+    def build(drift: Numbers, step: Any) -> Operator:
+        terms, variance, variance_slope = constant or along_lines(model.at(frame.middle_time(step)))
         # Lines of low variance are left quickly, so judge convection against a typical diffusion.
         diffusion, typical = terms.spot_diffusion, mesh.typical_variance / 2
         slope, drift = spot_slope, drift + compensation
         if step is not None and step.leverage is not None:
-            mean, square = (part[:, None, None] for part in step.leverage)
+            mean, square = (part[:, :, None] for part in step.leverage)
             diffusion, typical, slope = square * diffusion, square * typical, mean * slope
         if jumps is not None:  # many small jumps are a diffusion too, and cancel their own compensation
             typical += lax.stop_gradient(jnp.abs(compensation) * half_cell * -jnp.expm1(-jumps.intensity * maturity))
@@ -170,8 +169,3 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
 def is_steady(model: Model, frame: Frame) -> bool:
     """Whether all steps have the same operator."""
     return not (frame.steady_drift is None or model._pieces() or has_leverage(model))
-
-
-def middle_time(option: Option, step: Schedule | None) -> jax.Array:
-    assert step is not None
-    return option.maturity * (1 - (step.start + step.end) / 2)

@@ -73,7 +73,7 @@ def cyclic_reduction(below: jax.Array, above: jax.Array, diagonal: jax.Array, rh
         return jnp.stack(rows) / (1 - below * behind[1] - above * ahead[0])[None]
 
     rounds = (len(rhs) - 1).bit_length()
-    return lax.fori_loop(0, rounds, halve, jnp.stack([below, above, rhs]) / diagonal[None])[2]
+    return lax.fori_loop(0, rounds, halve, jnp.stack(jnp.broadcast_arrays(below, above, rhs)) / diagonal[None])[2]
 
 
 @functools.partial(jax.jit, static_argnums=0)

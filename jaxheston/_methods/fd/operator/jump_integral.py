@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import is_american, sign
 from jaxheston._methods.dense import times
 from jaxheston._methods.fd.events.barriers import beyond_barrier
 from jaxheston._methods.fd.events.frame import Frame, Moment
@@ -30,13 +29,13 @@ def jump_term(jumps: Jumps, frame: Frame) -> Callable[[jax.Array, Moment], jax.A
     second, by_node = log_stencils(mesh.x, mesh.far)[1], (_left(bends) + _right(bends)) / 4
     weights -= _left((by_node * second.lower)[:, 1:]) + _right((by_node * second.upper)[:, :-1])
     weights += by_node * (second.lower + second.upper)
-    rate = jumps.intensity * frame.option.maturity * mesh.inner
+    rate = jumps.intensity * frame.rules.maturity * mesh.inner
     matrix = rate[:, None] * (weights - np.eye(mesh.x.size))
-    outside = rate * sum(_across_barrier(jumps, frame, side) for side in (0, 1) if not mesh.far[side])
+    outside = rate[:, None] * sum(_across_barrier(jumps, frame, side) for side in (0, 1) if not mesh.far[side])
 
     def apply(u: jax.Array, when: Moment) -> jax.Array:
         inside = times(matrix, u.reshape(len(u), -1)).reshape(u.shape)
-        return inside if all(mesh.far) else inside + (outside * when.growth)[:, None, None]
+        return inside if all(mesh.far) else inside + (outside * when.growth / frame.expiry.growth)[:, :, None]
 
     return apply
 
@@ -82,15 +81,14 @@ def _expectation(
 
 
 def _across_barrier(jumps: Jumps, frame: Frame, side: int) -> jax.Array:
-    """The value, in money, of the jumps from each node that pass the lower (0) or the upper (1) barrier."""
-    option, x = frame.option, frame.mesh.x
-    assert option.barrier is not None
+    """The value at maturity of the jumps that pass the lower (0) or the upper (1) barrier, by node and layer."""
+    rules, x = frame.rules, frame.mesh.x
     edge, outward = x[-side], 2 * side - 1
-    if not is_american(option):
-        return option.barrier.rebate * (side - outward * jumps.partial_moment(0, edge - x))
-    kink = jnp.log(jnp.maximum(1 + sign(option) * option.barrier.rebate / option.strike, 1e-9))
+    if not rules.stops_any_time:
+        return rules.rebate * frame.expiry.growth * (side - outward * jumps.partial_moment(0, edge - x))[:, None]
+    kink = jnp.log(jnp.maximum(1 + rules.side * rules.rebate / rules.centre, 1e-9))
     nodes = edge + outward * jnp.append(np.append(0, _BEYOND), jnp.clip(outward * (kink - edge), 1e-3, 3.0))
     nodes = jnp.sort(nodes)
-    spots = option.strike * jnp.exp(nodes + outward * 1e-6)  # rounding must not leave the first short of the barrier
-    values = beyond_barrier(frame, spots, Moment(jnp.zeros(()), 0.0, jnp.ones(())))
+    spots = rules.centre * jnp.exp(nodes + outward * 1e-6)  # rounding must not leave the first short of the barrier
+    values = beyond_barrier(frame, spots, frame.expiry)[:, :, 0]
     return times(_expectation(jumps, x, nodes, (not side, bool(side)))[0], values)

@@ -5,14 +5,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxheston._contracts.option import Option, is_american
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import Range, check_choice, require_one
 from jaxheston._methods.fd.backward import Advance, State, Stepper
 from jaxheston._methods.fd.events.exercise import staged_multiplier
 from jaxheston._methods.fd.events.frame import Frame, can_move_nodes
-from jaxheston._methods.fd.grid.nodes import Level
-from jaxheston._methods.fd.grid.presets import ACCURACIES, STRIKE_TOLERANCES, Grid, Sizes, preset_sizes
+from jaxheston._methods.fd.grid.presets import ACCURACIES, STRIKE_TOLERANCES, Grid, Level, Sizes, preset_sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers.schemes import SCHEMES, predict
@@ -59,20 +58,20 @@ class ADI(FiniteDifference):
             return super()._explain_failure(diagnosis)
         return f"ADI is unstable with the weight {self._weight:g}. Raise it, or leave it out."
 
-    def _takes_curves_freely(self, option: Option) -> bool:
-        return can_move_nodes(option)
+    def _takes_curves_freely(self, rules: Rules) -> bool:
+        return can_move_nodes(rules)
 
     def _strike_tolerance(self) -> float | None:
         return STRIKE_TOLERANCES[ACCURACIES.index(self.accuracy)] if self.grid == Grid() else None
 
-    def _time_order(self, option: Option) -> int:
-        if is_american(option) and self.early_exercise == "projection":
+    def _time_order(self, rules: Rules) -> int:
+        if rules.stops_any_time and self.early_exercise == "projection":
             return 1
         return SCHEMES[self.scheme].order(self._weight)
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
-        sizes = preset_sizes(self.accuracy, option, model, market, dates)
-        return sizes._replace(time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(option) == 2 else 4))
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+        sizes = preset_sizes(self.accuracy, rules, model, market, dates)
+        return sizes._replace(time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(rules) == 2 else 4))
 
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
         operator_of = assemble(model, frame)

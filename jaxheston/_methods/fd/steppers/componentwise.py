@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option, is_american, sign
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.backward import Advance, State, Stepper
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lengths import domain, measure
-from jaxheston._methods.fd.grid.nodes import Level, Mesh
-from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
+from jaxheston._methods.fd.grid.nodes import Mesh
+from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator import banded
 from jaxheston._methods.fd.operator.assembly import edge_coefficients
 from jaxheston._methods.fd.operator.banded import Tridiagonal
@@ -43,16 +43,16 @@ class ComponentwiseSplitting(FiniteDifference):
     _supports = frozenset({Feature.AMERICAN, Feature.BERMUDAN, Feature.DIVIDENDS})
     _variance_order = 2
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 192, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:
         return "ComponentwiseSplitting cannot price an option with two exercise boundaries. Use method=ADI()."
 
-    def _mesh(self, option: Option, model: Model, market: Market, level: Level) -> Mesh:
+    def _mesh(self, rules: Rules, model: Model, market: Market, level: Level) -> Mesh:
         """A mesh with |ρ|σ ≤ Δv/Δx ≤ σ/|ρ| in every cell, which keeps the off-diagonals positive."""
-        scales = measure(option, model)
-        left, right, _ = domain(option, market, scales)
+        scales = measure(rules, model)
+        left, right, _ = domain(rules, market, scales)
         terms = lax.stop_gradient(model.coefficients(scales.typical_variance))
         sigma = jnp.sqrt(terms.variance_diffusion / terms.spot_diffusion)
         correlation = jnp.maximum(jnp.abs(terms.mixed) / (2 * terms.spot_diffusion * sigma + 1e-30), 1e-3)
@@ -70,7 +70,7 @@ class ComponentwiseSplitting(FiniteDifference):
         return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), far=(False, False))
 
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
-        option, mesh = frame.option, frame.mesh
+        rules, mesh = frame.rules, frame.mesh
         lean = _lean(model)
         rows, lines = np.arange(mesh.x.size)[:, None], np.arange(mesh.v.size)
 
@@ -80,9 +80,9 @@ class ComponentwiseSplitting(FiniteDifference):
 
         def prepare(first: Schedule) -> Advance:
             spot, diagonal, variance = seven_point(model, mesh, first.drift)
-            dt, implicit = first.share * option.maturity, jnp.where(first.damped, 1.0, 0.5)
+            dt, implicit = first.share * rules.maturity, jnp.where(first.damped, 1.0, 0.5)
             # Back-substitution must start inside the exercise region: at the far spots, at low variance.
-            side = sign(option) if is_american(option) else None
+            side = rules.side if rules.stops_any_time else None
             along_spot = _sweep(spot, dt / 2, implicit, side)
             along_diagonal = _sweep(Tridiagonal(*(skew(band, lean) for band in diagonal)), dt / 2, implicit, side)
             along_variance = _sweep(

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.dense import times
 from jaxheston._methods.fd.backward import Advance, State, Stepper
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.grid.nodes import Level
-from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
+from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import Operator, Solve, assemble
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import CONTRACT_FEATURES, Feature
+from jaxheston._methods.method import OPTION_FEATURES, Feature
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Model
 
@@ -34,15 +33,15 @@ class CrankNicolson(FiniteDifference):
 
     damping: int = 2
 
-    _supports = CONTRACT_FEATURES - {Feature.KNOCK_IN}
+    _supports = OPTION_FEATURES - {Feature.KNOCK_IN}
     _equal_steps = True
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), dates)
 
-    def _check(self, option: Option, model: Model, market: Market) -> None:
-        super()._check(option, model, market)
-        spot, variance, _ = self._sizes(option, model, market, 0)
+    def _check(self, rules: Rules, model: Model, market: Market) -> None:
+        super()._check(rules, model, market)
+        spot, variance, _ = self._sizes(rules, model, market, 0)
         if spot * variance**2 > _MAX_BLOCK_ENTRIES:
             raise ValueError(
                 f"CrankNicolson needs spot x variance² to be at most {_MAX_BLOCK_ENTRIES:.0e}, "

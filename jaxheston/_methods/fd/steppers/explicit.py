@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.option import Option, is_american
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.backward import Advance, State, Stepper
 from jaxheston._methods.fd.events.exercise import project
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.grid.nodes import Level
-from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
+from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.representative import representative
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import CONTRACT_FEATURES, Feature
+from jaxheston._methods.method import OPTION_FEATURES, Feature
 from jaxheston._methods.schedule import Schedule, build_schedule
 from jaxheston._models.interface import Model
 
@@ -61,16 +60,16 @@ class Explicit(FiniteDifference):
 
     damping: int = 0
 
-    _supports = CONTRACT_FEATURES - {Feature.KNOCK_IN}
+    _supports = OPTION_FEATURES - {Feature.KNOCK_IN}
     _equal_steps = True
 
-    def _time_order(self, option: Option) -> int:
+    def _time_order(self, rules: Rules) -> int:
         return 1
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(240 if self.grid.uniform else 96, 47 if self.grid.uniform else 19, 512), dates)
 
-    def _refined(self, option: Option, model: Model, market: Market) -> None:
+    def _refined(self, rules: Rules, model: Model, market: Market) -> None:
         return None  # each refinement would cost over ten times the last
 
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
@@ -86,7 +85,7 @@ class Explicit(FiniteDifference):
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 def euler(index: jax.Array, u: jax.Array) -> jax.Array:
                     u = u + (dt * operator(u) + source) / count
-                    if not is_american(frame.option):
+                    if not frame.rules.stops_any_time:
                         return u
                     return project(frame, u, frame.moment(step.start + dt * (index + 1) / count))
 
@@ -98,18 +97,18 @@ class Explicit(FiniteDifference):
 
         return Stepper(prepare, "own")
 
-    def _stability_ratio(self, option: Option, model: Model, market: Market) -> jax.Array:
+    def _stability_ratio(self, rules: Rules, model: Model, market: Market) -> jax.Array:
         """The longest step over the longest stable one."""
-        level, option = self._levels(option, model, market)[0], representative(option, model, market)
-        frame = Frame(option, market, self._mesh(option, model, market, level))
+        level, rules = self._levels(rules, model, market)[0], representative(rules, model, market)
+        frame = Frame(rules, market, self._mesh(rules, model, market, level))
         operator_of = assemble(model, frame)
-        steps = frame.with_rates(build_schedule(option, model, market, level.time, self.damping))
+        steps = frame.with_rates(build_schedule(rules, model, market, level.time, self.damping))
         bounds = lax.map(lambda step: operator_of(step).spectral_bound(), steps)
         return jnp.max(steps.share * bounds) / _EULER_LIMIT
 
-    def _diagnose(self, option: Option, model: Model, market: Market) -> jax.Array:
-        level = self._levels(option, model, market)[0]
-        return self._stability_ratio(option, model, market) * level.time.total
+    def _diagnose(self, rules: Rules, model: Model, market: Market) -> jax.Array:
+        level = self._levels(rules, model, market)[0]
+        return self._stability_ratio(rules, model, market) * level.time.total
 
     def _explain_failure(self, diagnosis: float) -> str:
         needed = f"it needs {math.ceil(diagnosis * 1.001)} time steps on this grid"
@@ -132,9 +131,9 @@ class RungeKuttaChebyshev(FiniteDifference):
 
     damping: int = 0
 
-    _supports = CONTRACT_FEATURES
+    _supports = OPTION_FEATURES
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:

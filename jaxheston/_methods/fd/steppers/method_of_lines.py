@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.option import Option, is_american, sign
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import POSITIVE, check_count, require_one
 from jaxheston._methods.fd.backward import Advance, State, Stepper
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.grid.nodes import Level, Mesh
-from jaxheston._methods.fd.grid.presets import Sizes, baseline_sizes
+from jaxheston._methods.fd.grid.nodes import Mesh
+from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import along_variance, edge_coefficients
 from jaxheston._methods.fd.operator.stencils import central_differences, three_point
 from jaxheston._methods.fd.readout import Surface, interpolate
@@ -59,12 +59,12 @@ class MethodOfLines(FiniteDifference):
         check_count("MethodOfLines.max_iterations", self.max_iterations, 1, 1_000_000)
         check_count("MethodOfLines.damping", self.damping, 1, 100)
 
-    def _default_sizes(self, option: Option, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 48, 96), dates)
 
-    def _diagnose(self, option: Option, model: Model, market: Market) -> jax.Array:
-        mesh = self._mesh(option, model, market, self._levels(option, model, market)[0])
-        return jnp.any(Frame(option, market, mesh).has_two_boundaries).astype(float)
+    def _diagnose(self, rules: Rules, model: Model, market: Market) -> jax.Array:
+        mesh = self._mesh(rules, model, market, self._levels(rules, model, market)[0])
+        return jnp.any(Frame(rules, market, mesh).has_two_boundaries).astype(float)
 
     def _explain_failure(self, diagnosis: float) -> str:
         if diagnosis:
@@ -75,26 +75,26 @@ class MethodOfLines(FiniteDifference):
         )
 
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
-        option, mesh = frame.option, frame.mesh
+        rules, mesh = frame.rules, frame.mesh
         terms = edge_coefficients(model, mesh.v)
         coupling, mixed = _variance_coupling(model, mesh)
         own = jnp.diagonal(coupling)
         coupling = coupling - jnp.diag(own)
         # The line v = 0 has no second derivative to solve for, so it gets a trace of diffusion.
         diffusion = jnp.maximum(terms.spot_diffusion, mesh.v[1] / 200)
-        side = sign(option)
+        side = rules.side
 
         def turned(array: jax.Array) -> jax.Array:
             """Sweeps run in y = ±x, from out of the money toward exercise."""
             return jnp.where(side > 0, array, array[::-1])
 
         def prepare(first: Schedule) -> Advance:
-            dt, drift, damped = first.share * option.maturity, first.drift, first.damped
+            dt, drift, damped = first.share * rules.maturity, first.drift, first.damped
 
             def advance(state: State, source: jax.Array, step: Schedule) -> State:
                 u, memory = state.values[:, 0], state.memory
                 ratio = jnp.where(damped, 0.0, per_time(dt, memory.dt))
-                rate = (1 + 2 * ratio) / (1 + ratio) / jnp.where(dt > 0, dt, option.maturity)
+                rate = (1 + 2 * ratio) / (1 + ratio) / jnp.where(dt > 0, dt, rules.maturity)
                 history = rate * u + per_time(ratio**2 / (1 + ratio) * memory.change, dt)
                 lines = riccati.transform(
                     side * turned(mesh.x), (rate - own) / diffusion, side * (1 - drift / diffusion)
@@ -102,7 +102,7 @@ class MethodOfLines(FiniteDifference):
                 edges = turned(impose(frame, state.values, step.closing)[:, 0])
                 floor = turned(frame.floor(step.closing)[:, 0])
                 steepness = (floor > 0) * turned(frame.spots(step.closing))[:, None] * step.closing.growth
-                obstacle = (floor, steepness, side * steepness) if is_american(option) else None
+                obstacle = (floor, steepness, side * steepness) if rules.stops_any_time else None
                 open_end = turned(frame.free)[-1, 0]
 
                 def sweep(guess: jax.Array) -> riccati.Sweep:
@@ -150,7 +150,7 @@ class MethodOfLines(FiniteDifference):
         )
 
     def _surface(self, frame: Frame, state: State) -> Surface:
-        return Surface(frame.mesh, state.values, (state.memory.slope[:, None], state.memory.bend[:, None]))
+        return Surface(frame.mesh, state.values, derivatives=(state.memory.slope[:, None], state.memory.bend[:, None]))
 
     def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
         """A Taylor polynomial around the spot itself, whose derivatives are those of the sweep."""
@@ -160,16 +160,16 @@ class MethodOfLines(FiniteDifference):
         return value + move * (slope + move / 2 * bend)
 
     def _sharpened(
-        self, solved: list[Surface], plain: StateDerivatives, option: Option, model: Model, market: Market
+        self, solved: list[Surface], plain: StateDerivatives, rules: Rules, model: Model, market: Market
     ) -> StateDerivatives:
         return plain
 
     def _exercise_region(self, frame: Frame, state: State, step: Schedule) -> jax.Array:
-        option, boundary = frame.option, state.memory.boundary
-        spot = option.strike * jnp.exp(boundary - frame.offset(step.closing))
+        rules, boundary = frame.rules, state.memory.boundary
+        spot = rules.centre * jnp.exp(boundary - frame.offset(step.closing))
         # The sweep finds no boundary where exercise happens only at a barrier.
         region = super()._exercise_region(frame, state, step)
-        facing_strike = (np.arange(2)[:, None] == 0) == (sign(option) > 0)
+        facing_strike = (np.arange(2)[:, None] == 0) == (rules.side > 0)
         return jnp.where(facing_strike & jnp.isfinite(boundary), spot, region)
 
 

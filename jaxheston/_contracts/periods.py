@@ -1,0 +1,27 @@
+"""What contracts on the returns between fixings have in common."""
+
+import numpy as np
+
+from jaxheston._contracts.interface import Contract
+from jaxheston._contracts.rules import Date
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.validation import is_traced
+
+
+class OnReturns(Contract):
+    """The first of `times` starts the first period, unless an earlier `fixing` has."""
+
+    times: Numbers
+    fixing: Numbers
+    accrued: Numbers
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        owner = type(self).__name__
+        if self.fixing is None and len(self.times) < 2:
+            raise ValueError(f"{owner}.times needs two or more times, unless there is an earlier fixing.")
+        if self.fixing is None and not is_traced(self.accrued) and np.any(self.accrued != 0):
+            raise ValueError(f"{owner}.accrued belongs to a contract that has started. Give its last fixing too.")
+
+    def _ends_a_period(self, date: Date) -> Numbers:
+        return (date.index > 0) | (self.fixing is not None)

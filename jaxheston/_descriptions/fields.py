@@ -1,0 +1,126 @@
+"""The numbers inside a description. Each field declares its range, its own axes, and whether it is a date."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxheston._descriptions.pytree import Numbers, is_static, unchecked
+from jaxheston._descriptions.validation import FINITE, Range, common_shape, require
+
+
+class Declared(NamedTuple):
+    valid: Range = FINITE
+    axes: int = 0  # its own, which run over dates or spots. Any others run over the batch
+    is_date: bool = False  # a date draws nearer in theta,
+    is_age: bool = False  # and the time since a past date grows
+    room: int = 0  # lists up to this length are padded to it, and so share a program. 0 leaves them as they are
+    filler: float | None = None  # what they are padded with. None repeats the last entry
+    tied: bool = False  # whether it is invalid wherever its owner is inconsistent
+
+    def padded_length(self, length: int) -> int:
+        room = self.room or length
+        while room < length:
+            room *= 4 if room < 32 else 2
+        return room
+
+
+def declare(valid: Range, default: Any = dataclasses.MISSING, **traits: Any) -> Any:
+    """A dataclass field. `traits` are those of `Declared`."""
+    return dataclasses.field(default=default, metadata={"declared": Declared(valid, **traits)})
+
+
+@functools.cache
+def declarations(kind: type) -> dict[str, Declared]:
+    """A class may say in `_implied` what fields of certain names are, unless they say otherwise."""
+    implied = getattr(kind, "_implied", {})
+    found = {field.name: field.metadata.get("declared", implied.get(field.name)) for field in dataclasses.fields(kind)}
+    return {name: declared for name, declared in found.items() if declared is not None}
+
+
+def check_fields(instance: Any, skip: Collection[str] = ()) -> None:
+    """Convert the declared fields to numbers, and raise if one is concrete and out of its range."""
+    kind = type(instance)
+    for name, declared in declarations(kind).items():
+        value = getattr(instance, name)
+        left_out = value is None and kind.__dataclass_fields__[name].default is None
+        if not (left_out or name in skip):
+            vars(instance)[name] = require(f"{kind.__name__}.{name}", value, declared.valid)
+
+
+class Field(NamedTuple):
+    """One number or array, known by its path, as in "market.rate"."""
+
+    path: str
+    owner: Any
+    value: Numbers
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition(".")[2]
+
+    @property
+    def declared(self) -> Declared:
+        return declarations(type(self.owner)).get(self.name, Declared())
+
+    @property
+    def is_list(self) -> bool:
+        """Whether it holds for the whole batch, and has axes of its own."""
+        return self.declared.axes > 0
+
+
+def _parts(tree: Any, prefix: str) -> Iterator[tuple[str, str, Any]]:
+    if isinstance(tree, tuple):
+        names = getattr(tree, "_fields", map(str, range(len(tree))))
+        return ((name, prefix + name, part) for name, part in zip(names, tree, strict=True) if part is not None)
+    return ((name, prefix + name, part) for name, part in vars(tree).items() if not (part is None or is_static(part)))
+
+
+def all_fields(tree: Any, prefix: str = "") -> Iterator[Field]:
+    """The fields of a description or of a tuple of them, in the order of its leaves."""
+    for _, path, part in _parts(tree, prefix):
+        if dataclasses.is_dataclass(part):
+            yield from all_fields(part, f"{path}.")
+        else:
+            yield Field(path, tree, part)
+
+
+def map_fields(change: Callable[[Field], Numbers], tree: Any, prefix: str = "") -> Any:
+    """`tree` with `change` applied to each of its fields. Nothing is validated."""
+    changed = {
+        name: map_fields(change, part, f"{path}.")
+        if dataclasses.is_dataclass(part)
+        else change(Field(path, tree, part))
+        for name, path, part in _parts(tree, prefix)
+    }
+    if isinstance(tree, tuple):
+        return tree._replace(**changed) if hasattr(tree, "_replace") else tuple(changed.values())
+    return unchecked(tree, **changed)
+
+
+class Leaf(NamedTuple):
+    """A field without its value."""
+
+    path: str
+    declared: Declared
+
+
+@functools.lru_cache(maxsize=256)
+def leaves_of(structure: Any) -> tuple[Leaf, ...]:
+    """For the structure of a pytree of descriptions."""
+    fields = all_fields(jax.tree.unflatten(structure, [0.0] * structure.num_leaves))
+    return tuple(Leaf(field.path, field.declared) for field in fields)
+
+
+def batch_fields(tree: Any) -> Iterator[Field]:
+    return (field for field in all_fields(tree) if not field.is_list)
+
+
+def batch_shape(tree: Any) -> tuple[int, ...]:
+    shapes: dict[str, tuple[int, ...]] = {}
+    for field in batch_fields(tree):
+        shapes[field.path if field.name in shapes else field.name] = np.shape(field.value)
+    return common_shape(shapes)

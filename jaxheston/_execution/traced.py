@@ -1,0 +1,126 @@
+"""Run a plan inside a trace. An invalid element cannot raise there, so it gives NaN."""
+
+import functools
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._descriptions.fields import Field, batch_fields, batch_shape, map_fields
+from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.validation import is_traced
+from jaxheston._execution.batch import label_rows
+from jaxheston._execution.devices import is_accelerator, without_explicit_axes
+from jaxheston._execution.inputs import Inputs, sanitised
+from jaxheston._execution.plan import Plan, goes_alone, rows_within_budget
+from jaxheston._execution.programs import compiled
+from jaxheston._execution.task import Job, Results, Solve, Task
+from jaxheston._methods.method import KIND, STRIKE, Method
+
+_ROWS_KEPT = 4  # beyond this, reverse mode solves each row again in place of keeping it
+
+
+class _Layout(NamedTuple):
+    tasks: tuple[Task, ...]
+    shared: tuple[str, ...]
+    width: int
+    at_once: int | None
+    both_kinds: bool
+
+
+def run_traced(job: Job, inputs: Inputs, method: Method) -> tuple[Results, jax.Array]:
+    """Results in the batch's shape, and whether the method failed on a valid element."""
+    shape, shared = batch_shape(inputs), method._shared(*inputs.outlined)
+    if 0 in shape:
+        one = map_fields(lambda field: field.value if field.is_list else jnp.ones(()), inputs)
+        sample, _ = jax.eval_shape(functools.partial(run_traced, job), one, method)
+        return jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape), sample), jnp.array(False)
+
+    labels, both_kinds = _labels(inputs, shape, shared), False
+    if STRIKE in shared and KIND not in shared:
+        # Where the kinds are not known, a call and a put for all strikes can be fewer solves than one for each.
+        coarser = _labels(inputs, shape, (*shared, KIND))
+        if both_kinds := bool(2 * (coarser.max() + 1) < labels.max() + 1):
+            labels = np.append(coarser, coarser + coarser.max() + 1)
+    labels = np.arange(len(labels)) if goes_alone(job, inputs, labels) else labels
+    width = int(np.bincount(labels).max())
+    plan = Plan.of(labels, width)
+    index = plan.table(width)[0]
+    moves = None if np.array_equal(index.ravel(), np.arange(len(labels))) else (index, plan.places(width))
+    at_once = rows_within_budget(job, inputs, method, width) if is_accelerator() else None
+    layout = _Layout(job.tasks, shared, width, at_once, both_kinds)
+    return without_explicit_axes(functools.partial(_solve_batch, layout), inputs, moves, method)
+
+
+def _labels(inputs: Inputs, shape: tuple[int, ...], shared: Collection[str]) -> np.ndarray:
+    """Equal for elements that share a solve. A traced number is equal only to itself."""
+
+    def identity(value: Numbers) -> np.ndarray:
+        known = not is_traced(value) and getattr(value, "is_fully_addressable", True)
+        return np.broadcast_to(value if known else np.arange(value.size).reshape(value.shape), shape).ravel()
+
+    own = (field.value for field in batch_fields(inputs) if field.path not in shared and field.value.size > 1)
+    return label_rows(map(identity, own), math.prod(shape))
+
+
+@functools.partial(compiled, static_argnums=(0,))
+def _solve_batch(layout: _Layout, inputs: Inputs, moves: Any, method: Method) -> tuple[Results, jax.Array]:
+    shape = batch_shape(inputs)
+    inputs, valid = sanitised(inputs)
+    valid = jnp.broadcast_to(valid, shape)
+
+    def where(mask: jax.Array, chosen: jax.Array, other: Numbers) -> jax.Array:
+        return jnp.where(
+            jnp.broadcast_to(mask, shape).reshape(shape + (1,) * (chosen.ndim - len(shape))), chosen, other
+        )
+
+    def masked(leaf: jax.Array) -> jax.Array:
+        # A product also makes the gradient NaN, but in a batch it would spread to the neighbours'.
+        return leaf * jnp.where(valid.all(), 1, jnp.nan) if valid.size == 1 else where(valid, leaf, jnp.nan)
+
+    if layout.both_kinds:
+        signs = jnp.array([1.0, -1.0]).reshape(2, *(1,) * len(shape))
+        both = inputs._replace(contract=unchecked(inputs.contract, kind=signs))
+        pairs = _by_rows(layout, both, (2, *shape), moves, method)
+        results = jax.tree.map(lambda pair: where(inputs.contract.kind > 0, pair[0], pair[1]), pairs)
+    else:
+        results = _by_rows(layout, inputs, shape, moves, method)
+    failed = jnp.any(valid & jnp.isnan(results["price"])) if "price" in results else jnp.array(False)
+    return jax.tree.map(masked, results), failed
+
+
+def _by_rows(layout: _Layout, inputs: Inputs, shape: tuple[int, ...], moves: Any, method: Method) -> Results:
+    """`moves` holds the plan's table and places, or is None if the batch is in the order of the rows already."""
+
+    def in_rows(field: Field) -> Numbers:
+        if field.is_list:
+            return field.value
+        if field.value.size == 1 and field.path not in layout.shared:
+            return field.value.reshape(())
+        flat = jnp.broadcast_to(field.value, shape).ravel()
+        table = flat.reshape(-1, layout.width) if moves is None else flat[moves[0]]
+        return table if field.path in layout.shared else table[:, 0]
+
+    def solve_row(index: Numbers) -> Results:
+        row = map_fields(lambda f: f.value if f.is_list or not f.value.ndim else f.value[index], rows)
+        results: Results = {}
+        kept = None
+        for task in layout.tasks:
+            own, kept = task(Solve(row, method, solved=kept))
+            results |= own
+        return results
+
+    def in_shape(table: jax.Array) -> jax.Array:
+        flat = table.reshape(count * layout.width, *table.shape[2:])
+        return (flat if moves is None else flat[moves[1]]).reshape(shape + table.shape[2:])
+
+    rows = map_fields(in_rows, inputs)
+    count = len(rows.market.spot)
+    if count == 1:
+        return jax.tree.map(lambda result: in_shape(result[None]), solve_row(0))
+    each = jax.checkpoint(solve_row) if count > _ROWS_KEPT else solve_row
+    return jax.tree.map(in_shape, lax.map(each, jnp.arange(count), batch_size=layout.at_once))

@@ -1,0 +1,123 @@
+"""Nodes in the log of the spot over the centre. Under differentiation they stay still, unless a watched level moves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._contracts.rules import Rules
+from jaxheston._descriptions.market import Market, carry
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.grid.lengths import Scales, deviation_until, domain, first_wait
+from jaxheston._methods.fd.grid.levels import flat_levels, other_levels
+from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh, through_knots
+from jaxheston._methods.fd.grid.presets import Level
+from jaxheston._models.interface import Model
+
+# Nodes gather within so many widths of the returns' peak. Narrower resolves the kink, and wider the wings.
+_AT_EUROPEAN_STRIKE, _AT_EARLY_STRIKE, _AT_BARRIER_STRIKE, _AT_BARRIER = 1.2, 0.6, 0.5, 0.3
+_TRAVEL_SHARE = 0.25  # of the distance that the kink moves, added to that
+_CORRIDOR_SHARE = 1 / 8  # between two barriers, at most this share of their distance
+_SHARPEST = 1 / 30  # a near date or level narrows the gathering by at most this, or little is left for the rest
+_AT_EVENT = 0.5  # of the deviation since the date before
+_MOST_CENTRES = 2.0  # all levels of events together draw at most as many nodes as so many barriers
+
+
+def has_nodes_beyond_levels(rules: Rules) -> bool:
+    """Only a flat, continuous knock-out ends the domain."""
+    return not rules.watches_continuously or rules.remembers_touch or rules.watch_changes
+
+
+def spot_nodes(rules: Rules, model: Model, market: Market, scales: Scales, level: Level) -> tuple[jax.Array, Numbers]:
+    """The nodes, and the mask of those strictly between the flat levels of the watch."""
+    others, waits = other_levels(rules)
+    left, right, travel = domain(rules, market, scales, others)
+    has_levels = rules.watch is not None or bool(rules.events)
+    gathering = _AT_BARRIER_STRIKE if has_levels else _AT_EUROPEAN_STRIKE if rules.right is None else _AT_EARLY_STRIKE
+    width = 10 * (right - left) if level.uniform else jnp.hypot(gathering * scales.core, _TRAVEL_SHARE * travel)
+    if not (has_levels or others.size or rules.stops_on_touch):
+        x = _around_the_centre(rules, market, scales, level, jnp.stack([left, right]), width)
+        return x, np.ones(x.size, bool)
+
+    density = _around_flat_levels(rules, model, scales, level, width)
+    if others.size and not level.uniform:
+        density = _with_other_levels(density, others, deviation_until(waits, model), scales)
+    return _through_flat_levels(rules, density, level, left, right)
+
+
+def _around_the_centre(
+    rules: Rules, market: Market, scales: Scales, level: Level, ends: jax.Array, width: jax.Array
+) -> jax.Array:
+    cells = level.spot_units * level.spot_split
+    fractions = np.arange(cells + 1) / cells
+    if level.uniform:
+        return ends[0] + (ends[1] - ends[0]) * fractions
+    # An exercise boundary lies on the in-the-money side of the strike.
+    centre = (0.0 if rules.right is None else rules.side) * scales.core
+    if rules.stops_any_time:
+        shrink = _perpetual_share(rules, market, scales)
+        centre, width = shrink * centre, shrink * width
+    first, last = arcsinh((ends - centre) / width)
+    return centre + width * sinh(first + (last - first) * fractions)
+
+
+def _perpetual_share(rules: Rules, market: Market, scales: Scales) -> jax.Array:
+    """A drift away from exercise stops the boundary where a perpetual option's is, however long the life.
+
+    This is that distance from the strike as a share of the peak's width, and 1 if it is longer.
+    """
+    away = lax.stop_gradient(jnp.maximum(-rules.side * carry(market, rules.maturity), 0) / rules.maturity)
+    return jnp.maximum((1 + (2 * away * scales.core / scales.typical_variance) ** 6) ** (-1 / 6), 4 * _SHARPEST)
+
+
+def _around_flat_levels(rules: Rules, model: Model, scales: Scales, level: Level, width: jax.Array) -> Density:
+    """It gathers nodes at the centre, within `width`, and more closely at the levels."""
+    levels = lax.stop_gradient([own for own in flat_levels(rules) if own is not None])
+    near = width
+    if not level.uniform:
+        near = _AT_BARRIER * scales.core
+        if len(levels) == 2:
+            near = jnp.minimum(near, (levels[1] - levels[0]) * _CORRIDOR_SHARE)
+        if rules.stops_on_touch:  # its strike is one more barrier
+            for own in levels:
+                near = jnp.minimum(near, jnp.maximum(jnp.abs(own) / 4, near * _SHARPEST))
+            width = near
+        if rules.watch_times is not None:  # today's price has a step as wide as the move until the next date
+            near = jnp.clip(deviation_until(first_wait(rules.watch_times, rules), model), near * _SHARPEST, near)
+    near = jnp.maximum(near, 3e3 * jnp.finfo(width.dtype).eps)
+    return Density(jnp.stack([0.0, *levels]), jnp.stack([width] + [near] * len(levels)))
+
+
+def _with_other_levels(density: Density, levels: jax.Array, deviations: jax.Array, scales: Scales) -> Density:
+    """Levels that are close together, or equal, share their pull on the nodes. NaN marks one that is never reached."""
+    used, widest = ~jnp.isnan(levels), _AT_BARRIER * scales.core
+    levels = jnp.where(used, levels, 0.0)
+    widths = jnp.clip(
+        _AT_EVENT * deviations, jnp.maximum(widest * _SHARPEST, 3e3 * jnp.finfo(widest.dtype).eps), widest
+    )
+    gaps = (levels[:, None] - levels) / widths + 1j * jnp.log(widths[:, None] / widths)
+    pulls = used / jnp.maximum(jnp.sum(used / (1 + jnp.abs(gaps) ** 2), axis=1), 1.0)
+    pulls /= jnp.maximum(jnp.sum(pulls) / _MOST_CENTRES, 1.0)
+    both = zip((*density[:2], jnp.ones_like(density.widths)), (levels, widths, pulls), strict=True)
+    return Density(*(jnp.concatenate(pair) for pair in both))
+
+
+def _through_flat_levels(
+    rules: Rules, density: Density, level: Level, left: jax.Array, right: jax.Array
+) -> tuple[jax.Array, Numbers]:
+    """On every grid of the family, a continuous level is on a node and a discrete one midway between two."""
+    lower, upper = flat_levels(rules)
+    cells, inside = level.spot_units * level.spot_split, has_nodes_beyond_levels(rules)
+    position = (np.arange(cells + 1.0) if rules.watch_times is None else np.arange(cells) + 0.5) / level.spot_split
+    if inside:
+        knots = jnp.stack([left, *(own for own in (lower, upper) if own is not None), right])
+    else:
+        knots = jnp.stack([left if lower is None else lower, right if upper is None else upper])
+    x, units = through_knots(density, knots, position, level.spot_units)
+
+    alive = jnp.ones(x.size, bool)
+    if lower is not None:
+        alive &= position > units[1 if inside else 0]
+    if upper is not None:
+        alive &= position < units[-2 if inside else -1]
+    return x, alive

@@ -1,0 +1,38 @@
+"""How many steps a simulation needs. A step holds the leverage at its starting spot, which is first order in time."""
+
+import jax
+import numpy as np
+
+from jaxheston._descriptions.fields import map_fields
+from jaxheston._descriptions.market import Market, carry
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._models.interface import Model, has_leverage
+
+_FEWEST, _MOST = 128, 4096
+_UNDER_TRACING = 1024  # for a leverage whose values are not known
+_CHANGE_PER_STEP = 1.5e-3  # the variance of log L over one step
+_PERIODS, _DEVIATIONS = 16, np.linspace(-3, 3, 121)
+
+
+def steps_under_tracing(model: Model) -> int:
+    return _UNDER_TRACING if has_leverage(model) else _FEWEST
+
+
+def steps_for(model: Model, market: Market, maturity: Numbers) -> int:
+    """A power of two, so that similar inputs share a program. The longest maturity of a batch decides."""
+    if not has_leverage(model):
+        return _FEWEST
+    middle = map_fields(lambda field: field.value if field.is_list else np.median(field.value), (model, market))
+    change = float(np.nan_to_num(_quadratic_variation(*middle, float(np.max(maturity)) + 1e-9)))
+    return int(np.clip(2 ** np.ceil(np.log2(change / _CHANGE_PER_STEP + 1)), _FEWEST, _MOST))
+
+
+def _quadratic_variation(model: Model, market: Market, maturity: float) -> float:
+    """Of log L along a typical path: the integral of (∂L/∂x)²·v, with x = log S roughly normal."""
+    edges = np.linspace(0, maturity, _PERIODS + 1)
+    variance = float(jax.jit(type(model).spread)(model, maturity).mean_variance)
+    logs = carry(market, edges[1:], np)[:, None] + np.sqrt(variance * edges[1:])[:, None] * _DEVIATIONS
+    means = jax.jit(type(model).mean_leverage)(model, market.spot * np.exp(logs), edges[:-1], edges[1:])
+    slopes = np.gradient(np.asarray(means[0]), axis=1) / np.maximum(np.gradient(logs, axis=1), 1e-12)
+    weights = np.exp(-(_DEVIATIONS**2) / 2)
+    return float(np.mean(slopes**2 @ weights) / weights.sum() * variance * maturity)
