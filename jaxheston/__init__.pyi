@@ -37,8 +37,15 @@ from ._files.cache import enable_cache as enable_cache
 from ._files.fits import load_fit as load_fit
 from ._files.fits import save_fit as save_fit
 from ._files.plots import plot_fit as plot_fit
+from ._files.plots import plot_quotes as plot_quotes
 from ._files.quotes.reader import read_quotes as read_quotes
 from ._files.quotes.reader import sample_quotes as sample_quotes
+from ._files.risks import plot_risk as plot_risk
+from ._files.risks import risk_table as risk_table
+from ._files.solution_plots import plot_exercise_boundary as plot_exercise_boundary
+from ._files.solution_plots import plot_solution as plot_solution
+from ._files.term_sheets import read_contract as read_contract
+from ._files.years import years as years
 from ._methods.fd.grid.presets import Grid as Grid
 from ._methods.fd.steppers.adi import ADI as ADI
 from ._methods.fd.steppers.componentwise import ComponentwiseSplitting as ComponentwiseSplitting

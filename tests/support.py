@@ -214,3 +214,48 @@ def random_cases(kind, count, seed):
         model, maturity = random_model(kind, random), log_uniform(random, 0.03, 2.5, None)
         market = jh.Market(spot=100.0, rate=random.uniform(0, 0.07), dividend_yield=random.uniform(0, 0.05))
         yield random, model, market, maturity, np.sqrt(model.v0 * maturity)
+
+
+CONTRACT_KINDS = ("note", "window", "asian", "geometric", "forward-start", "cliquet", "variance-swap", "target-forward")
+
+
+def random_contract(kind, random, maturity, deviation):
+    """Worth of the order of 100, on a spot of 100. About half of those that can have started already."""
+    count, started, side = random.integers(3, 8), random.random() < 0.5, random.choice(["call", "put"])
+    times = maturity * (np.arange(count) + random.uniform(0.1, 1)) / count
+
+    def level(low, high, size=None):
+        return np.exp(deviation * random.uniform(low, high, size))
+
+    if kind == "note":
+        return jh.Autocallable(
+            initial=100 * level(-0.5, 0.5),
+            times=times,
+            autocall=np.sort(level(-0.3, 0.5, count))[::-1],
+            coupon=random.uniform(0.005, 0.04),
+            coupon_barrier=level(-1.5, 0),
+            memory=bool(random.random() < 0.5),
+            knock_in=level(-2, -0.7),
+            monitoring=[None, times[-1:], times][random.integers(3)],
+            knocked_in=bool(random.random() < 0.2),
+            owed=0.02 * started,
+        )
+    if kind == "window":
+        breaks = maturity * np.sort(random.uniform(0.1, 0.9, 2))
+        lower = jh.Piecewise(times=breaks, values=np.where(random.random(3) < 0.6, 100 * level(-2, -0.4, 3), 0))
+        upper = jh.Piecewise(times=breaks, values=np.where(random.random(3) < 0.6, 100 * level(0.4, 2, 3), np.inf))
+        watch = {"knock": random.choice(["in", "out"]), "monitoring": times if started else None}
+        barrier = jh.Barrier(lower=lower, upper=upper, rebate=random.uniform(0, 2), **watch)
+        return option(side, 100 * level(-0.5, 0.5), maturity, barrier=barrier)
+    if kind in ("asian", "geometric"):
+        average, past = "arithmetic" if kind == "asian" else kind, 100 * level(-1, 1, 3 * started)
+        return jh.Asian(kind=side, strike=100 * level(-0.7, 0.7), times=times, average=average, past=past)
+    if kind == "forward-start":
+        return jh.ForwardStart(kind=side, moneyness=level(-0.7, 0.7), start=times[1], maturity=maturity)
+    if kind == "target-forward":
+        return TargetForward(strike=100 * level(-0.7, 0.2), times=times, target=100 * deviation, gearing=1.5)
+    past = {"fixing": 100 * level(-0.4, 0.4), "accrued": 0.05 * deviation} if started else {}
+    if kind == "variance-swap":
+        return jh.VarianceSwap(times=times, strike=0.2, notional=100, **past, elapsed=0.4 if started else None)
+    limits = {"local_floor": -deviation / 2, "local_cap": deviation * random.uniform(0.1, 0.5), "global_floor": 0}
+    return jh.Cliquet(times=times, notional=100, global_cap=deviation, **limits, **past)

@@ -11,7 +11,12 @@ from jaxheston._cli.runtime import configure_jax
 
 
 def book(
-    file: Annotated[Path, typer.Argument(help="Contracts: CSV, TSV, Excel, JSON or Parquet.", show_default=False)],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="Options as CSV, TSV, Excel, JSON or Parquet; or term sheets as JSON Lines.", show_default=False
+        ),
+    ],
     out: Annotated[
         Path, flag("Output", "The CSV, TSV or Parquet file to write: the book's columns, then the results.")
     ],
@@ -24,13 +29,16 @@ def book(
     errors: Annotated[bool, flag("Output", "Add each price's estimated error.", "--errors")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Price a table of contracts on every core. The status is 1 if some rows could not be priced."""
+    """Price a book of contracts on every core. The status is 1 if some rows could not be priced."""
     if out.suffix.lower() in (".xlsx", ".xls", ".ods", ".json", ".jsonl"):
         raise ValueError(f"--out cannot write {out.name!r}. Give it the ending .csv, .tsv or .parquet.")
-    configure_jax(method.single, every_core=True)
-    from jaxheston._files.books.pricing import Request
+    configure_jax(method.single)
+    from jaxheston._descriptions.summary import of_batch
+    from jaxheston._files.books.request import Request
     from jaxheston._files.books.writing import write_book
+    from jaxheston._files.fits import plain
     from jaxheston._files.tables.output import check_outputs
+    from jaxheston._pricing.greeks import label_of, vega_remarks
 
     check_outputs((file, model_flags.saved), out, risk.table, risk.picture)
     fields = market_flags.fields()
@@ -64,10 +72,18 @@ def book(
         display.say(note)
     if as_json:
         display.print_json(
-            {"rows": tally.rows, "priced": tally.rows - tally.failed, "failed": tally.failed, "out": str(out)}
+            {
+                "rows": tally.rows,
+                "priced": tally.rows - tally.failed,
+                "failed": tally.failed,
+                "out": str(out),
+                "totals": plain(tally.totals),
+            }
         )
     else:
-        print(f"Priced {tally.rows - tally.failed:,} of {tally.rows:,} rows into {out}.")
+        print(f"Priced {tally.rows - tally.failed:,} of {tally.rows:,} rows into {out}.\n")
+        columns = {label_of(name): total for name, total in tally.totals.items()}
+        print(of_batch("Total, by quantity", columns, vega_remarks(model) * greeks).as_text())
     if tally.failed:
         display.say(
             f"{tally.failed:,} could not be priced{', and are not in the risk' * risk.wanted}; "

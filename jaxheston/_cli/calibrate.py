@@ -159,41 +159,11 @@ def calibrate(
         jh.plot_fit(fit, plot)
     for note in fit.notes:
         display.say(note, to_output=not as_json)
-    display.print_json(fits.fit_summary(fit)) if as_json else _print(fit)
+    if as_json:
+        display.print_json(fits.fit_summary(fit))
+    else:
+        print(f"\n{dataclasses.replace(fit, warnings=())}")
     for warning in fit.warnings:
         display.say(f"Warning: {warning}")
     if not fit.converged:
         raise typer.Exit(1)
-
-
-def _print(fit: "jh.Fit") -> None:
-    from jaxheston._models.interface import named_values
-
-    errors = {name: f"{error:.2g}" if error else "fixed" for name, error in fit.standard_errors.items()}
-    ends = {
-        f"{name}[{index}]": f" to day {365 * time:.0f}"
-        for name, pieces in fit.model._pieces().items()
-        for index, time in enumerate(pieces.times)
-    }
-    display.print_table(
-        (f"{type(fit.model).__name__} parameter", "value", "standard error"),
-        ((name + ends.get(name, ""), f"{value:.6g}", errors[name]) for name, value in named_values(fit.model).items()),
-    )
-    maturities = fit.quotes["maturity"]
-    display.print_table(
-        ("days to expiry", "quotes", "RMSE, vol points"),
-        (
-            (f"{365 * time:.5g}", str((maturities == time).sum()), f"{100 * rmse:.3f}")
-            for time, rmse in fit.rmse_by_expiry.items()
-        ),
-    )
-    summary = [
-        ("converged", "yes" if fit.converged else "no"),
-        ("RMSE, vol points", f"{100 * fit.rmse_vol:.4f}"),
-        ("Feller ratio", f"{fit.feller_ratio:.3g}"),
-        *([] if fit.inside_spread is None else [("inside the spread", f"{fit.inside_spread:.0%}")]),
-        *([] if fit.mixing is None else [("mixing", f"{fit.mixing:g}")]),
-        ("quotes used", str(fit.quotes_used)),
-        *((f"dropped: {reason}", str(count)) for reason, count in fit.quotes_dropped.items()),
-    ]
-    display.print_table(("", ""), summary)

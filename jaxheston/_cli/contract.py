@@ -82,14 +82,11 @@ class ContractFlags:
         )
 
     def _years(self, today: str | datetime.date | None) -> float:
-        from jaxheston._files.tables.dates import DateReader, date_option, tenor_years, whole_days, years_between
-
-        if (tenor := tenor_years(self.expiry)) > 0:
-            return tenor
-        end, start = date_option("--expiry", self.expiry, DateReader()), date_option("--date", today, DateReader())
-        if start is None:
-            raise ValueError("An expiry date needs a valuation date. Give --date, or a fit that has one.")
-        if (years := float(years_between(whole_days(start), whole_days(end)))) < 0:
+        try:
+            years = jh.years(self.expiry, today)
+        except ValueError as error:
+            raise ValueError(f"--expiry: {error}") from None
+        if years < 0:
             raise ValueError(f"--expiry {self.expiry} comes before the valuation date {today}.")
         return years
 

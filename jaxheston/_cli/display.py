@@ -2,26 +2,13 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 
 def print_json(record: dict[str, Any]) -> None:
     print(json.dumps(record, indent=2, allow_nan=False))
-
-
-def print_table(headers: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
-    table = Table(box=box.SIMPLE_HEAD, show_header=any(headers))
-    for number, header in enumerate(headers):
-        table.add_column(header, justify="right" if number else "left")
-    for row in rows:
-        table.add_row(*row)
-    Console(markup=False, highlight=False, emoji=False).print(table)
 
 
 def say(message: str, to_output: bool = False) -> None:

@@ -1,6 +1,9 @@
 """Groups of flags that several commands share, and their conversion to descriptions."""
 
 import dataclasses
+import importlib.machinery
+import sys
+import types
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -78,16 +81,35 @@ class ModelFlags:
     others: Annotated[
         list[str] | None, flag("Model", "Any parameter by name. Repeatable.", "--set", metavar="NAME=NUMBER")
     ] = None
+    modules: Annotated[
+        list[Path] | None,
+        flag(
+            "Model",
+            "A Python file that defines a model or a contract of your own. Repeatable.",
+            "--import",
+            metavar="FILE",
+        ),
+    ] = None
 
     def parameters(self) -> dict[str, Any]:
-        named = given(**vars(self) | {"saved": None, "others": None}) | assignments("--set", self.others, "kappa=2")
+        named = given(**vars(self) | {"saved": None, "others": None, "modules": None}) | assignments(
+            "--set", self.others, "kappa=2"
+        )
         return {name: _number_or_pieces(spelled(name), spelling) for name, spelling in named.items()}
 
     def resolve(self, fields: dict[str, Any]) -> tuple["jh.Model | None", "jh.Market | None", "jh.Fit | None"]:
         """From a saved fit, with any flags on top, or from the flags alone."""
-        from jaxheston._models.catalogue import with_parameters
+        from jaxheston._models.catalogue import BY_SHORT_NAME, with_parameters
         from jaxheston._models.interface import parameters_of
 
+        for path in self.modules or ():
+            _run_module(path)
+        if self.saved is not None and str(self.saved).lower() in BY_SHORT_NAME and not self.saved.exists():
+            raise ValueError(
+                f"Here --model takes a saved fit, such as that of `jaxheston calibrate FILE --model {self.saved} --out "
+                "fit.json`. Or give the parameters: --v0, --kappa, --theta, --sigma and --rho, and for Bates also "
+                "--jump-intensity, --jump-mean and --jump-std."
+            )
         fit = None if self.saved is None else jh.load_fit(self.saved)
         market = jh.Market(**fields) if "spot" in fields else None
         market = market if fit is None else dataclasses.replace(fit.market, **fields)
@@ -96,6 +118,15 @@ class ModelFlags:
         if values and (lacking := [spelled(name) for name in parameters_of(kind) if name not in values]):
             raise ValueError(f"The model lacks {', '.join(lacking)}.")
         return kind(**values) if values else None, market, fit
+
+
+def _run_module(path: Path) -> None:
+    """Defining a model or a contract makes it known by name."""
+    name = f"_imported_{path.stem}"
+    loader = importlib.machinery.SourceFileLoader(name, str(path))
+    sys.modules[name] = types.ModuleType(name)
+    vars(sys.modules[name])["__file__"] = str(path)
+    loader.exec_module(sys.modules[name])
 
 
 def _number_or_pieces(name: str, spelling: str) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,11 +10,16 @@ import typer
 import jaxheston as jh
 from jaxheston._cli import display, options
 from jaxheston._cli.contract import ContractFlags
-from jaxheston._cli.flags import flag, given
+from jaxheston._cli.flags import flag, given, spelled
 from jaxheston._cli.runtime import configure_jax
 
 
 def price(
+    *,
+    sheet: Annotated[
+        Path | None,
+        typer.Argument(help="A term sheet in TOML or JSON, in place of the contract's flags.", show_default=False),
+    ] = None,
     contract: ContractFlags,
     model_flags: options.ModelFlags,
     market_flags: options.MarketFlags,
@@ -28,22 +34,33 @@ def price(
     greeks: Annotated[bool, flag("Output", "Add the Greeks.", "--greeks")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Price one option, with an estimate of the error. The status is 1 if a tolerance is not met."""
-    contract.check()
+    """Price one contract, with an estimate of the error. The status is 1 if a tolerance is not met."""
+    if sheet is None:
+        contract.check()
+    elif stray := [name for name, value in vars(contract).items() if value is not None]:
+        raise ValueError(f"The term sheet describes the contract, so leave out {spelled(stray[0])}.")
     configure_jax(method_flags.single)
+    from jaxheston._descriptions.fields import batch_shape
+
     model, market, fit = model_flags.resolve(market_flags.fields())
     if risk.wanted:
         from jaxheston._files.tables.output import check_outputs
 
-        check_outputs((model_flags.saved,), risk.table, risk.picture)
+        check_outputs((model_flags.saved, sheet), risk.table, risk.picture)
         risk.check(model_flags, fit)
     if model is None:
         raise ValueError("Give the model: --v0, --kappa, --theta, --sigma and --rho, or --model FIT.")
     if market is None:
         raise ValueError("Give the spot with --spot.")
-    option, method = contract.option(market_flags.date or (fit.date if fit else None)), method_flags.choose(scheme)
+    if batch_shape(market):
+        raise ValueError(
+            "The saved fit has a market for each quote. Give one with --spot, --rate and --dividend-yield."
+        )
+    today, method = market_flags.date or (fit.date if fit else None), method_flags.choose(scheme)
+    option = contract.option(today) if sheet is None else jh.read_contract(sheet, today)
     with display.working("Pricing"):
-        record = _results(option, model, market, method, tolerance, greeks)
+        solution, slopes = _results(option, model, market, method, tolerance, greeks)
+        record = _record(solution, slopes)
         if fit is not None and risk.wanted:
             from jaxheston._calibration.report.risk import risk_in_market
 
@@ -51,43 +68,28 @@ def price(
     if as_json:
         display.print_json(record)
     else:
-        _print(record)
+        print(solution if slopes is None else f"{solution}\n\n{slopes}")
     if record.get("tolerance_met") is False:
         display.say(f"The tolerance {tolerance:g} was not met: the estimated error is {record['error']:.2g}.")
         raise typer.Exit(1)
 
 
 def _results(
-    option: "jh.Option", model: "jh.Model", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
-) -> dict[str, Any]:
-    import jax
-
-    from jaxheston._descriptions.fields import batch_shape
-    from jaxheston._models.interface import named_values
-    from jaxheston._pricing.result_table import GREEK_NAMES
-
-    if batch_shape(market):
-        raise ValueError(
-            "The saved fit has a market for each quote. Give one with --spot, --rate and --dividend-yield."
-        )
+    option: "jh.Contract", model: "jh.Model", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
+) -> tuple["jh.Solution", "jh.Greeks | None"]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The tolerance was not met")
         solution = jh.solve(option, model, market, method, tolerance=tolerance)
-    found, by_model = {"price": float(solution.price), "error": float(solution.error)}, {}
-    if greeks:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have been given once
-            slopes = jh.greeks(option, model, market, solution.method)
-        found |= {name: float(getattr(slopes, name)) for name in GREEK_NAMES}
-        by_model = {name: float(slope) for name, slope in named_values(jax.device_get(slopes.model)).items()}
-    if not all(map(math.isfinite, (*found.values(), *by_model.values()))):
-        raise ValueError(f"{type(method).__name__} gave no finite result for these inputs.")
-    met = None if tolerance is None else bool(solution.tolerance_met)
-    return found | given(model=by_model or None, tolerance_met=met)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have been given once
+        return solution, jh.greeks(option, model, market, solution.method) if greeks else None
 
 
-def _print(record: dict[str, Any]) -> None:
-    rows = [("price", f"{record['price']:.8g}"), ("estimated error", f"{record['error']:.1e}")]
-    skipped = ("price", "error", "model", "tolerance_met")
-    rows += [(name.replace("_", " "), f"{value:.6g}") for name, value in record.items() if name not in skipped]
-    rows += [(f"d price / d {name}", f"{value:.6g}") for name, value in record.get("model", {}).items()]
-    display.print_table(("", ""), rows)
+def _record(solution: "jh.Solution", slopes: "jh.Greeks | None") -> dict[str, Any]:
+    columns = {} if slopes is None else {name: float(value) for name, value in slopes._columns().items()}
+    found = {"price": float(solution.price), "error": float(solution.error)}
+    if not all(map(math.isfinite, (*found.values(), *columns.values()))):
+        raise ValueError(f"{type(solution.method).__name__} gave no finite result for these inputs.")
+    greeks = {name: value for name, value in columns.items() if name != "price" and not name.startswith("d_")}
+    by_model = {name[2:]: value for name, value in columns.items() if name.startswith("d_")}
+    met = None if solution.tolerance_met is None else bool(solution.tolerance_met)
+    return found | greeks | given(model=by_model or None, tolerance_met=met)

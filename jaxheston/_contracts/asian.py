@@ -1,6 +1,7 @@
 """Options on an average."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -40,6 +41,13 @@ class Asian(CallOrPut):
         check_choice("Asian.average", self.average, ("arithmetic", "geometric"))
         super().__post_init__()
         check_dated(self, "past", allow_empty=True)
+
+    @classmethod
+    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
+        if (given := np.size(terms.get("past", ()))) != passed:
+            raise ValueError(
+                f"{passed} of Asian.times lie before the valuation date, but Asian.past has {given} fixings."
+            )
 
     def rules(self) -> Rules:
         to_come = 1 + jnp.sum(jnp.diff(self.times) > 0)

@@ -1,7 +1,8 @@
 """Autocallable notes."""
 
 import dataclasses
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +65,17 @@ class Autocallable(Contract):
             raise ValueError("Autocallable.monitoring says when knock_in is watched, but there is no knock_in.")
         if self.autocall is not None and not is_traced(self.autocall) and np.any(self.autocall == 0):
             raise ValueError("Autocallable.autocall of 0 would always call the note. Infinity is never reached.")
+
+    @classmethod
+    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
+        watched = "knock_in" in terms and np.min(terms.get("monitoring", -1.0)) < 0
+        unsaid = [
+            name for name, due in (("knocked_in", watched), ("owed", terms.get("memory"))) if due and name not in terms
+        ]
+        if unsaid:
+            raise ValueError(
+                f"{passed} of Autocallable.times lie before the valuation date, so give {' and '.join(unsaid)}."
+            )
 
     def _prepared(self) -> Self:
         flags = {name: getattr(self, name) * 1.0 for name in ("memory", "knocked_in")}

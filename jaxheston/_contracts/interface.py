@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -131,6 +132,14 @@ class Contract(abc.ABC):
                     f"times, got shape {np.shape(fields[name])}."
                 )
         batch_shape(self)
+
+    @classmethod
+    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
+        """Raise unless a term sheet says what happened on those of its `times` that have passed."""
+        raise ValueError(
+            f"{passed} of {cls.__name__}.times lie before the valuation date. List only those to come, and say in its "
+            "other fields what has happened so far."
+        )
 
     def _undeclared(self, name: str, value: Any) -> Numbers:
         return require(f"{type(self).__name__}.{name}", value, FINITE)

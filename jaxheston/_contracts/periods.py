@@ -1,5 +1,8 @@
 """What contracts on the returns between fixings have in common."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from jaxheston._contracts.interface import Contract
@@ -22,6 +25,13 @@ class OnReturns(Contract):
             raise ValueError(f"{owner}.times needs two or more times, unless there is an earlier fixing.")
         if self.fixing is None and not is_traced(self.accrued) and np.any(self.accrued != 0):
             raise ValueError(f"{owner}.accrued belongs to a contract that has started. Give its last fixing too.")
+
+    @classmethod
+    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
+        if unsaid := [name for name in ("fixing", "accrued")[:passed] if name not in terms]:
+            raise ValueError(
+                f"{passed} of {cls.__name__}.times lie before the valuation date, so give {' and '.join(unsaid)}."
+            )
 
     def _ends_a_period(self, date: Date) -> Numbers:
         return (date.index > 0) | (self.fixing is not None)

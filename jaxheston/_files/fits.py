@@ -96,7 +96,9 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise ValueError(f"{path.name} is too large to be a saved fit.")
     try:
         record = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise ValueError(f"{path.name} is damaged: it is nested too deeply.") from None
+    except ValueError as error:
         raise ValueError(f"{path.name} is not a saved fit: it is not valid JSON ({error}).") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{path.name} is not a saved fit. Write one with `jaxheston calibrate FILE --out FIT`.")
@@ -113,6 +115,8 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         return _from_record(record)
     except KeyError as error:
         raise ValueError(f"{path.name} is damaged: it has no {error}.") from None
+    except RecursionError:
+        raise ValueError(f"{path.name} is damaged: it is nested too deeply.") from None
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"{path.name} is damaged: {error}") from None
 
@@ -120,6 +124,8 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
 def _built(kind: type, record: dict[str, Any]) -> Any:
     kind = Cash if kind is Digital and "paid" in record else kind
     fields = {field.name: record[field.name] for field in dataclasses.fields(kind)}
+    if kind is Piecewise:  # null stands for a level of infinity
+        fields["values"] = [math.inf if value is None else value for value in fields["values"]]
     nested = {
         name: _built(_PARTS.get(name, Piecewise), part) for name, part in fields.items() if isinstance(part, dict)
     }

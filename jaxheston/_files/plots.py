@@ -1,4 +1,4 @@
-"""The picture of a fit."""
+"""Pictures of quotes and of a fit."""
 
 import math
 import os
@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure, SubFigure
 
+from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.report.fit import Fit
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
@@ -72,9 +73,7 @@ def plot_fit(fit: Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     lower.colorbar(points, ax=axes, label="days to expiry", pad=0.01, ticks=_DAY_TICKS, format="%d").minorticks_off()
     quality = f"RMSE {100 * fit.rmse_vol:.2f} vol points on {fit.quotes_used} quotes"
     figure.suptitle(f"{type(fit.model).__name__}: {quality}\n{_parameters(fit.model)}", fontsize=11)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return saved(figure, path)
 
 
 def _draw_local(panel: SubFigure, fit: Fit, maturities: np.ndarray) -> None:
@@ -92,6 +91,22 @@ def _draw_local(panel: SubFigure, fit: Fit, maturities: np.ndarray) -> None:
     axes.legend(frameon=False, fontsize=8)
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=110)
+def plot_quotes(quotes: Quotes, path: str | os.PathLike[str] | None = None) -> Figure:
+    """The smile of each expiry. It is saved to `path` if that is given."""
+    table = quotes.to_frame().sort_values("strike")
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    axes = figure.add_subplot(xlabel="strike / forward", ylabel="implied volatility (%)")
+    smiles = list(table.groupby("maturity"))
+    for number, (_, smile) in enumerate(smiles):
+        label = None if number % math.ceil(len(smiles) / _MAX_SMILES) else expiry_label(smile.maturity.iloc[0])
+        colour = colormaps["viridis"](0.9 * number / len(smiles))
+        axes.plot(smile.strike / smile.forward, 100 * smile.implied_vol, ".-", color=colour, label=label)
+    axes.legend(frameon=False, fontsize=8)
+    return saved(figure, path)
+
+
+def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    if path is not None:
+        with replacing(path) as temporary:
+            figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=110)
+    return figure

@@ -1,14 +1,22 @@
 """Price a list of contracts of one structure, on every device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxheston._execution.batch import Batch
-from jaxheston._execution.devices import device_mesh, on_host
+from jaxheston._execution.cores import side_by_side
+from jaxheston._execution.devices import device_mesh, is_accelerator, on_host
 from jaxheston._execution.direct import Placement
 from jaxheston._methods.method import V0, Method
 from jaxheston._pricing.result_table import greeks_in_parts, result_table
+
+
+def for_each_group(call: Callable[[Any], Any], groups: Sequence[Any], method: Method) -> Iterable[Any]:
+    """On one device, groups compile and run side by side. A mesh needs its calls in one order on every device."""
+    in_threads = device_mesh().size == 1 and not is_accelerator() and method._suits_threads()
+    return side_by_side(call, groups) if in_threads and groups else map(call, groups)
 
 
 def price_batch(batch: Batch, method: Method, wanted: tuple[bool, bool], advance: Callable[[int], None]) -> np.ndarray:

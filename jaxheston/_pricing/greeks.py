@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,27 +11,32 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import Field, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, pytree
+from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.run import run
 from jaxheston._execution.task import Job
 from jaxheston._methods.method import V0, Method, check_method
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import Model, has_leverage, named_values
 from jaxheston._pricing.differentiation import count_shifts, greeks_task, varies
 from jaxheston._pricing.price import DEFAULT_METHOD
 
+GREEK_NAMES = ("delta", "gamma", "theta", "vega", "vanna", "volga", "rho", "dividend_rho")
 GREEKS = Job((greeks_task,), directions=count_shifts)
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Greeks:
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Greeks(Summarised):
     """A price and its derivatives, none scaled per day or per percent.
 
     Vega, vanna and volga are with respect to √v0. Theta is the change per year as every date draws
     nearer, with curves and a leverage fixed by tenor. `rho` and `dividend_rho` shift a curve in parallel.
     `model` holds the sensitivity to each parameter. For a `Piecewise` or a `Leverage` those are its
     `values`, along further axes.
+
+    Under a leverage, vega depends on how the fit divided the volatility between √v0 and the leverage. The vega to all
+    quotes is the sum of `quote_risk`.
     """
 
     price: jax.Array
@@ -43,6 +49,33 @@ class Greeks:
     rho: jax.Array
     dividend_rho: jax.Array
     model: Model
+
+    def _columns(self) -> dict[str, Any]:
+        by_parameter = {f"d_{name}": value for name, value in named_values(self.model).items()}
+        return {name: getattr(self, name) for name in ("price", *GREEK_NAMES)} | by_parameter
+
+    def _sections(self) -> list[Section]:
+        return [
+            of_batch(
+                "Greeks", {label_of(name): value for name, value in self._columns().items()}, vega_remarks(self.model)
+            )
+        ]
+
+
+def label_of(name: str) -> str:
+    """For a column of results."""
+    if name.startswith("d_"):
+        return f"d price / d {name[2:]}"
+    return f"{name} (by √v0)" if name in ("vega", "vanna", "volga") else name.replace("_", " ")
+
+
+def vega_remarks(model: Model | None) -> list[str]:
+    if model is None or not has_leverage(model):
+        return []
+    return [
+        "Vega is by √v0 with the leverage held, so it depends on the mixing. For the vega to all quotes, "
+        "add up quote_risk (--risk)."
+    ]
 
 
 def greeks(option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:

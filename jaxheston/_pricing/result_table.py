@@ -10,11 +10,10 @@ from jaxheston._execution.run import run_batch
 from jaxheston._execution.task import Results
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import has_leverage, named_values
-from jaxheston._pricing.greeks import GREEKS
+from jaxheston._pricing.greeks import GREEK_NAMES, GREEKS
 from jaxheston._pricing.price import PRICES
 from jaxheston._pricing.solve import ERRORS
 
-GREEK_NAMES = ("delta", "gamma", "theta", "vega", "vanna", "volga", "rho", "dividend_rho")
 _TABLES_AT_ONCE = 128
 
 

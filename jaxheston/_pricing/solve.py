@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import operator
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
+from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
 from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._execution.run import as_batch, run, run_in_trace
@@ -43,8 +45,8 @@ class ExerciseBoundary:
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Solution:
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Solution(Summarised):
     """`price` and its estimated `error` (the standard error, for Monte Carlo), in the batch's shape.
 
     The other attributes need a finite-difference method, and are computed on first use.
@@ -55,6 +57,15 @@ class Solution:
     tolerance_met: jax.Array | None
     method: Method
     _inputs: Inputs
+
+    def _columns(self) -> dict[str, Any]:
+        met = {} if self.tolerance_met is None else {"tolerance_met": self.tolerance_met}
+        return {"price": self.price, "error": self.error} | met
+
+    def _sections(self) -> list[Section]:
+        missed = isinstance(self.tolerance_met, jax.Array) and not self.tolerance_met.all()
+        columns = {"price": self.price, "estimated error": self.error}
+        return [of_batch(f"Solution by {type(self.method).__name__}", columns, ["The tolerance was not met."] * missed)]
 
     def _on_grid(self, task: Task) -> Numbers:
         if not isinstance(self.method, FiniteDifference):

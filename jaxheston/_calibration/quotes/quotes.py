@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from jaxheston._calibration.quotes.parity import Carry
-from jaxheston._calibration.quotes.volatilities import flat_prices, implied_vols
+from jaxheston._calibration.quotes.volatilities import flat_prices, forwards, implied_vols
 from jaxheston._contracts.kinds import with_signs
 from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.fields import Field, batch_shape, map_fields
-from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.market import Market, accrued
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.summary import Section, Summarised
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, common_shape, require
 
 _VOLATILITY = Range(0, 8, 0.2, open_low=True, hint="It is a decimal: 20% is 0.2.")
 _RANGES = {"price": NON_NEGATIVE, "implied_vol": _VOLATILITY, "bid": NON_NEGATIVE, "ask": NON_NEGATIVE}
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Quotes:
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Quotes(Summarised):
     """Options of one structure in one market, each with a `price` or an `implied_vol`.
 
     All arrays broadcast and are flattened. Whichever of the two is missing is filled in, and the
@@ -102,6 +103,45 @@ class Quotes:
 
     def __len__(self) -> int:
         return len(self.price)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        option, sides = self.option, {} if self.bid is None else {"bid": self.bid, "ask": self.ask}
+        terms = {"kind": np.where(option.kind > 0, "call", "put"), "strike": option.strike, "maturity": option.maturity}
+        return terms | {
+            "forward": forwards(option, self.market),
+            "price": self.price,
+            **sides,
+            "implied_vol": quoted_vols(self),
+        }
+
+    def _sections(self) -> list[Section]:
+        table, rows = self._columns(), []
+        rates = accrued(self.market.rate, table["maturity"], np) / table["maturity"]
+        for maturity in np.unique(table["maturity"]):
+            own = np.flatnonzero(table["maturity"] == maturity)
+            own = own[np.argsort(table["strike"][own])]
+            level = np.median(table["forward"][own])
+            at_the_money = np.interp(level, table["strike"][own], table["implied_vol"][own])
+            rows.append(
+                (
+                    f"{365 * maturity:.5g}",
+                    str(len(own)),
+                    f"{level:.6g}",
+                    f"{100 * np.median(rates[own]):.2f}",
+                    f"{100 * at_the_money:.2f}",
+                )
+            )
+        overview = [
+            ("spot", f"{np.median(self.market.spot):.6g}"),
+            *([] if self.date is None else [("date", str(self.date))]),
+            ("exercise", self.option.exercise if isinstance(self.option.exercise, str) else "bermudan"),
+            ("quotes used", str(len(self))),
+            *((f"dropped: {reason}", str(count)) for reason, count in self.dropped.items()),
+        ]
+        return [
+            Section(("days to expiry", "quotes", "forward", "rate, %", "at-the-money vol, %"), rows),
+            Section(("Quotes", ""), overview, [f"Warning: {warning}" for warning in self.warnings]),
+        ]
 
 
 def quoted_vols(quotes: Quotes) -> np.ndarray:

@@ -12,8 +12,9 @@ from jaxheston._calibration.problem.penalties import Penalties, Pull
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.summary import Section, Summarised
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import Model, named_values
 from jaxheston._models.leverage import Leverage
 
 QUOTE_COLUMNS = ("kind", "strike", "maturity", "forward", "price", "model_price", "bid", "ask", "vol", "model_vol")
@@ -47,8 +48,8 @@ class Recipe(NamedTuple):
         return cls(options, markets, np.concatenate(weights), loss, box, float(penalties.feller), penalties.pull)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Fit:
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(Summarised):
     """A calibrated `model`, with the `market` to price in.
 
     Attributes:
@@ -108,6 +109,40 @@ class Fit:
     def feller_ratio(self) -> float:
         """2κθ/σ², or its lowest over the pieces."""
         return float(np.nan_to_num(getattr(self.model, "feller_ratio", np.nan), nan=np.inf, posinf=np.inf))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {**self.quotes, "kind": np.where(self.quotes["kind"] > 0, "call", "put"), "residual": self.residuals}
+
+    def _sections(self) -> list[Section]:
+        maturities = self.quotes["maturity"]
+        by_expiry = [
+            (f"{365 * time:.5g}", str((maturities == time).sum()), f"{100 * rmse:.3f}")
+            for time, rmse in self.rmse_by_expiry.items()
+        ]
+        quality = [
+            ("converged", "yes" if self.converged else "no"),
+            ("RMSE, vol points", f"{100 * self.rmse_vol:.4f}"),
+            ("Feller ratio", f"{self.feller_ratio:.3g}"),
+            *([] if self.inside_spread is None else [("inside the spread", f"{self.inside_spread:.0%}")]),
+            *([] if self.mixing is None else [("mixing", f"{self.mixing:g}")]),
+            ("quotes used", str(self.quotes_used)),
+            *((f"dropped: {reason}", str(count)) for reason, count in self.quotes_dropped.items()),
+        ]
+        return [
+            Section((f"{type(self.model).__name__} parameter", "value", "standard error"), self._parameter_rows()),
+            Section(("days to expiry", "quotes", "RMSE, vol points"), by_expiry),
+            Section(("Fit", ""), quality, [f"Warning: {warning}" for warning in self.warnings]),
+        ]
+
+    def _parameter_rows(self) -> list[tuple[str, str, str]]:
+        errors = {name: f"{error:.2g}" if error else "fixed" for name, error in self.standard_errors.items()}
+        ends = {
+            f"{name}[{index}]": f" to day {365 * time:.0f}"
+            for name, pieces in self.model._pieces().items()
+            for index, time in enumerate(pieces.times)
+        }
+        values = named_values(self.model)
+        return [(name + ends.get(name, ""), f"{value:.6g}", errors.get(name, "")) for name, value in values.items()]
 
 
 def rms(values: np.ndarray) -> float:

@@ -11,7 +11,6 @@ from jaxheston._descriptions.validation import MAX_DATES
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._files.books.rows import NO_TOUCH, OK, ONE_TOUCH, Rows
-from jaxheston._models.interface import parameters_of
 
 _DATE_PATHS = {"exercise": "contract.exercise.times", "monitoring": "contract.barrier.monitoring"}
 
@@ -64,7 +63,7 @@ def _padded_dates(rows: Rows, name: str, index: np.ndarray, size: int) -> np.nda
 def _inputs(rows: Rows, index: np.ndarray, own: dict[str, Any], dates: dict[str, np.ndarray]) -> Inputs:
     values, first, market, kind = rows.values, index[0], rows.market, rows.model_kinds[index[0]]
     rates = {name: market[name] if own[name] is None else own[name] for name in ("rate", "dividend_yield")}
-    given = {name: values[name][index] for name in parameters_of(kind) if not np.isnan(values[name][first])}
+    given = {name: values[name][index] for name in rows.parameters if not np.isnan(values[name][first])}
     return prepared_inputs(
         _option(rows, index, own, dates),
         kind(**(vars(rows.model) if rows.model else {}) | given),

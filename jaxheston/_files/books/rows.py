@@ -12,7 +12,7 @@ from jaxheston._descriptions.dates import likely_mistake
 from jaxheston._descriptions.fields import declarations
 from jaxheston._descriptions.market import Curve, Market
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.validation import FINITE, MAX_DATES, YEARS, Range
+from jaxheston._descriptions.validation import MAX_DATES, YEARS, Range
 from jaxheston._files.quotes.symbols import read_kind
 from jaxheston._files.tables.cells import text
 from jaxheston._files.tables.dates import DateReader, times_to_expiry, whole_days, years_between
@@ -96,10 +96,11 @@ class Rows:
         self._check_dates()
 
     def quantities(self) -> np.ndarray:
-        """1 for each row, unless the book has a column of them."""
-        values = self._number("quantity", FINITE) if "quantity" in self._columns else np.ones(len(self.status))
-        self.reject(np.isnan(values), None, "quantity is missing")
-        return values
+        """1 for each row, unless the book has a column of them. NaN marks one that cannot be read."""
+        if "quantity" not in self._columns:
+            return np.ones(len(self.status))
+        values = self._defaults.numbers.read(self._columns["quantity"]).values
+        return np.where(np.isfinite(values), values, np.nan)
 
     def reject(self, which: np.ndarray, role: str | None, problem: str) -> None:
         for index in np.flatnonzero(which & (self.status == OK)):
@@ -245,13 +246,15 @@ class Rows:
         return (knocks_in > 0) & ~unbarred
 
     def _fill_in(self) -> None:
-        given = {"rebate": 0.0} | (vars(self.model) if self.model else {}) | dict(self.market)
+        common = {name: getattr(self.model, name, None) for name in self.parameters}
+        given = {"rebate": 0.0} | common | dict(self.market)
+        needed = {"strike", *declarations(Market), *self.parameters.keys() & parameters_of(self._defaults.kind).keys()}
         for name, values in self.values.items():
             # A blank rate is zero only if the book has no such column at all.
             default = given.get(name, 0.0 if name in ("rate", "dividend_yield") and name not in self._columns else None)
             if default is not None and not isinstance(default, Curve | Piecewise):
                 self.values[name] = np.where(np.isnan(values), default, values)
-            elif default is None and name in ("strike", *declarations(Market), *parameters_of(self._defaults.kind)):
+            elif default is None and name in needed:
                 if name not in self._columns and name != "strike":
                     option = "a market (--model FIT or --spot)" if name == "spot" else "a model (--model FIT)"
                     raise ValueError(f"The book has no {name} column, so it needs {option}.")

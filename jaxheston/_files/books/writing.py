@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxheston._files.books.pricing import Book, Chunk, Request
+from jaxheston._files.books.pricing import Book, Chunk
+from jaxheston._files.books.request import Request
 from jaxheston._files.books.rows import OK
 from jaxheston._files.tables.cells import cell_at, text
 from jaxheston._files.tables.numbers import is_number
@@ -24,6 +25,7 @@ class Tally(NamedTuple):
     first_failure: str | None
     notes: list[str]
     slopes: Any
+    totals: dict[str, float]
 
 
 def write_book(source: Source, out: str | os.PathLike[str], request: Request) -> Tally:
@@ -43,9 +45,9 @@ def write_book(source: Source, out: str | os.PathLike[str], request: Request) ->
         if str(out).lower().endswith(".parquet"):
             _write_parquet(book, counted(), temporary)
         else:
-            own = book.separator if book.separator in (";", "|") else ","
+            own = book.source.separator if book.source.separator in (";", "|") else ","
             _write_text(book, counted(), temporary, "\t" if str(out).lower().endswith(".tsv") else own)
-    return Tally(count, failed, first, book.notes, book.slopes)
+    return Tally(count, failed, first, book.source.notes, book.slopes, book.totals)
 
 
 def _write_text(book: Book, chunks: Iterator[Chunk], path: Path, separator: str) -> None:
@@ -54,7 +56,7 @@ def _write_text(book: Book, chunks: Iterator[Chunk], path: Path, separator: str)
         writer = csv.writer(file, delimiter=separator)
         writer.writerow([*map(_as_text, book.header), *book.added])
         for chunk in chunks:
-            mark = book.decimal if separator != "," else "."
+            mark = book.source.decimal if separator != "," else "."
             for cells, results, status in zip(chunk.cells, chunk.results.tolist(), chunk.status, strict=True):
                 own = [_as_text(cell if isinstance(cell, str) else text(cell)) for cell in cells]
                 own += [""] * (width - len(cells))
@@ -74,7 +76,7 @@ def _write_parquet(book: Book, chunks: Iterator[Chunk], path: Path) -> None:
         )
         for chunk in itertools.chain(chunks, [empty])
     )
-    write_parquet(path, [*names, *book.added], book.schema, columns)
+    write_parquet(path, [*names, *book.added], book.source.schema, columns)
 
 
 def _as_text(cell: Any) -> Any:

@@ -7,7 +7,8 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._files.books import pricing, writing
+from jaxheston._files.books import option_table, writing
+from jaxheston._files.books.request import Request
 from tests.support import EXOTICS, FAST, MARKET, MODEL, flat, option
 
 FOURIER = jh.Fourier()
@@ -41,7 +42,7 @@ def test_rows_have_their_own_dates_and_barrier_types():
 
 
 def test_chunks_greeks_and_errors(monkeypatch):
-    monkeypatch.setattr(pricing, "_CHUNK_ROWS", 400)
+    monkeypatch.setattr(option_table, "CHUNK_ROWS", 400)
     random, done = np.random.default_rng(0), []
     book = pd.DataFrame(
         {
@@ -79,7 +80,7 @@ def test_bad_rows_get_a_reason_and_the_rest_a_price():
 
 def write(tmp_path, content, encoding="utf-8", **options):
     (tmp_path / "book.csv").write_bytes(content.encode(encoding))
-    request = pricing.Request(model=MODEL, market=vars(MARKET), method=FOURIER, **options)
+    request = Request(model=MODEL, market=vars(MARKET), method=FOURIER, **options)
     writing.write_book(tmp_path / "book.csv", tmp_path / "out.csv", request)
     return (tmp_path / "out.csv").read_text(encoding="utf-8-sig").splitlines()
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxheston as jh
-from jaxheston._files.books.pricing import Request
+from jaxheston._files.books.request import Request
 from jaxheston._files.books.writing import write_book
 from tests.files import chains
 from tests.support import MARKET, MODEL, ROOT

@@ -1,0 +1,42 @@
+"""What is asked of a book, and what its two kinds of source hand over."""
+
+import dataclasses
+import datetime
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxheston._execution.batch import Batch
+from jaxheston._methods.method import Method
+from jaxheston._models.interface import Model
+from jaxheston._pricing.price import DEFAULT_METHOD
+
+CHUNK_ROWS = 100_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `price_book`."""
+
+    model: Model | None = None
+    market: Mapping[str, Any]  # whichever fields of a Market are given
+    method: Method = DEFAULT_METHOD
+    greeks: bool = False
+    errors: bool = False
+    slopes: bool = False  # whether to sum the positions' sensitivities to the model, in `Book.slopes`
+    date: str | datetime.date | None = None
+    columns: Mapping[str, str] | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    progress: Callable[[int], None] | None = None
+
+
+class Parsed(NamedTuple):
+    """Some rows of a book, ready to price."""
+
+    cells: list[list[Any]]
+    status: np.ndarray  # "ok", or why the row cannot be priced
+    quantities: np.ndarray
+    groups: list[tuple[np.ndarray, Batch]]  # the good rows by structure: their indices, and their contracts
