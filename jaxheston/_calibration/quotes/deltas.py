@@ -3,12 +3,13 @@
 Reference: I. Clark, Foreign Exchange Option Pricing, 2011, chapter 3.
 """
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy import optimize
+from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
 # The premium is paid in whichever of a pair's currencies comes first here.
@@ -17,8 +18,12 @@ _PREMIUM_ORDER = (
     *("CZK", "PLN", "TRY", "MXN", "JPY"),
 )
 _MAJORS = {*_PREMIUM_ORDER[:10], "JPY"}
-_LATIN_AMERICAN = {"BRL", "CLP", "COP", "MXN", "PEN", "ARS"}
-_OTHERS = "HUF RON RUB ILS ZAR CNH CNY HKD SGD KRW TWD INR IDR THB PHP MYR XAU XAG"
+_LATIN_AMERICAN = {"BRL", "CLP", "COP", "MXN", "PEN", "ARS", "UYU"}
+_OTHERS = (
+    "AED AMD AOA AZN BDT BGN BHD BOB BWP BYN CNH CNY CRC DOP DZD EGP ETB GEL GHS GTQ HKD HRK HUF IDR ILS INR IQD ISK "
+    "JMD JOD KES KRW KWD KZT LBP LKR MAD MNT MUR MYR MZN NGN OMR PHP PKR PYG QAR RON RSD RUB SAR SGD THB TND TWD TZS "
+    "UAH UGX UYU UZS VND XAF XAG XAU XOF XPD XPT ZAR ZMW"
+)
 CURRENCIES = {*_PREMIUM_ORDER, *_LATIN_AMERICAN, *_OTHERS.split()}
 
 
@@ -47,12 +52,14 @@ class Tenor(NamedTuple):
 
     years: float
     foreign_discount: float
+    carry: float  # log(F/S)
     conventions: DeltaConventions
 
     def strike(self, delta: float, vol: float) -> float:
         rules, deviation, side = self.conventions, vol * np.sqrt(self.years), np.sign(delta)
         if not delta:
-            return 0.0 if rules.atm == "forward" else deviation**2 / (-2 if rules.premium_adjusted else 2)
+            neutral = deviation**2 / (-2 if rules.premium_adjusted else 2)
+            return {"forward": 0.0, "spot": -self.carry}.get(rules.atm or "", neutral)
         in_spot = rules.delta == "spot" or (rules.delta is None and self.years < 1.03)
         size = abs(delta) / (self.foreign_discount if in_spot else 1.0)
         plain = deviation * (deviation / 2 - side * ndtri(size))
@@ -81,8 +88,8 @@ class Tenor(NamedTuple):
         """The volatility at each delta.
 
         A market strangle is a price: that of a call and a put struck at, and priced with, the one volatility
-        `atm` + fly. The smile must match it, so its own strangles are solved for, with log-volatility
-        a polynomial in delta between its points.
+        `atm` + fly. The smile must match it, so its own strangles are solved for, with the volatility
+        a monotone cubic in log-strike between its points.
         """
 
         def with_flies(own: np.ndarray) -> dict[float, float]:
@@ -91,20 +98,14 @@ class Tenor(NamedTuple):
                 side * size: atm + fly + side * reversals[size] / 2 for size, fly in pairs for side in (-1, 1)
             }
 
-        def place(k: float) -> float:
-            return ndtr(k / (atm * np.sqrt(self.years)))
-
         def misses(own: np.ndarray) -> list[float]:
-            vols = with_flies(own)
-            curve = Polynomial.fit(
-                [place(self.strike(*point)) for point in vols.items()], np.log(list(vols.values())), len(vols) - 1
-            )
+            curve = _monotone_cubic(sorted((self.strike(*point), point[1]) for point in with_flies(own).items()))
             legs = [
                 [(side, self.strike(side * size, atm + fly), atm + fly) for side in (-1, 1)]
                 for size, fly in flies.items()
             ]
             return [
-                sum(self._price(side, k, np.exp(curve(place(k)))) - self._price(side, k, vol) for side, k, vol in pair)
+                sum(self._price(side, k, curve(k)) - self._price(side, k, vol) for side, k, vol in pair)
                 / np.sqrt(self.years)
                 for pair in legs
             ]
@@ -112,7 +113,23 @@ class Tenor(NamedTuple):
         quoted = np.array(list(flies.values()))
         if self.conventions.strangle == "smile" or not flies:
             return with_flies(quoted)
-        found = optimize.root(misses, quoted, options={"factor": 0.1, "eps": 1e-8})
-        if np.abs(found.fun).max() > 1e-8:
-            raise ValueError("no smile matches its market strangles. If they are smile strangles, say strangle='smile'")
-        return with_flies(found.x)
+        # A skew makes the smile's own strangle the larger, so later tries start from higher ones.
+        skews = np.array([abs(reversals[size]) for size in flies])
+        for share in (0.0, 0.1, 0.25):
+            with contextlib.suppress(ValueError):  # a trial smile may have no strike for some delta
+                found = optimize.root(misses, quoted + share * skews, options={"factor": 0.1, "eps": 1e-8})
+                if np.abs(found.fun).max() <= 1e-8:
+                    return with_flies(found.x)
+        raise ValueError("no smile matches its market strangles. If they are smile strangles, say strangle='smile'")
+
+
+def _monotone_cubic(points: list[tuple[float, float]]) -> Callable[[float], float]:
+    """It follows a steep smile without the ripples of a polynomial or a spline, and goes straight on beyond the ends."""
+    strikes, vols = np.array(points).T
+    cubic = PchipInterpolator(strikes, vols)
+
+    def curve(k: float) -> float:
+        nearest = np.clip(k, strikes[0], strikes[-1])
+        return max(float(cubic(nearest) + (k - nearest) * cubic(nearest, 1)), 1e-4)
+
+    return curve

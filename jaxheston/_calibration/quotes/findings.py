@@ -21,11 +21,16 @@ def _span(curve: Curve) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def contradiction(carry: Carry, premium: np.ndarray | None, market: Market) -> str | None:
-    """Where parity puts a forward furthest from the market's, if that leaves a step in the smile."""
+def parity_steps(carry: Carry, premium: np.ndarray | None, market: Market) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By expiry: the market's forward, parity's, and the step in volatility between calls and puts beyond the spreads."""
     times = carry.maturities
     stated, (implied, doubts) = forward(market, times, np), carry.parity_forwards(premium, market.rate.zero_rates)
-    step = np.nan_to_num((np.abs(stated - implied) - doubts) / (0.4 * stated * np.sqrt(times)))
+    return stated, implied, np.nan_to_num((np.abs(stated - implied) - doubts) / (0.4 * stated * np.sqrt(times)))
+
+
+def contradiction(carry: Carry, premium: np.ndarray | None, market: Market) -> str | None:
+    """Where parity puts a forward furthest from the market's, if that leaves a step in the smile."""
+    times, (stated, implied, step) = carry.maturities, parity_steps(carry, premium, market)
     at = int(np.argmax(step))
     return f"{implied[at]:.6g}, not {stated[at]:.6g}, at {365 * times[at]:.0f} days" if step[at] > _STEP else None
 
@@ -50,18 +55,18 @@ def describe(carry: Carry, premium: np.ndarray | None, market: Market) -> Findin
         source = "the forward column" if carry.forwards is not None else "put-call parity"
         notes.append(f"Forwards from {source}, which gives dividend yields of {_span(market.dividend_yield)}.")
         paid = np.abs(carry.payouts(market)) / market.spot
-        if carry.spot is not None and paid[0] > 0.005 + _WILD_YIELD * carry.maturities[0] and not carry.lumpy:
+        if carry.spot is not None and paid[0] > 0.005 + _WILD_YIELD * carry.maturities[0]:
             warnings.append(
                 f"The spot {market.spot:g} is {paid[0]:.1%} from what the first forward implies. Check spot= (--spot)."
             )
     elif carry.yields is None:
         notes.append("There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield).")
-    if carry.lumpy:
-        at = np.searchsorted(carry.maturities, 1.1) - 1
+    if carry.schedule is not None and market.dividends is not None:
+        pairs = zip(market.dividends.times, market.dividends.amounts, strict=True)
         warnings.append(
-            f"The forwards show cash dividends, about {carry.payouts(market)[at]:.2g} by day "
-            f"{365 * carry.maturities[at]:.0f}. A yield stands in for them, which misprices the early exercise "
-            "of calls. Give them with dividends= (--dividend)."
+            "The forwards fall in steps, so cash dividends were estimated: "
+            f"{', '.join(f'{amount:.3g} on day {365 * time:.0f}' for time, amount in list(pairs)[:8])}. A date is known "
+            "only to lie between two expiries. Give the announced ones with dividends= (--dividend)."
         )
     if paired and carry.knows_forwards and (found := contradiction(carry, premium, market)):
         warnings.append(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxheston._calibration.quotes.dividends import Payouts, Schedule, find_schedule
 from jaxheston._calibration.quotes.rates import Rates, parity_rates, robust_slope
 from jaxheston._contracts.option import Option
 from jaxheston._descriptions.dates import falls_due
@@ -13,6 +14,7 @@ from jaxheston._descriptions.market import Curve, Dividends, Market
 
 _PAIRS_PER_EXPIRY = 12
 _MAX_ROUNDS = 8
+_LEAST_DOUBT, _STALE_SPOT = 1e-5, 5e-3  # of the spot
 _LUMP = 1.5e-3  # of the spot: a payout so far from steady is a cash dividend
 
 
@@ -55,7 +57,7 @@ class Carry:
     dividends: Dividends | None = None
     premium: np.ndarray | None = None  # of early exercise in `pairs.options`, at a flat volatility
     on_future: bool = False  # then the yield is the rate
-    lumpy: bool = False  # whether the forwards show cash dividends that were not given
+    schedule: Schedule | None = None  # of cash dividends that the forwards show, and that were not given
 
     @property
     def uses_parity(self) -> bool:
@@ -74,14 +76,15 @@ class Carry:
         return [(pairs.strike[own], difference[own], pairs.spread[own]) for own in members]
 
     def find_rates(self, premium: np.ndarray | None) -> Rates:
-        if self.rates is not None:
-            return Rates(self.rates, True)
+        return self.parity_rates(premium) if self.rates is None else Rates(self.rates, True)
+
+    def parity_rates(self, premium: np.ndarray | None, trusted: bool = True) -> Rates:
         lines = (
             robust_slope(k, -gap, spread) if len(k) >= 3 else (np.nan, np.nan)
             for k, gap, spread in self._by_expiry(premium)
         )
         slopes, errors = np.array(list(lines)).T
-        return parity_rates(self.maturities, slopes, errors, american=premium is not None, trusted=not self.lumpy)
+        return parity_rates(self.maturities, slopes, errors, american=premium is not None, trusted=trusted)
 
     def parity_forwards(self, premium: np.ndarray | None, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By expiry, with how far off each may be; NaN where there are no pairs."""
@@ -101,24 +104,39 @@ class Carry:
         """By how much the yield lowers each forward's present value."""
         return market.spot * -np.expm1(-market.dividend_yield.zero_rates * self.maturities)
 
+    def _payouts(self, premium: np.ndarray | None, rates: np.ndarray) -> Payouts:
+        """At the expiries that have pairs, from the market without any estimated dividends."""
+        market = dataclasses.replace(self, schedule=None, rates=rates).market(premium)
+        times, pairs = self.maturities, self.pairs
+        # The flat-volatility premium is itself good only to about a third.
+        each = pairs.spread / 2 + (0 if premium is None else np.nan_to_num(premium).reshape(2, -1).sum(axis=0) / 3)
+        known = np.isin(times, pairs.maturity)
+        doubts = np.array([np.median(each[pairs.maturity == time]) for time in times[known]]) / market.spot
+        return Payouts(times[known], self.payouts(market)[known] / market.spot, doubts + _LEAST_DOUBT)
+
     def shows_cash_dividends(self, premium: np.ndarray | None) -> bool:
         """Whether the payouts that parity finds come in steps, and not at a steady rate."""
-        if self.dividends is not None or self.knows_forwards or self.spot is None or len(self.maturities) < 2:
+        if self.dividends is not None or self.knows_forwards or self.spot is None or self.on_future:
             return False
-        market = self.market(premium)
-        # The flat-volatility premium of the puts is itself good only to about a third.
-        times, pairs = self.maturities, self.pairs
-        each = pairs.spread / 2 + (0 if premium is None else np.nan_to_num(premium).reshape(2, -1)[1] / 3)
-        doubts = np.array([np.median(each[own]) if (own := pairs.maturity == time).any() else np.nan for time in times])
-        paid, known = self.payouts(market), np.isfinite(doubts) & (times < 1.1)
-        if known.sum() < 2:
+        payouts = self._payouts(premium, self.find_rates(premium).zero_rates)
+        times, paid, doubts = (column[payouts.maturities < 1.1] for column in payouts)
+        if len(times) < 2 or not paid[-1] > 0:
             return False
-        steady = times * np.median((paid / times)[known][-3:])
-        return bool(paid[known][-1] > 0 and (np.abs(paid - steady) > doubts + _LUMP * market.spot)[known].any())
+        steady = times * np.median((paid / times)[-3:])
+        # A spot that was taken a little earlier than the quotes moves all payouts alike, and is no dividend.
+        is_level = np.ptp(paid) < 2 * doubts.max() and paid[0] < _STALE_SPOT
+        return bool((np.abs(paid - steady) > doubts + _LUMP).any() and not is_level)
+
+    def find_schedule(self, premium: np.ndarray | None) -> Schedule | None:
+        return find_schedule(self._payouts(premium, self.find_rates(premium).zero_rates))
 
     def market(self, premium: np.ndarray | None = None) -> Market:
         """The market that fits best, once `premium` is taken off the prices of `pairs.options`."""
         times, rates, forwards = self.maturities, self.find_rates(premium).zero_rates, self.forwards
+        if self.schedule is not None:
+            size = self.schedule.size(self._payouts(premium, rates))
+            estimated = Dividends(times=self.schedule.times, amounts=size * self.spot * self.schedule.shares)
+            return dataclasses.replace(self, schedule=None, rates=rates, dividends=estimated).market(premium)
         if len(self.pairs.strike) and not self.knows_forwards:
             forwards = self.parity_forwards(premium, rates)[0]
         stated = rates if self.on_future and self.yields is None else self.yields

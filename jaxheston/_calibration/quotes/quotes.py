@@ -29,7 +29,8 @@ class Quotes(Summarised):
     price defaults to the middle of `bid` and `ask`. Barriers and digitals have no implied volatility.
 
     `read_quotes` also sets `date`, `notes` (everything it inferred), `warnings` (what it had to guess),
-    `dropped` (a count per reason) and `table` (a DataFrame of every quote in the source, with its line and its status).
+    `dropped` (a count per reason), `columns` (the header that each role was read from) and `table` (a DataFrame of
+    every quote in the source, with its line and its status).
     """
 
     option: Option
@@ -43,6 +44,7 @@ class Quotes(Summarised):
     warnings: tuple[str, ...] = ()
     dropped: Mapping[str, int] = dataclasses.field(default_factory=dict)
     table: Any = dataclasses.field(default=None, repr=False)
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     _carry: Carry | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:

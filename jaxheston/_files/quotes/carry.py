@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxheston._calibration.quotes import volatilities
-from jaxheston._calibration.quotes.findings import contradiction
+from jaxheston._calibration.quotes.findings import contradiction, parity_steps
 from jaxheston._calibration.quotes.parity import Carry, Pairs, settled_premium
 from jaxheston._descriptions.market import Curve, Dividends
 from jaxheston._files.quotes.chain import Chain
+
+_ORDINARY_GAP = 0.02  # how far a spot may move between two downloads
 
 
 class Given(NamedTuple):
@@ -23,20 +25,54 @@ class Given(NamedTuple):
 
 def find_carry(chain: Chain, given: Given, in_vols: bool, exercise: str) -> Carry:
     """An option outranks the columns, and parity outranks a column of forwards or yields that it contradicts."""
-    carry = _as_stated(chain, given, in_vols)
+    carry = _without_stale_spot(chain, _as_stated(chain, given, in_vols))
     if exercise == "american" and len(carry.pairs.strike):
         carry = _with_flat_premium(carry)
     if given.dividend_yield is None and carry.knows_forwards and not carry.on_future:
-        found = contradiction(carry, carry.premium, carry.market(carry.premium))
-        if found:
-            chain.warnings.append(
-                f"The file's own forwards or yields were not used: put-call parity gives a forward of {found}."
-            )
-            carry = dataclasses.replace(carry, forwards=None, yields=None)
-            carry = carry if carry.premium is None else _with_flat_premium(carry)
+        carry = _without_contradicted_forwards(chain, carry)
     if exercise == "american" and carry.shows_cash_dividends(carry.premium):
-        carry = _with_flat_premium(dataclasses.replace(carry, lumpy=True))
+        carry = _with_estimated_dividends(carry)
     return carry
+
+
+def _with_estimated_dividends(carry: Carry) -> Carry:
+    """Parity's rate is far off while the dividends are missing. So their dates are found at an ordinary rate first."""
+    ordinary = carry.parity_rates(carry.premium, trusted=False).zero_rates if carry.rates is None else carry.rates
+    guess = _with_flat_premium(dataclasses.replace(carry, rates=ordinary))
+    for _ in range(2):  # the calls' premium depends on the dates, and they on it
+        guess = _with_flat_premium(dataclasses.replace(guess, schedule=guess.find_schedule(guess.premium)))
+    return _with_flat_premium(dataclasses.replace(guess, rates=carry.rates))
+
+
+def _without_stale_spot(chain: Chain, carry: Carry) -> Carry:
+    """No yield explains even a small gap between the spot and a forward that is a day away."""
+    if carry.spot is None or carry.knows_forwards or not len(carry.pairs.strike):
+        return carry
+    forwards = carry.parity_forwards(None, carry.find_rates(None).zero_rates)[0]
+    gaps = np.abs(np.log(forwards / carry.spot))
+    if not (too_fast := gaps > 0.9 * carry.maturities).any() or gaps[too_fast].max() > _ORDINARY_GAP:
+        return carry
+    chain.notes.append(
+        f"The spot {carry.spot:g} was not taken at the same moment as the quotes, whose first forward is "
+        f"{forwards[too_fast][0]:.6g}."
+    )
+    return dataclasses.replace(carry, spot=None)
+
+
+def _without_contradicted_forwards(chain: Chain, carry: Carry) -> Carry:
+    """A stated forward stands wherever it lies within the spreads of parity."""
+    market = carry.market(carry.premium)
+    if not (found := contradiction(carry, carry.premium, market)):
+        return carry
+    stated, implied, steps = parity_steps(carry, carry.premium, market)
+    if carry.forwards is None or carry.premium is not None or (steps > 0)[np.isfinite(implied)].all():
+        carry = dataclasses.replace(carry, forwards=None, yields=None)
+    else:
+        carry = dataclasses.replace(carry, forwards=np.where(steps > 0, implied, stated))
+    chain.warnings.append(
+        f"The file's own forwards or yields were not used where put-call parity contradicts them: it gives a forward of {found}."
+    )
+    return carry if carry.premium is None else _with_flat_premium(carry)
 
 
 def _as_stated(chain: Chain, given: Given, in_vols: bool) -> Carry:

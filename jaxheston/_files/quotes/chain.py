@@ -21,6 +21,7 @@ _NUMERIC_ROLES = (
     *("strike", "moneyness", "level", "years", "days"),
     *("spot", "underlying_price", "forward", "future", "rate", "dividend_yield", "discount"),
     *("bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol"),
+    *("spot_bid", "spot_ask", "traded"),
 )
 USED = "used"
 _REMEDIES = {
@@ -47,6 +48,8 @@ class Chain:
     venue: Venue = UNKNOWN
     date: np.datetime64 | None = None
     on_future: bool = False
+    rates: tuple[float, float] | None = None  # as stated, and by put-call parity
+    quoted_in: tuple[str, ...] = ()  # the roles of the columns that are fitted
     undiscounted: bool = False  # whether prices are still to be multiplied by the discount factor
 
     @property
@@ -72,6 +75,9 @@ class Chain:
             counts = ", ".join(f"{count} {why}" for why, count in self.frame.status.value_counts().items())
             raise ValueError(f"No usable quotes are left in {self.name}: {counts}. {_REMEDIES.get(reason, '')}".strip())
 
+    def copy(self) -> "Chain":
+        return dataclasses.replace(self, frame=self.frame.copy(), notes=[*self.notes], warnings=[*self.warnings])
+
     def keep_only(self, which: Any) -> None:
         self.frame = self.frame[which].reset_index(drop=True)
 
@@ -92,7 +98,7 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
     if "time" in columns and "date" not in columns and simplified(cells.headers["time"]) == "time":
         columns.setdefault("last_trade", columns.pop("time"))  # that is what quote pages mean by it
     cells.need("kind", "strike", "moneyness", "expiry", "years", "days", "date")
-    numbers.learn(cell for role in _NUMERIC_ROLES for cell in columns.get(role, ()))
+    numbers.learn(cell for role in _NUMERIC_ROLES if role != "traded" for cell in columns.get(role, ()))
     dates.learn(
         cell
         for column in (*(columns.get(r, ()) for r in ("expiry", "date", "time", "last_trade")), *cells.titles)
@@ -108,6 +114,10 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         values, bad, percent = numbers.read(columns[role])
         frame[role] = _as_decimals(chain, role, np.where(np.isfinite(values), values, np.nan), percent)
         unreadable |= bad & (role in ("spot", "forward", "rate", "dividend_yield", "discount"))
+    levels = ["spot", "underlying_price", "future", "spot_bid", "spot_ask"]
+    frame[levels] = frame[levels].where(frame[levels] > 0)  # a zero stands for a missing value
+    if frame.spot.isna().all() and frame.underlying_price.isna().all():
+        frame["spot"] = (frame.spot_bid + frame.spot_ask) / 2
     frame["kind"] = [read_kind(cell) for cell in columns.get("kind", blank)]
     frame["style"] = [text(cell)[:1].lower() for cell in columns.get("exercise", blank)]
     for role in ("adjusted", "size", "morning"):

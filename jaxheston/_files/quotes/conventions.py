@@ -120,6 +120,7 @@ def choose_values(chain: Chain, spot: float | None) -> bool:
     if roles is None:
         raise ValueError(f"{chain.name} has no readable prices or volatilities.")
     chain.cells.need(*roles)
+    chain.quoted_in = roles
     if len(roles) == 2:
         frame["bid"], frame["ask"] = frame[roles[0]], frame[roles[1]]
         frame["price"] = (frame.bid + frame.ask) / 2

@@ -2,42 +2,32 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxheston._calibration.quotes.deltas import CURRENCIES, DeltaConventions, Tenor
-from jaxheston._descriptions.market import Market, accrued, forward
+from jaxheston._calibration.quotes.deltas import DeltaConventions, Tenor
+from jaxheston._descriptions.market import Market, accrued, carry, forward
 from jaxheston._files.quotes.chain import Chain
+from jaxheston._files.quotes.delta_headers import SIDES, Column, Pillar, looks_like_a_pillar, pair_in, read_pillar
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells
-from jaxheston._files.tables.cells import Row, cell_at, is_blank, text
+from jaxheston._files.tables.cells import Row, cell_at, is_blank, listed, text
 from jaxheston._files.tables.dates import is_date, tenor_years
 from jaxheston._files.tables.headers import CONTRACT_NAMES, MARKET_NAMES, PERCENT, Vocabulary, simplified
-from jaxheston._files.tables.numbers import NumberReader, is_number
+from jaxheston._files.tables.numbers import NumberReader
 
 _NAMES = {
     **{role: CONTRACT_NAMES[role] for role in ("expiry", "years", "days", "date")},
     "spot": MARKET_NAMES["spot"] + " spotrate fxspot spotref",
     "forward": "forward fwd forwardrate fwdrate outright",
-    "rate": "rate domesticrate domestic rd rdom domrate termrate quoterate",
-    "dividend_yield": "dividendyield foreignrate foreign rf rfor forrate baserate q",
+    "rate": "rate domesticrate domestic rd rdom domrate termrate quoterate ratedomestic",
+    "dividend_yield": "dividendyield foreignrate foreign rf rfor forrate baserate rateforeign q",
     "underlying": "pair currencypair ccypair underlying symbol ticker",
 }
-_STRUCTURES = {"rr": "rr riskreversal", "bf": "bf fly butterfly str strangle ms", "call": "c call", "put": "p put"}
-_STRUCTURE_OF = {word: name for name, words in _STRUCTURES.items() for word in words.split()}
-_WORD = "|".join(sorted(_STRUCTURE_OF, key=len, reverse=True))
-_PILLAR = re.compile(
-    rf"(bid|ask|offer|mid)?(?:vol)?(?:(atm(?:f|s|dns)?|dns)|(\d\d?)(?:d|delta)?({_WORD})|({_WORD})(\d\d?)(?:d|delta)?)"
-    rf"(?:{'|'.join(CURRENCIES).lower()})?(?:vol|iv)?(?:pct)?(bid|ask|offer|mid)?"
-)
-_SIDES = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid", "spread": "spread"}
-
-
-class Column(NamedTuple):
-    structure: str  # "atm", or a key of _STRUCTURES
-    delta: float
-    side: str
+_LOWEST_IN_PERCENT = 0.25  # under a header that says percent, lower volatilities are a spreadsheet's decimals
+_DECIMAL_RATES = (-0.015, 0.15)  # beside volatilities in percent, only rates in this range may be decimals
+_PEGGED = ("USDHKD", "USDSAR", "USDAED", "USDQAR", "USDOMR", "USDBHD", "EURDKK", "EURBGN")
 
 
 class DeltaTable(NamedTuple):
@@ -45,26 +35,16 @@ class DeltaTable(NamedTuple):
 
     cells: Cells
     columns: dict[Column, list[Any]]  # with a cell for each tenor
+    reversed_columns: set[Column]  # risk reversals on the pair's second currency
     deltas: list[float]
     pair: str | None
+    atm: str | None  # as its header says
+    in_percent: bool  # the volatilities that have no percent sign of their own
+    warnings: list[str]
 
 
-def _column(cell: Any, below: Any) -> Column | None:
-    if not (found := _PILLAR.fullmatch(simplified(re.sub(r"\.\d+$", "", text(cell))))):
-        return None
-    side = _SIDES.get(found[1] or found[7] or simplified(re.sub(r"\.\d+$", "", text(below))), "mid")
-    if found[2]:
-        return Column("atm", 0.0, side)
-    return Column(_STRUCTURE_OF[found[4] or found[5]], int(found[3] or found[6]) / 100, side)
-
-
-def _pair_in(words: str) -> str | None:
-    pairs = (found[0] + found[1] for found in re.findall(r"(?=(?<![A-Z])([A-Z]{3})[/_ -]?([A-Z]{3}))", words.upper()))
-    return next((pair for pair in pairs if pair[:3] in CURRENCIES and pair[3:] in CURRENCIES), None)
-
-
-def delta_table(rows: list[Row], name: str, own: Mapping[str, str] | None) -> DeltaTable | None:
-    """`name` may hold the pair. Tenors run down, or across."""
+def delta_table(rows: list[Row], underlying: str | None, name: str, own: Mapping[str, str] | None) -> DeltaTable | None:
+    """`underlying` or the file's `name` may give the pair. Tenors run down, or across."""
     for position, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]):
         titles = [cells for _, cells in rows[:position]]
         turned = [
@@ -73,39 +53,100 @@ def delta_table(rows: list[Row], name: str, own: Mapping[str, str] | None) -> De
         ]
         if any(simplified(cell).startswith("strike") for cell in cells):
             return None
-        for table in (
-            (rows[position:], turned) if sum(tenor_years(cell) > 0 for cell in cells[1:]) > 1 else (rows[position:],)
-        ):
-            if any((column := _column(cell, None)) and column.delta for cell in table[0][1]):
-                return _by_tenor(
-                    table,
-                    titles,
-                    _pair_in(" ".join([name, *map(text, itertools.chain(*titles, *(c for _, c in table[:3])))])),
-                    own,
-                )
+        runs_across = sum(tenor_years(cell) > 0 for cell in cells[1:]) > 1
+        for table in (rows[position:], turned) if runs_across else (rows[position:],):
+            if any((pillar := read_pillar(cell)) and pillar.column.delta for cell in table[0][1]):
+                words = itertools.chain(*titles, *(cells for _, cells in table[:3]))
+                pair = _named_pair(underlying) or pair_in(" ".join([name, *map(text, words)]))
+                return _by_tenor(table, titles, pair, own)
     return None
 
 
-def _by_tenor(rows: list[Row], titles: list[list[Any]], pair: str | None, own: Mapping[str, str] | None) -> DeltaTable:
+def _named_pair(name: str | None) -> str | None:
+    """Any six letters that the user or a column gives as the pair."""
+    found = re.fullmatch(r"([A-Z]{3})[/_ -]?([A-Z]{3})", (name or "").strip().upper())
+    return found[1] + found[2] if found else pair_in(name or "")
+
+
+def _header_and_body(rows: list[Row]) -> tuple[list[Any], list[Any], list[Row]]:
+    """The names, the sides in a second row if there is one, and the tenors' rows."""
     names, below, body = list(rows[0][1]), [], rows[1:]
-    if body and any(simplified(cell) in _SIDES for cell in body[0][1]):
+    if body and any(simplified(cell) in SIDES for cell in body[0][1]):
         below, body = body[0][1], body[1:]
         names += [None] * (len(below) - len(names))
         for index in range(1, len(names)):  # a merged header stands over its first column only
-            merged = is_blank(names[index]) and simplified(cell_at(below, index)) in _SIDES
+            merged = is_blank(names[index]) and simplified(cell_at(below, index)) in SIDES
             names[index] = names[index - 1] if merged else names[index]
+    return names, below, body
+
+
+def _place_pillars(pillars: dict[int, Pillar], pair: str | None) -> tuple[dict[Column, int], set[Column], list[str]]:
+    """Each column's index, the risk reversals that change sign, and warnings. A yen call is a dollar put."""
+    places, reversed_columns, warnings = dict[Column, int](), set[Column](), list[str]()
+    for index, (column, currency, _, _) in pillars.items():
+        if currency and pair is None:
+            warnings = [
+                f"The pair is not named, so {currency} was taken for its first currency. Give underlying= (--underlying)."
+            ]
+        elif currency and currency not in (pair or "")[:3] + " " + (pair or "")[3:]:
+            raise ValueError(
+                f"A header names {currency}, which is not in the pair {pair}. Give underlying= (--underlying)."
+            )
+        elif currency and currency == (pair or "")[3:]:
+            column = column._replace(structure={"call": "put", "put": "call"}.get(column.structure, column.structure))
+            reversed_columns |= {column} if column.structure == "rr" and column.side != "spread" else set()
+        places.setdefault(column, index)
+    return places, reversed_columns, warnings
+
+
+def _bare_numbers(cells: Iterable[Any]) -> np.ndarray:
+    """Those without a percent sign. A cell may hold a bid and an ask."""
+    parts = [part for cell in cells for part in text(cell).split("/")]
+    reader = NumberReader()
+    reader.learn(parts)
+    read = reader.read(parts)
+    return read.values[~read.percent & np.isfinite(read.values)]
+
+
+def _units(vols: np.ndarray, rates: np.ndarray, marked: bool, pair: str | None) -> tuple[bool, bool, list[str]]:
+    """Whether the volatilities are in percent, whether the rates are, and warnings. One decision serves the table."""
+    level, high_rates = np.median(vols) if len(vols) else np.inf, bool((np.abs(rates) > 0.9).any())
+    hinted = marked or high_rates or pair in _PEGGED
+    if not (level > 1 or (hinted and level > _LOWEST_IN_PERCENT)):
+        doubt = [
+            f"Volatilities of about {level:g} were read as {level:.0%}. If they are in percent, put (%) in a header."
+        ]
+        return False, high_rates, doubt * bool(level > 0.6)
+    if not rates.any() or not ((rates > _DECIMAL_RATES[0]) & (rates <= _DECIMAL_RATES[1])).all():
+        return True, True, []
+    doubt = [
+        f"The volatilities are in percent, but rates of up to {rates.max():g} were read as {rates.max():.2%}. If they "
+        "are in percent too, put (%) in their headers, or give rate= and dividend_yield= (--rate, --dividend-yield)."
+    ]
+    return True, False, doubt
+
+
+def _by_tenor(rows: list[Row], titles: list[list[Any]], pair: str | None, own: Mapping[str, str] | None) -> DeltaTable:
+    names, below, body = _header_and_body(rows)
     known = dict(_NAMES)
     for role, currency in (("dividend_yield", (pair or "")[:3].lower()), ("rate", (pair or "")[3:].lower())):
         known[role] += f" {currency}rate rate{currency} r{currency}" * bool(currency)
-    vocabulary, places, roles = Vocabulary(known, own), dict[Column, int](), dict[str, int]()
+    vocabulary, roles = Vocabulary(known, own), dict[str, int]()
     headers = [
         vocabulary.recognise(name) or vocabulary.recognise(cell_at(below, index)) for index, name in enumerate(names)
     ]
-    for index, (name, header) in enumerate(zip(names, headers, strict=True)):
-        if column := _column(name, cell_at(below, index)):
-            places.setdefault(column, index)
-        elif header:
+    pillars = {
+        index: pillar for index, name in enumerate(names) if (pillar := read_pillar(name, cell_at(below, index)))
+    }
+    places, reversed_columns, warnings = _place_pillars(pillars, pair)
+    for index, header in enumerate(headers):
+        if header and index not in pillars:
             roles.setdefault(header.role, index)
+    unread = [text(name) for index, name in enumerate(names) if index not in (*places.values(), *roles.values())]
+    if skipped := [repr(name) for name in unread if looks_like_a_pillar(name)]:
+        warnings.append(
+            f"The column {listed(skipped)} was not read. Write headers such as ATM, 25D RR or 25D Call Bid."
+        )
     if not roles.keys() & {"expiry", "years", "days"}:
         first = [cell_at(cells, 0) for _, cells in body]
         if not any(tenor_years(cell) > 0 or is_date(cell) for cell in first):
@@ -127,13 +168,20 @@ def _by_tenor(rows: list[Row], titles: list[list[Any]], pair: str | None, own: M
     deltas = sorted(signed, key=lambda delta: (np.sign(delta), -delta))
     columns = {role: [cell_at(cells, index) for _, cells in body for _ in deltas] for role, index in roles.items()}
     units = {role: unit for role, index in roles.items() if (header := headers[index]) and (unit := header.unit)}
-    rates = [role for role in ("rate", "dividend_yield") if role in roles]
-    if any(
-        is_number(cell) and abs(NumberReader().read([cell]).values[0]) > 0.5
-        for role in rates
-        for cell in set(columns[role])
-    ):
-        units |= dict.fromkeys(rates, PERCENT)  # if one rate is in percent, so is the other, however low
+    by_column = {column: [cell_at(row, index) for _, row in body] for column, index in places.items()}
+    outright = (
+        cells for column, cells in by_column.items() if column.structure not in ("rr", "bf") and column.side != "spread"
+    )
+    bare_rates = [role for role in ("rate", "dividend_yield") if role in roles and role not in units]
+    in_percent, rates_in_percent, doubts = _units(
+        _bare_numbers(itertools.chain(*outright)),
+        _bare_numbers(cell for role in bare_rates for cell in columns[role]),
+        any(pillar.in_percent for pillar in pillars.values()),
+        pair,
+    )
+    if PERCENT in (units.get("rate"), units.get("dividend_yield")):  # if one rate is in percent, so is the other
+        rates_in_percent, doubts = True, doubts * (not in_percent)
+    units |= dict.fromkeys(bare_rates, PERCENT if rates_in_percent else 1.0)
     cells = Cells(
         layout="currency volatilities by delta",
         columns=columns | {"strike": [1.0] * (len(body) * len(deltas))},
@@ -143,10 +191,16 @@ def _by_tenor(rows: list[Row], titles: list[list[Any]], pair: str | None, own: M
         titles=titles,
         units=units,
         labels={"pair": ("underlying", columns["underlying"])} if "underlying" in columns else {},
+        unread=unread,
     )
-    return DeltaTable(
-        cells, {column: [cell_at(row, index) for _, row in body] for column, index in places.items()}, deltas, pair
-    )
+    cells.headers |= {_role_of(column): text(names[index]) for column, index in places.items()}
+    atm = next((pillars[index].atm for column, index in places.items() if column.structure == "atm"), None)
+    return DeltaTable(cells, by_column, reversed_columns, deltas, pair, atm, in_percent, warnings + doubts)
+
+
+def _role_of(column: Column) -> str:
+    name = f"{100 * column.delta:.0f}-delta {column.structure}" if column.delta else "at the money"
+    return name if column.side == "mid" else f"{name}, {column.side}"
 
 
 def _quotes(table: DeltaTable, numbers: NumberReader) -> dict[tuple[str, float], np.ndarray]:
@@ -159,18 +213,16 @@ def _quotes(table: DeltaTable, numbers: NumberReader) -> dict[tuple[str, float],
                 columns[column._replace(side=side)] = [text(cell).split("/")[part] for cell in cells]
     numbers.learn(itertools.chain(*columns.values()))
     read = {column: numbers.read(cells) for column, cells in columns.items()}
-    levels = np.concatenate(
-        [found.values[~found.percent] for column, found in read.items() if column.structure not in ("rr", "bf")]
-    )
-    scale = PERCENT if not np.isfinite(levels).any() or np.nanmedian(levels) > 1 else 1.0
+    scale = PERCENT if table.in_percent else 1.0
     values = {column: np.where(found.percent, found.values, scale * found.values) for column, found in read.items()}
     quotes, missing = {}, np.full(len(table.cells.lines) // len(table.deltas), np.nan)
     for structure, delta, _ in values:
         bid, ask, mid, spread = (
             values.get(Column(structure, delta, side), missing) for side in ("bid", "ask", "mid", "spread")
         )
+        sign = -1 if any(column[:2] == (structure, delta) for column in table.reversed_columns) else 1
         quotes[structure, delta] = np.stack(
-            [np.where(np.isnan(mid), (bid + ask) / 2, mid), np.fmax(spread, np.abs(ask - bid)) / 2]
+            [sign * np.where(np.isnan(mid), (bid + ask) / 2, mid), np.fmax(spread, np.abs(ask - bid)) / 2]
         )
     return quotes
 
@@ -180,15 +232,17 @@ def place_strikes(
 ) -> None:
     """Fill in the strikes and the volatilities."""
     frame, quotes = chain.frame, _quotes(table, numbers)
-    pair = _pair_in(chain.live.underlying.max()) or table.pair
-    conventions = given.for_pair(pair or "EURUSD")
+    pair = _named_pair(chain.live.underlying.max()) or table.pair
+    chain.warnings += table.warnings
+    conventions = given._replace(atm=given.atm or table.atm).for_pair(pair or "EURUSD")
     _note(chain, pair, conventions, any(structure == "bf" for structure, _ in quotes))
     for row, entries in chain.live.groupby(chain.live.entry // len(table.deltas)):
         years, own = (
             float(entries.maturity.iloc[0]),
             {key: pair[:, row] for key, pair in quotes.items() if np.isfinite(pair[0, row])},
         )
-        tenor = Tenor(years, float(np.exp(-accrued(market.dividend_yield, years, np))), conventions)
+        foreign_discount = float(np.exp(-accrued(market.dividend_yield, years, np)))
+        tenor = Tenor(years, foreign_discount, float(carry(market, years, np)), conventions)
         sizes = [delta for structure, delta in own if structure == "rr" and {("bf", delta), ("atm", 0.0)} <= own.keys()]
         # A wing is dealt as at the money, plus the butterfly, plus half the risk reversal.
         margins = {

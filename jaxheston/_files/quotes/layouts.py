@@ -6,12 +6,17 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from jaxheston._files.tables.cells import Row, cell_at, text
+import numpy as np
+
+from jaxheston._files.tables.cells import Row, cell_at, is_blank, text
+from jaxheston._files.tables.dates import DateReader
 from jaxheston._files.tables.headers import SIDED_ROLES, Header, Vocabulary, side_of, simplified
+from jaxheston._files.tables.numbers import is_number
 
 HEADER_SEARCH_ROWS = 60
 _VALUE_ROLES = {"bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol"}
 _LABEL_ROLES = ("underlying", "root", "symbol")  # only their contents tell which of these columns names what
+_DATE_IN_TITLE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]\w{1,9}[-/. ]\d{2,4}|[A-Z][a-z]{2,8} \d\d?,? \d{4}")
 
 # (the rows under the header, the index of each role's column) -> the rows to read
 Narrow: TypeAlias = Callable[[list[Row], dict[str, int]], list[Row]]
@@ -32,6 +37,8 @@ class Cells:
     clashes: set[str] = dataclasses.field(default_factory=set)  # roles with two different columns of one name
     labels: dict[str, tuple[str, list[Any]]] = dataclasses.field(default_factory=dict)  # by header: role and cells
 
+    unread: list[str] = dataclasses.field(default_factory=list)  # headers that were not recognised
+
     def need(self, *roles: str) -> None:
         for role in self.clashes.intersection(roles):
             raise ValueError(f"Two different columns are both called {self.headers[role]!r}. Rename or remove one.")
@@ -40,11 +47,66 @@ class Cells:
 def long_or_paired(rows: list[Row], vocabulary: Vocabulary, narrow: Narrow) -> Cells | None:
     """A table with a header row, and a quote or a call and a put on each line."""
     for position, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]):
+        cells = _with_names_from_above(cells, rows[position - 1][1] if position else [], vocabulary)
         headers = _recognised(cells, vocabulary)
         roles = {header.role for header in headers.values()}
-        if roles & _VALUE_ROLES and roles & {"strike", "moneyness", "symbol"}:
+        if (
+            roles & _VALUE_ROLES
+            and roles & {"strike", "moneyness", "symbol"}
+            and not _names_sides(rows, position, vocabulary)
+        ):
+            rows = [*rows[:position], (rows[position][0], cells), *rows[position + 1 :]]
+            headers = _without_listing_times(headers, cells, rows[position + 1 :])
+            if not roles & {"expiry", "years", "days"} and (dated := _with_expiry_titles(rows, position)):
+                rows, headers = dated, headers | {len(cells): Header("expiry", 0)}
             return _unpivot(rows, position, headers, narrow)
     return None
+
+
+def _names_sides(rows: list[Row], position: int, vocabulary: Vocabulary) -> bool:
+    """Whether the row only says which side is calls and which puts, above the names of their prices."""
+
+    def names_values(row: list[Row]) -> bool:
+        return any(
+            (header := vocabulary.recognise(cell)) and header.role in _VALUE_ROLES for _, cells in row for cell in cells
+        )
+
+    return not names_values(rows[position : position + 1]) and names_values(rows[position + 1 : position + 2])
+
+
+def _with_names_from_above(cells: list[Any], above: list[Any], vocabulary: Vocabulary) -> list[Any]:
+    """In a header of two rows, the strike between the calls and the puts often has its name in the upper."""
+    for index, name in enumerate(above[: len(cells)]):
+        header = vocabulary.recognise(name) if is_blank(cells[index]) else None
+        if header and header.role == "strike":
+            return [*cells[:index], name, *cells[index + 1 :]]
+    return cells
+
+
+def _without_listing_times(headers: dict[int, Header], names: list[Any], body: list[Row]) -> dict[int, Header]:
+    """Deribit's creation time is that of the quote in one download, and that of the contract's listing in another."""
+    stamps = [index for index in headers if simplified(names[index]) == "creationtimestamp"]
+    symbols = [index for index, header in headers.items() if header.role == "symbol"]
+    if not (stamps and symbols) or len({cell_at(cells, symbols[0]) for _, cells in body}) < len(body):
+        return headers
+    times = DateReader().read([cell_at(cells, stamps[0]) for _, cells in body])
+    times = times[~np.isnat(times)]
+    spread_out = len(times) and np.ptp(times) >= np.timedelta64(1, "D")
+    return {index: header for index, header in headers.items() if not (spread_out and index in stamps)}
+
+
+def _with_expiry_titles(rows: list[Row], position: int) -> list[Row] | None:
+    """If each expiry has a title above its quotes, the same rows with that date as one more column."""
+    (line, names), body, expiry = rows[position], [], None
+    for number, cells in rows[position + 1 :]:
+        written = [text(cell) for cell in cells if text(cell)]
+        if len(written) == 1 and not is_number(written[0]) and (found := _DATE_IN_TITLE.search(written[0])):
+            expiry = found[0]
+        elif expiry is None:
+            return None
+        else:
+            body.append((number, [*(cell_at(cells, index) for index in range(len(names))), expiry]))
+    return [*rows[:position], (line, [*names, "the titles"]), *body] if body else None
 
 
 def _recognised(cells: list[Any], vocabulary: Vocabulary) -> dict[int, Header]:
@@ -119,4 +181,5 @@ def _unpivot(rows: list[Row], position: int, headers: dict[int, Header], narrow:
         units={role: unit for (role, _), index in chosen.items() if (unit := headers[index].unit) is not None},
         clashes=clashes,
         labels=labels,
+        unread=[name for index, name in enumerate(spelled) if name and index not in headers],
     )

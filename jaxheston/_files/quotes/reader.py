@@ -15,7 +15,7 @@ from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._execution.devices import on_host
-from jaxheston._files.quotes import conventions, currency, selection
+from jaxheston._files.quotes import checks, conventions, currency, selection
 from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import typed_chain
 from jaxheston._files.quotes.exercise import find_exercise
@@ -38,7 +38,7 @@ _CHOICES = {
     "exercise": ("european", "american"),
     "kind": ("call", "put"),
     "delta": ("spot", "forward"),
-    "atm": ("delta-neutral", "forward"),
+    "atm": ("delta-neutral", "forward", "spot"),
     "strangle": ("market", "smile"),
 }
 
@@ -73,7 +73,7 @@ def read_quotes(
     `dayfirst` and `decimal` settle ambiguous dates and numbers.
 
     For a currency table, `rate` is the domestic rate and `dividend_yield` the foreign. `delta` is "spot" or "forward",
-    `atm` "delta-neutral" or "forward", and `strangle` "market" or "smile". By default they and `premium_adjusted` are
+    `atm` "delta-neutral", "forward" or "spot", and `strangle` "market" or "smile". By default they and `premium_adjusted` are
     the usual choice for the pair, which `underlying` can name.
 
     The result's `notes` list everything that was inferred, and its `table` what became of each row.
@@ -90,7 +90,7 @@ def read_quotes(
         return selection.rows_of_one_day(table.name, rows, places["date"], today, dates) if "date" in places else rows
 
     rows = _all_rows(table)
-    by_delta = currency.delta_table(rows, f"{underlying or ''} {table.name}", columns)
+    by_delta = currency.delta_table(rows, underlying, table.name, columns)
     if by_delta is None and any(rule is not None for rule in rules):
         raise ValueError(
             f"delta=, premium_adjusted=, atm= and strangle= apply to tables by delta, and {table.name} is none."
@@ -114,8 +114,12 @@ def read_quotes(
         filters = Filters(min_days=None) if filters is _DEFAULT_FILTERS else filters  # overnight is a liquid tenor
     in_vols = conventions.choose_values(chain, given.spot)
     exercise = find_exercise(chain, exercise, given.spot, in_vols)
+    checks.compare_days(chain)
+    checks.name_unread_columns(chain)
     with on_host():
-        return build_quotes(chain, given, exercise, in_vols, filters)
+        return checks.reconciled(
+            chain, rate is not None, lambda own: build_quotes(own, given, exercise, in_vols, filters)
+        )
 
 
 def _checked_market(

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxheston._files.quotes.chain import Chain
 from jaxheston._files.quotes.symbols import bare_ticker
 from jaxheston._files.quotes.tickers import is_adjusted, is_future
-from jaxheston._files.quotes.venues import SAME_UNDERLYING, UNKNOWN, VOLATILITY_INDICES, recognise
+from jaxheston._files.quotes.venues import EUROPEAN_INDICES, SAME_UNDERLYING, UNKNOWN, VOLATILITY_INDICES, recognise
 from jaxheston._files.tables.cells import Row, cell_at, listed
 from jaxheston._files.tables.dates import DateReader, whole_days
 
@@ -75,7 +75,8 @@ def choose_underlying(chain: Chain, wanted: str | None) -> None:
     if chain.venue is UNKNOWN:
         chain.venue = recognise(set(), set(), {ticker} - {""}, "")
     chain.on_future = is_future(ticker, chain.live.expiry.dt.year)
-    if ticker in VOLATILITY_INDICES or (not ticker and chain.mentions(VOLATILITY_INDICES)):
+    named = {ticker} if ticker else chain.mentions({*VOLATILITY_INDICES, *EUROPEAN_INDICES})
+    if named and named <= set(VOLATILITY_INDICES):
         chain.warnings.append(
             "Options on a volatility index are not described by these models: each expiry has its own future, "
             "which reverts to a mean. The fit only interpolates their prices."

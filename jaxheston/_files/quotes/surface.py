@@ -8,10 +8,12 @@ from jaxheston._calibration.quotes.findings import describe
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.quotes.screening import Filters, arbitrage_culprits, calendar_culprits
 from jaxheston._contracts.option import Option
+from jaxheston._files.quotes import checks
 from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import USED, Chain
 
 _NOMINAL_SPREAD = 0.01  # in volatility, to either side of a quote that has no spread
+_FAR_TIGHTER = 20
 _TABLE_COLUMNS = ["line", "status", "kind", "expiry", "maturity", "strike", "bid", "ask", "price", "implied_vol"]
 
 
@@ -36,11 +38,12 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
     frame["kind"] = frame.kind.mask(unsided, outer_side)
     if filters.out_of_the_money:
         # A volatility holds for both sides, so one quoted only in the money can still be used.
-        alone = in_vols & ~chain.live.duplicated(["maturity", "strike"], keep=False).reindex(
-            frame.index, fill_value=True
-        )
-        frame["kind"] = frame.kind.mask(alone, outer_side)
-        chain.drop(frame.kind != outer_side, "in the money")
+        alone = ~chain.live.duplicated(["maturity", "strike"], keep=False).reindex(frame.index, fill_value=True)
+        frame["kind"] = frame.kind.mask(alone & in_vols, outer_side)
+        at_the_money = alone & np.isclose(frame.strike, frame.forward, rtol=1e-6)
+        swapped = _inner_side_is_far_tighter(chain, outer_side) & (exercise == "european")
+        chain.drop(swapped & (frame.kind == outer_side), "wide spread")
+        chain.drop((frame.kind != outer_side) & ~at_the_money & ~swapped, "in the money")
     frame["implied_vol"] = frame.price if in_vols else np.nan
     if in_vols:
         chain.drop(~frame.price.between(1e-3, 8) | (frame.ask > 8), "implausible volatility")
@@ -59,6 +62,8 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         _drop_arbitrage(chain)
         _drop_calendar_arbitrage(chain)
 
+    checks.refuse_a_remnant(chain)
+    checks.compare_rates(chain, carry)
     live, table = chain.live, frame[_TABLE_COLUMNS].assign(kind=np.where(frame.kind > 0, "call", "put"))
     return Quotes(
         option=options(),
@@ -72,8 +77,18 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         warnings=(*chain.warnings, *findings.warnings),
         dropped={reason: int(count) for reason, count in frame.status.value_counts().items() if reason != USED},
         table=table,
+        columns={role: header for role, header in chain.cells.headers.items() if role != "traded"},
         _carry=carry if exercise == "american" else None,
     )
+
+
+def _inner_side_is_far_tighter(chain: Chain, outer_side: pd.Series) -> pd.Series:
+    """For both quotes of such a strike. The middle of a spread that is mostly empty is no price."""
+    live = chain.live
+    spread, strikes = live.ask - live.bid, [live.maturity, live.strike]
+    is_outer = live.kind == outer_side[live.index]
+    outer, inner = (spread.where(side).groupby(strikes).transform("max") for side in (is_outer, ~is_outer))
+    return ((outer > _FAR_TIGHTER * inner) & (inner > 0)).reindex(chain.frame.index, fill_value=False)
 
 
 def _drop_unsound(chain: Chain, filters: Filters) -> None:
@@ -89,6 +104,8 @@ def _drop_unsound(chain: Chain, filters: Filters) -> None:
             (pd.Timestamp(chain.date).normalize() - frame.last_trade.dt.normalize()).dt.days > filters.stale_days,
             "stale",
         )
+    if filters.stale_days is not None and chain.quoted_in == ("last",) and (chain.live.traded > 0).any():
+        chain.drop(frame.traded == 0, "stale")  # its closing price is that of an earlier day
     # Of two quotes on a contract, keep the later, then that of the expiry's main series, then the tighter.
     live = chain.live
     ranked = live.assign(

@@ -17,6 +17,7 @@ _OPTIONMETRICS = re.compile(r"([A-Z][A-Z.]{0,5}\d?) +(\d{6})([CP])(\d{3,8})$")
 _OLD_CBOE = re.compile(r"\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])([\d.]+)(?:-\w+)?\)")
 _DERIBIT = re.compile(r"([A-Z_]+)-(\d{1,2}[A-Z]{3}\d\d)-([\dD.]+)-([CP])$")
 _BARCHART = re.compile(r"\$?([A-Z][A-Z.]{0,5}\d?)\|(\d{8})\|(\d+(?:\.\d+)?)(W?)([CP])$")
+_AMERITRADE = re.compile(r"([A-Z]{1,6})_(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)$")
 _BROKER = re.compile(r"\.([A-Z]{1,6})(\d{6})([CP])(\d+(?:\.\d+)?)$")
 _CALL_WORDS = ("c", "call", "calls", "ce", "ca", "1", "+1")
 _PUT_WORDS = ("p", "put", "puts", "pe", "pa", "-1")
@@ -47,6 +48,8 @@ def _read_symbol(cell: Any) -> Symbol:
         return Symbol(match[1], _day("20" + match[2]), read_kind(match[3]), int(match[4]) / 1000, "occ")
     if match := _BROKER.match(spelling):
         return Symbol(match[1], _day("20" + match[2]), read_kind(match[3]), float(match[4]), "occ")
+    if match := _AMERITRADE.match(spelling):
+        return Symbol(match[1], _day(f"20{match[4]}{match[2]}{match[3]}"), read_kind(match[5]), float(match[6]), "occ")
     if match := _BARCHART.match(spelling):  # its W marks a weekly series
         root = match[1] + match[4] if match[1] + match[4] in SAME_UNDERLYING else match[1]
         return Symbol(root, _day(match[2]), read_kind(match[5]), float(match[3]), "occ")

@@ -63,6 +63,7 @@ VENUES = (
         symbols=("deribit",),
         zone="UTC",
         settles=8.0,
+        quoted_at=8.0,
         exercise="european",
         underlying_price_is="forward",
         in_coin=True,

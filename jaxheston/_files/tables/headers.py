@@ -22,11 +22,11 @@ CONTRACT_NAMES = {
     "putcall callput right cp pc type flag side",
     "strike": "strike strikeprice strikepr strkpric strikes exerciseprice k",
     "expiry": "expiry expirydate expiration expirationdate expiredate exdate expdate expirydt xprydt optionexpiration "
-    "vencimento maturitydate "
+    "vencimento maturitydate expirdate expiredt expirationdt expdt "
     "maturity exp tenor term expirationtimestamp expireunix",
     "years": "years texp ttm timetomaturity timetoexpiry timetoexpiration yearstoexpiry yearstomaturity "
     "maturityyears expiryyears yearfraction tau t",
-    "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
+    "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays dias tage jours giorni",
     "date": "date quotedate valuationdate tradedate asof asofdate datadate pricingdate snapshotdate traddt "
     "quotedatetime timestamp creationtimestamp datetime data",
     "exercise": "exercise exercisestyle exercisetype style optionstyle",
@@ -34,12 +34,15 @@ CONTRACT_NAMES = {
 QUOTE_NAMES = {
     **CONTRACT_NAMES,
     **MARKET_NAMES,
+    "spot_bid": "underlyingbid underlyingbid1545 underlyingbideod",
+    "spot_ask": "underlyingask underlyingask1545 underlyingaskeod",
+    "traded": "hghpric high highprice volume ttltradgvol totaltradedvolume",  # zero if the contract did not trade
     "symbol": "contractsymbol optionsymbol occsymbol instrumentname contractname option "
     "optionroot instrument contract symbol",
     "root": "root rootsymbol",
     "underlying": "ticker underlyingsymbol underlyingticker actsymbol tckrsymb underlying secid",
     "moneyness": "moneyness strikepct relativestrike",
-    "time": "quoteunixtime quotetime quotereadtime regularmarkettime updated time",
+    "time": "quoteunixtime quotetimeinlong quotetime quotereadtime regularmarkettime updated time",
     "adjusted": "ssflag specialsettlement nonstandard adjusted",
     "size": "contractsize multiplier sharespercontract",
     "morning": "amsettlement settlementtype",
@@ -47,18 +50,18 @@ QUOTE_NAMES = {
     "last_trade": "lasttradedate lasttradetime lastdate lasttrade",
     "forward": "forward fwd forwardprice impliedforward f",
     "discount": "discount discountfactor df",
-    "bid": "bid bestbid bidprice bestbidprice bid1545 bideod pxbid bp",
-    "ask": "ask bestoffer bestask askprice bestaskprice offer ask1545 askeod pxask ap",
+    "bid": "bid bestbid bidprice bestbidprice bid1545 bideod pxbid bp bid1price bid1 bidpx",
+    "ask": "ask bestoffer bestask askprice bestaskprice offer ask1545 askeod pxask ap ask1price ask1 askpx offerprice",
     "price": "price mid midpoint midprice optionprice marketprice premium mark markprice "
     "settle settlement settleprice settlepr "
     "sttlmpric preco",
     "last": "last lastprice lastsale ltp close closeprice clspric pxlast",
     "vol": "impliedvol impliedvolatility implvolatility iv ivol impvol implvol markiv midiv ivmid midvol marketvol "
     "blackvol volatility sigma vol",
-    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol",
-    "ask_vol": "askvol askiv ivask volask askimpliedvol",
+    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bid1iv",
+    "ask_vol": "askvol askiv ivask volask askimpliedvol ask1iv",
 }
-SIDED_ROLES = ("symbol", "bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol", "last_trade")
+SIDED_ROLES = ("symbol", "bid", "ask", "price", "last", "vol", "bid_vol", "ask_vol", "last_trade", "traded")
 _SIDE_WORDS = {"calls": 1, "call": 1, "ce": 1, "c": 1, "puts": -1, "put": -1, "pe": -1, "p": -1}
 
 PERCENT = 0.01
@@ -76,6 +79,27 @@ _UNITS = {
 _UNIT_NAMES = {word: name for name, (words, _) in _UNITS.items() for word in words.split()}
 _TIME_UNITS = ("days", "years", "weeks", "months", "hours", "trading days")
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:[(\[]\s*(?:in )?(.*?)\s*[)\]]|[ _,](?:in[ _])?([a-z]{2,})|(%|pct))", re.IGNORECASE)
+# In brackets after a name, these make it the name of something else. A currency or a date's format does not.
+_QUALIFIER = re.compile(
+    r"\b(size|qty|quantity|volume|change|chg|prev\w*|high|low|open|foreign|domestic|calls?|puts?|bid|ask|spread)\b",
+    re.IGNORECASE,
+)
+_CHINESE = {
+    spelling: name
+    for name, spellings in {
+        "call": "认购 看涨",
+        "put": "认沽 看跌",
+        "strike": "行权价 执行价",
+        "expiry": "到期日",
+        "last": "最新价 收盘价",
+        "settle": "结算价",
+        "bid": "买价 买一价 买入价",
+        "ask": "卖价 卖一价 卖出价",
+        "volume": "成交量",
+        "iv": "隐含波动率",
+    }.items()
+    for spelling in spellings.split()
+}
 
 
 class Header(NamedTuple):
@@ -86,7 +110,8 @@ class Header(NamedTuple):
 
 
 def simplified(cell: Any) -> str:
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", text(cell)).lower())
+    spelling = text(cell)
+    return _CHINESE.get(spelling) or re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", spelling).lower())
 
 
 def side_of(cell: Any) -> int:
@@ -130,7 +155,7 @@ class Vocabulary:
             header = self._sided(simplified(found[1]))
             if header and unit and (exact := self._with_unit(header, unit)):
                 return exact
-            if header and found[2] is not None and not unit:  # such as a currency or a date's format
+            if header and found[2] is not None and not unit and not _QUALIFIER.search(found[2]):
                 return self._sided(simplified(bare)) or header
         return self._sided(simplified(spelling)) or self._sided(simplified(bare))
 
