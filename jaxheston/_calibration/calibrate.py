@@ -7,8 +7,8 @@ from typing import Any
 import optax
 
 from jaxheston._calibration.local.fitting import local_fit
+from jaxheston._calibration.nested import no_worse_than_nested
 from jaxheston._calibration.optimisers.minimise import Stages, run_alone, run_together
-from jaxheston._calibration.parametric import parametric_fit
 from jaxheston._calibration.problem.loss import DEFAULT_PRIOR_WEIGHT
 from jaxheston._calibration.quotes.quotes import Quotes, as_groups
 from jaxheston._calibration.report.fit import Fit
@@ -88,4 +88,4 @@ def calibrate_many(surfaces: Sequence[Quotes | Sequence[Quotes]], **options: Any
 
 
 def _stages(settings: Settings, quotes: Quotes | Sequence[Quotes]) -> Stages[Fit]:
-    return (local_fit if has_leverage(settings.kind) else parametric_fit)(settings, as_groups(quotes))
+    return (local_fit if has_leverage(settings.kind) else no_worse_than_nested)(settings, as_groups(quotes))

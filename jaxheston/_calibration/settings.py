@@ -84,7 +84,7 @@ class Settings:
     @property
     def own_run(self) -> tuple[optax.GradientTransformation, int, bool]:
         """The last fields of a `Problem` that is the user's to steer and to watch."""
-        return self.optimizer or DEFAULT_OPTIMIZER, self.steps, True
+        return self.optimizer or DEFAULT_OPTIMIZER, self.steps, self.progress is not None
 
     def first_model(self, groups: Sequence[Quotes]) -> Model:
         maturities = np.concatenate([group.option.maturity for group in groups])

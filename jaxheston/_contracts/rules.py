@@ -308,6 +308,11 @@ class Rules(NamedTuple):
         return next((name for name, state in self.states.items() if state.kind == "fixing"), None)
 
     @property
+    def has_amounts(self) -> bool:
+        """Whether any state is more than a flag or a linear amount."""
+        return any(state.kind != "linear" for state in self.states.values())
+
+    @property
     def amounts(self) -> dict[str, State]:
         """The other states. The one that the watch sets comes first."""
         touched = {TOUCHED: State.flag(self.watch.touched)} if self.watch and self.remembers_touch else {}

@@ -53,5 +53,9 @@ class Bates(Heston):
     )
     jump_std: Numbers = parameter(valid=(0, 3), bounds=(1e-3, 1.5), guess=0.15, hint="It is a decimal: 15% is 0.15.")
 
+    @classmethod
+    def special_case(cls) -> dict[str, float]:
+        return {"jump_intensity": 0.0, "jump_mean": -0.15, "jump_std": 0.15}
+
     def jumps(self) -> NormalJumps:
         return NormalJumps(self.jump_intensity, self.jump_mean, self.jump_std)

@@ -202,6 +202,11 @@ class Model(abc.ABC):
         return [name for name, declared in parameters_of(cls).items() if declared.piecewise]
 
     @classmethod
+    def special_case(cls) -> dict[str, float]:
+        """Values at which it becomes a simpler model. A calibration never ends worse than the fit of that one."""
+        return {}
+
+    @classmethod
     def undetermined(cls) -> "Convention | None":
         """What to assume where the quotes say nothing of the term structure."""
         return None

@@ -21,7 +21,7 @@ from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.forward import point_mass, step_density
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.operator import banded
-from jaxheston._methods.fd.operator.stencils import log_stencils
+from jaxheston._methods.fd.operator.stencils import log_stencils, window
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.heston import Heston
@@ -49,6 +49,7 @@ class Chunk(NamedTuple):
     end: Numbers
     carry: Numbers  # log(F/S₀) in its middle
     shape: Shape
+    kept: Numbers  # the share of the forward that a cash dividend at its end leaves; None if the market has none
 
 
 def _excess_variance(density: jax.Array, v: jax.Array, rough: jax.Array) -> jax.Array:
@@ -58,6 +59,13 @@ def _excess_variance(density: jax.Array, v: jax.Array, rough: jax.Array) -> jax.
     ratio = jnp.clip((moment + 1e-3 * _LITTLE_MASS * rough) / ((mass + 1e-3 * _LITTLE_MASS) * rough), 1e-3, 1e3)
     doubt = jnp.minimum((_LITTLE_MASS + _RINGING * ringing) / (mass + 1e-20), 1e4)
     return jnp.log(ratio) * lax.stop_gradient(1 / (1 + doubt**3))
+
+
+def _after_dividend(density: jax.Array, x: jax.Array, kept: jax.Array) -> jax.Array:
+    """The spot and the forward fall by the same amount. Each node's mass is shared among the nodes around its new place."""
+    target = jnp.log(jnp.maximum(1 + jnp.expm1(x) / kept, 1e-30))
+    index, weights = window(x, jnp.clip(target, x[0], x[-1]))
+    return jnp.zeros_like(density).at[index].add(weights[:, :, None, None] * density[:, None])
 
 
 def _advance(
@@ -92,6 +100,7 @@ def _advance(
 
     first = jnp.where(damped, point_mass(mesh, model.v0), density)
     density, squares = lax.scan(step, first, length=STEPS_PER_CHUNK)
+    density = density if chunk.kept is None else _after_dividend(density, nodes.x, chunk.kept)
     return density, jnp.interp(nodes.table - chunk.carry, nodes.x, squares.mean(axis=0))
 
 

@@ -65,6 +65,8 @@ class Slice(NamedTuple):
     x: Numbers  # log(K/F)
     vols: Numbers
     weights: Numbers  # one over half the spread; zero for padding
+    spans: Numbers  # the years from its start to each cash dividend in turn, and from the last to its end
+    kept: Numbers  # the share of the forward that is left after each span
 
 
 class Carried(NamedTuple):
@@ -88,15 +90,30 @@ def _evolved(time_value: jax.Array, variance: jax.Array, nodes: jax.Array, years
     return lax.scan(advance, time_value, length=_STEPS)[0]
 
 
+def _time_value_at(time_value: jax.Array, nodes: jax.Array, x: jax.Array) -> jax.Array:
+    """It has a kink at the money, so the smooth price of the option that is out of the money is interpolated."""
+    index, weights = window(nodes, jnp.clip(x, nodes[0], nodes[-1]))
+    side = jnp.where(x > 0, -1.0, 1.0)[:, None]
+    return jnp.sum(weights * (time_value[index] + jnp.maximum(side * jnp.expm1(nodes[index]), 0.0)), axis=1)
+
+
 def _outcome(
     spline: jax.Array, heston: Heston, before: Carried, quotes: Slice, nodes: jax.Array
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """The residuals; and the volatility of each quote, and the time values."""
     shape = quotes.shape
-    time_value = _evolved(before.time_value, shape.variance(spline, heston, nodes), nodes, shape.end - shape.start)
-    index, weights = window(nodes, quotes.x)
-    side = jnp.where(quotes.x > 0, -1.0, 1.0)[:, None]
-    prices = jnp.sum(weights * (time_value[index] + jnp.maximum(side * jnp.expm1(nodes[index]), 0.0)), axis=1)
+    variance = shape.variance(spline, heston, nodes)
+
+    def through_span(time_value: jax.Array, span: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        # An option just after a dividend is worth what one with a strike higher by the dividend was just before.
+        time_value = _evolved(time_value, variance, nodes, span[0])
+        return _time_value_at(time_value, nodes, jnp.log1p(span[1] * jnp.expm1(nodes))) / span[1], None
+
+    time_value = before.time_value
+    if len(quotes.spans) > 1:
+        time_value = lax.scan(through_span, time_value, (quotes.spans[:-1], quotes.kept[:-1]))[0]
+    time_value = _evolved(time_value, variance, nodes, quotes.spans[-1])
+    prices = _time_value_at(time_value, nodes, quotes.x)
     distance = -jnp.abs(quotes.x)
     normalised = jnp.clip(prices * jnp.exp(-quotes.x / 2), 1e-30, 0.9999 * jnp.exp(distance / 2))
     vols = black.total_deviation(normalised, distance) / jnp.sqrt(shape.end)

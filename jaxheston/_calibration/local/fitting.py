@@ -13,6 +13,7 @@ from jaxheston._calibration.optimisers.pde_correction import model_prices
 from jaxheston._calibration.parametric import parametric_fit
 from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes
+from jaxheston._calibration.quotes.weights import resolve_weights
 from jaxheston._calibration.report.diagnostics import model_vols
 from jaxheston._calibration.report.fit import Fit, LocalRecipe, Recipe, rms
 from jaxheston._calibration.settings import Settings
@@ -33,6 +34,7 @@ from jaxheston._pricing.black_scholes import at_expiry
 _NOMINAL_HALF_SPREAD, _NARROWEST = 5e-4, 2e-4  # in volatility: for a quote without a spread, and the least for any
 _LEAST_ALLOWED = 4e-4  # between the model and the local volatility, however tight the spread
 _FAITHFUL = 5e-4  # how closely `price` must give the report back
+_SHORTEST_STOCHASTIC = 27 / 365
 _TRIAL_EXPIRIES, _SAMPLE = 8, 32
 _POOR = 0.005  # of the local volatility's own miss, beyond the spreads
 
@@ -47,53 +49,89 @@ class _Trial(NamedTuple):
 def local_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
     _check(settings, groups)
     groups = tuple(unchecked(group, market=_with_curves(group)) for group in groups)
-    base = yield from parametric_fit(dataclasses.replace(settings, model=Heston, mixing=None), groups)
-    assert base._recipe is not None and isinstance(base.model, Heston)
+    weights = np.concatenate(resolve_weights(groups, settings.weights, settings.loss))
+    stochastic = dataclasses.replace(settings, model=Heston, mixing=None, weights=_without_shortest(groups, weights))
+    base = yield from parametric_fit(stochastic, groups)
+    assert base._recipe is not None
     table, market = base.quotes, base.market
     european = Option(kind=table["kind"], strike=table["strike"], maturity=table["maturity"])
     if not np.allclose(volatilities.forwards(european, market), table["forward"], rtol=2e-3):
         raise ValueError("model='slv' needs all quotes in one market, and these have different forwards.")
-    early = np.concatenate([np.full(len(group), not is_european(group.option)) for group in groups])
-    # What early exercise adds to an implied volatility beyond its flat-volatility value, under the Heston fit.
-    offsets = np.zeros(len(early))
-    if early.any():
-        prices = model_prices(european, base.model, at_expiry(european, market), Fourier())
-        offsets = early * np.nan_to_num(
-            (table["model_vol"] - volatilities.black_vols(prices, european, market)) * (table["model_vol"] > 0)
-        )
+    offsets = _offsets(base, european, np.concatenate([np.full(len(q), not is_european(q.option)) for q in groups]))
     half_spreads = (table["ask"] - table["bid"]) / 2 / volatilities.black_vegas(table["vol"], european, market)
-    weights = _weights(settings, base, half_spreads, _NOMINAL_HALF_SPREAD)
-    recipe = base._recipe._replace(local=LocalRecipe(base.model, table["vol"] - offsets, weights))
 
     with reporting() as report:
         report("fitting the local volatility")
-        surface = surface_of(recipe, table, market)
-        # Without spreads, what is left over says how noisy the quotes are. Following that noise would give spikes.
-        left_over = rms((surface.vols + offsets - table["vol"])[np.isnan(half_spreads)])
-        noise = float(2 ** np.round(np.log2(1.5 * left_over + 1e-12)))
-        if noise > 1.5 * _NOMINAL_HALF_SPREAD:
-            recipe = recipe._replace(
-                local=LocalRecipe(base.model, table["vol"] - offsets, _weights(settings, base, half_spreads, noise))
-            )
-            surface = surface_of(recipe, table, market)
-        allowed = np.fmax(
-            half_spreads / 3,
-            max(_LEAST_ALLOWED, rms(surface.vols + offsets - table["vol"]) / 3 * np.isnan(half_spreads).all()),
-        )
-        chosen, warnings = _choose_mixing(
-            functools.partial(_trial, surface, base, european, allowed, report), settings.mixing
-        )
+        recipe, surface = _local_surface(base, table["vol"] - offsets, half_spreads, settings, weights)
+        noise = rms(surface.vols + offsets - table["vol"]) * np.isnan(half_spreads).all()
+        allowed = np.fmax(half_spreads / 3, max(_LEAST_ALLOWED, noise / 3))
+        trial = functools.partial(_trial, surface, base, european, allowed, report)
+        chosen, warnings = _choose_mixing(trial, settings.mixing)
         report("checking the prices")
-        vols = _european_vols(chosen.model, european, market, np.arange(len(early))) + offsets
+        vols = _european_vols(chosen.model, european, market, np.arange(len(offsets))) + offsets
         vols += _early_exercise_correction(chosen.model, recipe, market, vols)
         gap = _check_sample(chosen.model, recipe, market, vols)
+    return _reported(base, recipe, chosen, surface, vols, gap, warnings, settings.mixing is None)
 
+
+def _without_shortest(groups: tuple[Quotes, ...], weights: np.ndarray) -> np.ndarray:
+    """Smiles of under a month would drive κ up, and change what the mixing means. The leverage fits them anyway."""
+    maturities = np.concatenate([group.option.maturity for group in groups])
+    longer = weights * (maturities >= _SHORTEST_STOCHASTIC)
+    return longer if len(np.unique(maturities[longer > 0])) >= 2 else weights
+
+
+def _offsets(base: Fit, european: Option, early: np.ndarray) -> np.ndarray:
+    """By how much each quote's implied volatility exceeds Black's for the European option on the forward."""
+    table, market, offsets = base.quotes, base.market, np.zeros(len(early))
+    if early.any():  # what early exercise adds under the Heston fit, beyond what it adds at a flat volatility
+        plain = (at_expiry(european, market), Fourier()) if market.dividends is None else (market, ADI())
+        held = volatilities.implied_vols(model_prices(european, base.model, *plain), european, market)
+        offsets += early * np.nan_to_num((table["model_vol"] - held) * (table["model_vol"] > 0))
+    if market.dividends is not None:  # the volatility is then that of the spot with its dividends
+        vols = np.fmax(table["vol"] - offsets, 1e-3)
+        offsets += np.nan_to_num(
+            vols - volatilities.black_vols(volatilities.flat_prices(vols, european, market), european, market)
+        )
+    return offsets
+
+
+def _local_surface(
+    base: Fit, vols: np.ndarray, half_spreads: np.ndarray, settings: Settings, weights: np.ndarray
+) -> tuple[Recipe, LocalSurface]:
+    def fitted(nominal: float) -> tuple[Recipe, LocalSurface]:
+        assert base._recipe is not None and isinstance(base.model, Heston)
+        local = LocalRecipe(
+            base.model, vols, _weights(settings, weights * (base.quotes["vol"] > 0), half_spreads, nominal)
+        )
+        recipe = base._recipe._replace(local=local)
+        return recipe, surface_of(recipe, base.quotes, base.market)
+
+    recipe, surface = fitted(_NOMINAL_HALF_SPREAD)
+    # Without spreads, what is left over says how noisy the quotes are. Following that noise would give spikes.
+    left_over = rms((surface.vols - vols)[np.isnan(half_spreads)])
+    noise = float(2 ** np.round(np.log2(1.5 * left_over + 1e-12)))
+    return fitted(noise) if noise > 1.5 * _NOMINAL_HALF_SPREAD else (recipe, surface)
+
+
+def _reported(
+    base: Fit,
+    recipe: Recipe,
+    chosen: _Trial,
+    surface: LocalSurface,
+    vols: np.ndarray,
+    gap: float,
+    warnings: list[str],
+    searched: bool,
+) -> Fit:
+    """`gap` is how far the volatilities of `price` are from `vols`, on a sample."""
+    table, market = base.quotes, base.market
     prices = np.concatenate(
         [volatilities.flat_prices(np.maximum(own, 1e-3), option, market) for option, own in _by_group(recipe, vols)]
     )
     if not gap <= _FAITHFUL:
         warnings.append(
-            f"At the default accuracy, price misses this report by {1e4 * gap:.0f} basis points of volatility. "
+            f"At the default accuracy, price differs from this report by {1e4 * gap:.0f} basis points of volatility. "
             "Use ADI(accuracy='high'), or a lower mixing= (--mixing)."
         )
     fit = dataclasses.replace(
@@ -103,9 +141,9 @@ def local_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
         standard_errors=_scaled_errors(base, chosen.model),
         quotes={**table, "model_price": prices, "model_vol": vols},
         notes=(
-            *(note for note in base.notes if not note.startswith("The fit misses")),
-            f"Mixing {chosen.mixing:g}{', the highest up to 1 that the market allows' * (settings.mixing is None)}. "
-            f"Heston alone misses by {100 * base.rmse_vol:.2f} volatility points. On a sample, price gives the "
+            *(note for note in base.notes if not note.startswith("The RMSE is")),
+            f"The mixing is {chosen.mixing:g}{', the highest up to 1 at which the quotes can be matched' * searched}. "
+            f"Heston alone has an RMSE of {100 * base.rmse_vol:.2f} volatility points. On a sample, price gives the "
             f"model's volatilities back to {1e4 * gap:.1f} basis points.",
         ),
         mixing=chosen.mixing,
@@ -140,11 +178,6 @@ def _check(settings: Settings, groups: tuple[Quotes, ...]) -> None:
         raise ValueError("model='slv' takes no breaks: its leverage already changes with time.")
     if not all(is_vanilla(group.option) for group in groups):
         raise ValueError("model='slv' fits calls and puts only. To match a barrier's price, choose mixing=.")
-    if any(group.market.dividends is not None for group in groups):
-        raise ValueError(
-            "model='slv' cannot fit with cash dividends. Leave out dividends= (--dividend), so that a yield gives the "
-            "same forwards; or use model='bates' or breaks='expiries', which take them."
-        )
 
 
 def _with_curves(quotes: Quotes) -> Market:
@@ -160,19 +193,18 @@ def _with_curves(quotes: Quotes) -> Market:
         Curve(times=times, zero_rates=(accrued(own, maturity, np) / maturity)[first])
         for own in (market.rate, market.dividend_yield)
     )
-    return Market(spot=np.max(market.spot), rate=rate, dividend_yield=income)
+    return Market(spot=np.max(market.spot), rate=rate, dividend_yield=income, dividends=market.dividends)
 
 
-def _weights(settings: Settings, base: Fit, half_spreads: np.ndarray, nominal: float) -> np.ndarray:
+def _weights(settings: Settings, weights: np.ndarray, half_spreads: np.ndarray, nominal: float) -> np.ndarray:
     """By the spread, unless the user has weights of their own."""
-    assert base._recipe is not None
-    usable = (base.quotes["vol"] > 0) & (base._recipe.weights > 0)
+    usable = weights > 0
     if not usable.any():
         raise ValueError("model='slv' needs quotes that have an implied volatility.")
     half_spreads = np.maximum(np.nan_to_num(half_spreads, nan=nominal), _NARROWEST)
     if settings.weights is None or (isinstance(settings.weights, str) and settings.weights == "spread"):
         return usable / half_spreads
-    return usable * np.sqrt(base._recipe.weights / np.median(base._recipe.weights[usable])) / np.median(half_spreads)
+    return usable * np.sqrt(weights / np.median(weights[usable])) / np.median(half_spreads)
 
 
 def _european_vols(model: StochasticLocalVol, european: Option, market: Market, index: np.ndarray) -> np.ndarray:
@@ -211,7 +243,7 @@ def _choose_mixing(trial: Callable[[float], _Trial], asked: float | None) -> tup
     if chosen.excess <= 1:
         return chosen, []
     remedy = f"Mixing {best.mixing:g} can be reached." if best.excess <= 1 else "No mixing does much better."
-    missed = f"the model misses the local volatility's prices by {1e4 * chosen.miss:.0f} basis points"
+    missed = f"the model differs from the local volatility's prices by {1e4 * chosen.miss:.0f} basis points"
     return chosen, [f"The market does not allow a mixing of {chosen.mixing:g}: {missed}. {remedy}"]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxheston._calibration.local.density import STEPS_PER_CHUNK, Chunk, Nodes, advance_chunk, pull_back_chunk
 from jaxheston._calibration.local.dupire import KNOTS, Carried, Shape, Slice, fit_slice, pull_back_slice
 from jaxheston._calibration.problem.parameters import as_vector
+from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._execution.programs import compiled
@@ -26,6 +27,7 @@ _STIFFNESS = 0.3  # a step is at most this share of v/σ², the time in which th
 _GROWTH = 1.3  # and a row of the table, or a chunk, ends by this multiple of the time at which it starts
 _MOST_STEPS = 6000
 _GATHERING, _NEAR_ZERO = 0.7, 0.12  # nodes gather within these shares of the first deviation, and of the usual variance
+_FORWARD_STRIDE = 0.1  # in deviations of the log-spot
 _ROWS = 64  # the table has a multiple of so many, so that fits share their pricing programs
 
 
@@ -67,15 +69,23 @@ class LocalSurface:
             int(np.ceil(np.log2(max(map(len, self._members)) / _QUOTES_PER_EXPIRY))), 0
         )
         self._slices: list[Slice] = []
+        expiries = np.array([maturity[own[0]] for own in self._members])
+        self._dividends = _shares_kept(market, expiries)
+        most = np.bincount(np.searchsorted(expiries, list(self._dividends)).astype(int), minlength=1).max()
         for own in self._members:
             start, end = self._slices[-1].shape.end if self._slices else 0.0, maturity[own[0]]
             deviation = _rounded(np.median(vols[own[np.argsort(np.abs(x[own]))[:3]]]) * np.sqrt(end))
             ends = np.arcsinh(np.array([min(x[own].min() / deviation, -1.5), max(x[own].max() / deviation, 1.5)]))
             shape, padded = Shape(start, end, deviation, ends), np.resize(own, room)
             earlier = self._slices[-1].shape if self._slices else shape
-            self._slices.append(
-                _working(Slice(shape, earlier, x[padded], vols[padded], weights[padded] * (np.arange(room) < len(own))))
+            paid = [time for time in self._dividends if start < time <= end]
+            idle = [max([start, *paid])] * (most - len(paid))
+            spans, kept = (
+                np.diff([start, *paid, *idle, end]),
+                [*map(self._dividends.get, paid), *[1.0] * (len(idle) + 1)],
             )
+            used = weights[padded] * (np.arange(room) < len(own))
+            self._slices.append(_working(Slice(shape, earlier, x[padded], vols[padded], used, spans, np.array(kept))))
         self._width = float(min(piece.shape.deviation for piece in self._slices))
         self._reach = float(
             min(_rounded(_REACH * np.max((vols * np.sqrt(maturity))[weights > 0])) + np.abs(x).max(), 20.0)
@@ -94,12 +104,17 @@ class LocalSurface:
         rows, times = [], []
         for piece, carried in zip(self._slices, self._carried[1:], strict=True):
             for time in _sides(float(piece.shape.start), float(piece.shape.end)):
-                moved = _working(logs - carry(self._market, time, np))
+                moved = _working(logs - self._growth(time))
                 rows.append(np.sqrt(np.asarray(_variance(piece.shape, carried.spline, self._heston, moved), float)))
                 times.append(time)
         return Leverage(
             times=times, spots=self._market.spot * np.exp(logs.astype(float)), values=np.minimum(rows, 100.0)
         )
+
+    def _growth(self, time: float) -> float:
+        """log(F/S₀). A dividend counts from its own date exactly, since the table's rows do."""
+        paid = sum(np.log(kept) for date, kept in self._dividends.items() if date < time)
+        return float(carry(self._market, time, np) + paid)
 
     def _periods(self) -> list[tuple[int, float, float]]:
         """The spans over which the table is constant, each with the number of its expiry."""
@@ -110,7 +125,15 @@ class LocalSurface:
                 edges = np.geomspace(start, end, int(np.ceil(np.log(end / start) / np.log(_GROWTH))) + 1)
             else:
                 edges = end * np.append(0, np.linspace(1 / 12, 1, 9) ** 2)
-            periods += [(number, *pair) for pair in itertools.pairwise(edges.tolist())]
+            paid = [time for time in self._dividends if start < time < end * (1 - 1e-6)]
+            apart = [edge for edge in edges[1:-1] if not np.isclose(edge, paid, rtol=1e-3).any()]
+            for early, late in itertools.pairwise(sorted([start, *apart, *paid, end])):
+                # The table is fixed in the spot while the forward moves, which must stay small beside the smile.
+                moved = abs(carry(self._market, late, np) - carry(self._market, early, np))
+                count = int(moved / (_FORWARD_STRIDE * float(piece.shape.deviation) * np.sqrt(late / end))) + 1
+                periods += [
+                    (number, *pair) for pair in itertools.pairwise(np.linspace(early, late, count + 1).tolist())
+                ]
         return periods
 
     def _nodes_and_step(self, mixing: float, coarse: bool) -> tuple[Nodes, float]:
@@ -130,13 +153,15 @@ class LocalSurface:
         chunks, owners = [], []
         for row, (number, start, end) in enumerate(periods):
             count = int(np.ceil((end - start) / (longest * STEPS_PER_CHUNK)))
-            for span in itertools.pairwise(np.linspace(start, end, count + 1)):
-                chunks.append(
-                    (
-                        number,
-                        _working(Chunk(*span, carry(self._market, (start + end) / 2, np), self._slices[number].shape)),
-                    )
-                )
+            for early, late in itertools.pairwise(np.linspace(start, end, count + 1)):
+                due = [
+                    kept
+                    for date, kept in self._dividends.items()
+                    if late == end and np.isclose(date, end, rtol=2e-6, atol=0)
+                ]
+                kept = np.prod(due) if self._dividends else None
+                chunk = Chunk(early, late, self._growth((start + end) / 2), self._slices[number].shape, kept)
+                chunks.append((number, _working(chunk)))
                 owners.append(row)
         densities, squares = [_working(np.zeros((nodes.x.size, 1, nodes.v.size)))], []
         for done, (number, chunk) in enumerate(chunks, 1):
@@ -189,6 +214,20 @@ class LocalSurface:
             by_heston += as_vector(model)
             by_quote[self._members[number]] = np.asarray(quotes)[: len(self._members[number])]
         return by_heston, by_quote
+
+
+def _shares_kept(market: Market, expiries: np.ndarray) -> dict[float, float]:
+    """For each date of a cash dividend, in order: the forward just after it over that just before."""
+    if market.dividends is None:
+        return {}
+    kept, left = dict[float, float](), float(market.spot)
+    for time, amount in sorted(
+        zip(np.asarray(market.dividends.times), np.asarray(market.dividends.amounts), strict=True)
+    ):
+        if (due := expiries[falls_due(time, expiries, np)]).size and amount > 0:
+            date, value = float(min(time, due[0])), amount * np.exp(-carry(market, time, np))
+            kept[date], left = kept.get(date, 1.0) * (1 - value / left), left - value
+    return kept
 
 
 def _sides(start: float, end: float) -> tuple[float, float]:

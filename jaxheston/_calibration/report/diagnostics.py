@@ -19,6 +19,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._models.interface import Model, has_jumps, named_values, with_values
 
 _QUOTE_NOISE = {"vol": 1e-3, "price": 2e-4}  # the least that real quotes have, for judging what they identify
+_LONG_SPAN = 2.0  # years between the first expiry and the last
 _POOR = 0.003  # a root mean square miss in volatility
 
 
@@ -47,7 +48,7 @@ def summarise(
         for name, value, stuck in zip(names, parameters, box.on_bound(parameters), strict=True)
         if stuck
     ]
-    warnings += _assumed(template, held)
+    warnings += _assumed(template, held, table["maturity"])
     vague = errors * max(noise, _QUOTE_NOISE[recipe.loss]) > 0.5 * np.where(box.logs, parameters, 0.5)
     warnings += _unidentified(table, np.array(names)[vague & box.free & ~assumed])
     errors = np.where(assumed & held.firmly, np.inf, errors * max(noise, 1e-300))
@@ -79,7 +80,7 @@ def _advice(fit: Fit) -> list[str]:
         "model='slv' (--model slv) to match every quote": True,
     }
     ways = "; ".join(way for way, applies in richer.items() if applies)
-    return [f"The fit misses by {100 * fit.rmse_vol:.2f} volatility points. Try {ways}."]
+    return [f"The RMSE is {100 * fit.rmse_vol:.2f} volatility points. Try {ways}."]
 
 
 def model_vols(prices: np.ndarray, quoted: np.ndarray, option: Option, market: Market) -> np.ndarray:
@@ -121,12 +122,16 @@ def standard_errors(outcome: Outcome, box: Box, pulls: Sequence[Pull], count: in
     return errors / np.sqrt(max(count - free.sum(), 1))
 
 
-def _assumed(template: Model, held: Held) -> list[str]:
+def _assumed(template: Model, held: Held, maturities: np.ndarray) -> list[str]:
     convention = template.undetermined()
     if convention is None or not held.names:
         return []
     values = {convention.tied[0]: convention.tied[1]} | {name: f"{value:g}" for name, value in convention.held.items()}
-    cause = "there is only one expiry, or a few close together" if held.firmly else "the term structure is too short"
+    cause = "the term structure is too short"
+    if held.firmly:
+        cause = "there is only one expiry, or a few close together"
+    elif np.ptp(maturities) > _LONG_SPAN:
+        cause = "their term structure shows no reversion to a long-run level"
     return [
         f"The quotes cannot identify {', '.join(sorted(held.names))}: {cause}. The fit "
         f"{'holds' if held.firmly else 'leans to'} {' and '.join(f'{name} = {values[name]}' for name in held.names)}, "

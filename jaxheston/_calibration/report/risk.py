@@ -3,7 +3,7 @@
 import dataclasses
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ from jaxheston._pricing.black_scholes import as_european
 from jaxheston._pricing.greeks import greeks
 
 _WIDE_STEP = 5e-3  # in a parameter's scale, for second derivatives through a PDE or in single precision
+_UNNOTICED = 1e-12  # an eigenvalue of JᵀJ, over the largest
+_FELT = 1e-4  # the share of a price's gradient along such directions
 _PULL_BACKS: weakref.WeakKeyDictionary[Fit, dict[Any, Callable[[np.ndarray], np.ndarray]]] = weakref.WeakKeyDictionary()
 
 
@@ -102,17 +104,17 @@ def _pull_back(fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
     assert recipe is not None
     response = _response(fit, recipe, fit.model if recipe.local is None else recipe.local.heston)
     if recipe.local is None:
-        return lambda slopes: slopes @ response
-    surface, count = surface_of(recipe, fit.quotes, fit.market), len(response)
+        return response.of
+    surface, count = surface_of(recipe, fit.quotes, fit.market), len(response.to_quotes)
     run = surface.leverage(fit.mixing or 0.0, coarse=True)
     base, mixed = as_vector(recipe.local.heston), as_vector(fit.model)
     mixing = np.divide(mixed, base, out=np.ones(count), where=base != 0)
 
     def through_the_leverage(slopes: np.ndarray) -> np.ndarray:
         by_heston, by_quote = surface.pull_back(run, slopes[count:].reshape(run.leverage.values.shape))
-        return by_quote + (by_heston + mixing * slopes[:count]) @ response
+        return by_quote + response.of(by_heston + mixing * slopes[:count])
 
-    return lambda slopes: np.reshape(list(map(through_the_leverage, slopes)), (len(slopes), response.shape[1]))
+    return lambda slopes: np.reshape(list(map(through_the_leverage, slopes)), (len(slopes), fit.quotes_used))
 
 
 @compiled
@@ -125,7 +127,22 @@ def _linearised(objective: Objective, parameters: jax.Array) -> tuple[Any, jax.A
     return blocks, penalties(parameters), jax.jacfwd(penalties)(parameters)
 
 
-def _response(fit: Fit, recipe: Recipe, model: Model) -> np.ndarray:
+class _Response(NamedTuple):
+    to_quotes: np.ndarray  # the change of each parameter with each quote
+    scales: np.ndarray
+    open_directions: np.ndarray  # in those scales, as columns: moves of the parameters that no quote notices
+
+    def of(self, slopes: np.ndarray) -> np.ndarray:
+        scaled = slopes * self.scales
+        if (np.linalg.norm(scaled @ self.open_directions, axis=-1) > _FELT * np.linalg.norm(scaled, axis=-1)).any():
+            raise ValueError(
+                "The fit does not determine this risk: other parameters fit the quotes equally well, and give the "
+                "contract another price. Add expiries or strikes, fix parameters, give a prior or fit a simpler model."
+            )
+        return slopes @ self.to_quotes
+
+
+def _response(fit: Fit, recipe: Recipe, model: Model) -> _Response:
     """The change of each parameter with each quote's volatility. At the optimum, the loss's gradient stays zero.
 
     Residuals are not small, so the Hessian has their curvature too. Parameters that are fixed or on a bound stay.
@@ -175,7 +192,12 @@ def _response(fit: Fit, recipe: Recipe, model: Model) -> np.ndarray:
     )
     response = np.zeros((len(parameters), count))
     response[free] = np.linalg.lstsq(hessian, jacobian[:count, free].T * pull, rcond=1e-13)[0]
-    return response * np.where(box.logs, parameters, 1.0)[:, None]
+    scales, (sizes, directions) = (
+        np.where(box.logs, parameters, 1.0),
+        np.linalg.eigh((jacobian.T @ jacobian)[np.ix_(free, free)]),
+    )
+    unnoticed = sizes < max(_UNNOTICED, float(np.finfo(box.half.dtype).eps) ** 1.5) * sizes.max(initial=0.0)
+    return _Response(response * scales[:, None], scales, np.eye(len(free))[:, free] @ directions[:, unnoticed])
 
 
 def _groups(fit: Fit, recipe: Recipe) -> list[Quotes]:

@@ -14,8 +14,11 @@ import numpy as np
 from jax import lax
 
 from jaxheston._contracts.rules import Rules
+from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market, discount, forward
+from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.backward import Advance, State, with_leverage
+from jaxheston._methods.fd.events.dividends import pay_dividend
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lengths import measure
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
@@ -45,9 +48,27 @@ def step_density(advance: Advance, density: jax.Array, step: Schedule) -> jax.Ar
     return jax.linear_transpose(backward, density)(density)[0]
 
 
+def _centre(rules: Rules, market: Market) -> jax.Array:
+    """The forward before cash dividends, which the nodes follow."""
+    return forward(unchecked(market, dividends=None), rules.maturity)
+
+
+def _steps(count: int, rules: Rules, market: Market) -> Schedule:
+    """In the order of time. The first step is two damped ones, as after a kink, and a dividend ends a step."""
+    elapsed = (np.append([0, 0.5], np.arange(1, count + 1)) / count) ** _GRADING
+    if market.dividends is None:
+        return Schedule(*map(jnp.asarray, (1 - elapsed[1:], 1 - elapsed[:-1], np.arange(count + 1) < 2)))
+    times, amounts = market.dividends.times, market.dividends.amounts
+    ends = jnp.append(elapsed[1:], jnp.minimum(times / rules.maturity, 1.0))
+    order = jnp.argsort(ends)
+    paid = jnp.append(np.zeros(count + 1), amounts * falls_due(times, rules.maturity))[order]
+    ends = ends[order]
+    return Schedule(1 - ends, 1 - jnp.append(0.0, ends[:-1]), ends <= elapsed[2], dividend=paid)
+
+
 def forward_method(method: Method, rules: Rules, model: Model, market: Market) -> "Forward | None":
     """The forward equation at the accuracy of `method`, if that is a preset and the equation would save solves."""
-    if model_features(model) != [Feature.LEVERAGE] or contract_features(rules, market):
+    if model_features(model) != [Feature.LEVERAGE] or set(contract_features(rules, market)) - {Feature.DIVIDENDS}:
         return None
     is_preset = isinstance(method, ADI) and method == ADI(accuracy=method.accuracy)
     return Forward(accuracy=method.accuracy) if is_preset else None  # type: ignore[attr-defined]
@@ -58,7 +79,7 @@ def forward_method(method: Method, rules: Rules, model: Model, market: Market) -
 class Forward(ADI):
     """European calls and puts at any number of strikes, for one spot and v0. They share the operator's factors."""
 
-    _supports = frozenset({Feature.LEVERAGE})
+    _supports = frozenset({Feature.LEVERAGE, Feature.DIVIDENDS})
     _tile = (1, 512, 32)
 
     def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
@@ -70,29 +91,32 @@ class Forward(ADI):
     def _march(
         self, rules: Rules, model: Model, market: Market, level: Level, track_exercise: bool = False
     ) -> tuple[Surface, Any]:
-        centred = rules.restruck(forward(market, rules.maturity), -1.0)
+        centred = rules.restruck(_centre(rules, market), -1.0)
         scales, cells = measure(centred, model), level.spot_units * level.spot_split
         width = _GATHERING * scales.core
         x = width * sinh(arcsinh(jnp.max(scales.extents) / width) * np.linspace(-1, 1, cells + 1))
         v = variance_nodes(centred, model, scales, level)
         frame = Frame(centred, market, Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), (True, True)))
 
-        # The first step is two damped ones, as after a kink.
-        count = level.time.total
-        remaining = 1 - (np.append([0, 0.5], np.arange(1, count + 1)) / count) ** _GRADING
-        steps = Schedule(*map(jnp.asarray, (remaining[1:], remaining[:-1], np.arange(count + 1) < 2)))
         prepare = self._stepper(frame, model, level).prepare
-        density, _ = lax.scan(
-            lambda density, step: (step_density(prepare(step), density, step), None),
-            point_mass(frame.mesh, model.v0),
-            with_leverage(frame, model, frame.with_rates(steps)),
-        )
+
+        def take(density: jax.Array, step: Schedule) -> tuple[jax.Array, None]:
+            def drop(density: jax.Array) -> jax.Array:
+                return jax.vjp(lambda values: pay_dividend(frame, values, step), density)[1](density)[0]
+
+            density = step_density(prepare(step), density, step)
+            return density if step.dividend is None else lax.cond(
+                step.dividend > 0, drop, lambda same: same, density
+            ), None
+
+        steps = with_leverage(frame, model, frame.with_rates(_steps(level.time.total, rules, market)))
+        density, _ = lax.scan(take, point_mass(frame.mesh, model.v0), steps)
         return Surface(frame.mesh, density.sum(axis=(1, 2))), None
 
     def _read(self, solved: list[Surface], rules: Rules, model: Model, market: Market) -> jax.Array:
         level = forward(market, rules.maturity)
-        k = jnp.log(rules.centre / level)
-        side = jnp.where(k > 0, 1.0, -1.0)[:, None]
+        k = jnp.log(rules.centre / _centre(rules, market))
+        side = jnp.where(rules.centre > level, 1.0, -1.0)[:, None]
 
         def out_of_the_money(surface: Surface) -> jax.Array:
             x = surface.mesh.x

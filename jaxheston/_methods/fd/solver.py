@@ -36,6 +36,7 @@ _JUMPS_PER_STEP = 0.15
 _TRACED_HEADROOM = 8  # where their frequency is not known before compiling, there is room for this many times the steps
 # The estimate's weights on the change from a coarser level, and on what extrapolation changed. From random contracts.
 _BY_LEVEL, _BY_EXTRAPOLATION = 1.2, 0.025
+_BY_EXTRAPOLATION_OF_AMOUNTS = 1.0  # a cap or a floor leaves kinks between their nodes, which extrapolate poorly
 _AMERICAN_MARGIN = 1.5  # an exercise boundary falls anywhere between nodes, so levels converge less regularly
 
 
@@ -219,12 +220,15 @@ class FiniteDifference(Method):
 
         best, coarser, plain = jax.vmap(read)(spots, variances)
         by_level, by_extrapolation = (jnp.max(jnp.abs(best - other), axis=0) for other in (coarser, plain))
-        spot = market.spot / strike_scale(rules, model, market)
-        cut_off = truncation_error(frame, solved[0].values, scales.extents, spot, model.v0)
-        cut_off *= value_scale(rules, model, market)
+        spot, cut_off = market.spot / strike_scale(rules, model, market), 0.0
+        if not rules.has_amounts:  # those are not straight at the edges, and need the domain only for one period
+            cut_off = truncation_error(frame, solved[0].values, scales.extents, spot, model.v0)
+            cut_off *= value_scale(rules, model, market)
+        has_grid = any(state.kind == "amount" for state in rules.states.values())
+        share = _BY_EXTRAPOLATION_OF_AMOUNTS if has_grid else _BY_EXTRAPOLATION
         rounding = 100 * jnp.finfo(best.dtype).eps * (rules.size + jnp.abs(best[0]))
         margin = _AMERICAN_MARGIN if rules.stops_any_time else 1
-        return margin * (_BY_LEVEL * by_level + _BY_EXTRAPOLATION * by_extrapolation) + cut_off + rounding
+        return margin * (_BY_LEVEL * by_level + share * by_extrapolation) + cut_off + rounding
 
     def _exercise_region(self, frame: Frame, state: State, step: Schedule) -> jax.Array:
         """The lowest and highest spot at which to exercise after this step, for each variance."""
