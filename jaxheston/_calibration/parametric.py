@@ -26,6 +26,7 @@ from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
+from jaxheston._methods.method import Method
 from jaxheston._models.interface import Model, defines, named_values, with_values
 from jaxheston._pricing.black_scholes import as_european, at_expiry
 
@@ -45,6 +46,14 @@ class Restraint(NamedTuple):
     anchor: np.ndarray | None = None  # the fit whose pieces are almost equal
 
 
+class _Data(NamedTuple):
+    """The groups of quotes, each with its weights and the method that prices it."""
+
+    groups: Sequence[Quotes]
+    weights: Sequence[np.ndarray]
+    methods: Sequence[Method]
+
+
 class _Space(NamedTuple):
     settings: Settings
     template: Model
@@ -54,56 +63,79 @@ class _Space(NamedTuple):
         conventional = penalties.by_convention(restraint.convention, self.template, self.box.free)[0]
         return conventional, penalties.between_pieces(restraint.smoothing, self.template, restraint.anchor)
 
+    def count_stuck(self, outcome: Outcome) -> int:
+        """The parameters on a default bound. A bound that the user chose may well be meant to bind."""
+        bounded = set(map(base_name, self.settings.bounds or ()))
+        by_default = np.array([base_name(name) not in bounded for name in named_values(self.template)])
+        return int(np.sum(self.box.on_bound(outcome.parameters) & by_default))
+
     def penalties(self, restraint: Restraint) -> Penalties:
         prior = penalties.toward(self.settings.prior, self.settings.prior_weight, self.template)
         return Penalties.of(self.settings.feller_penalty, prior, *self.own_pulls(restraint))
 
+    def problem(self, blocks: tuple[Block, ...], restraint: Restraint, points: list[np.ndarray], run: tuple) -> Problem:
+        return Problem(Objective(blocks, self.template, self.penalties(restraint)), self.box, points, *run)
+
 
 def parametric_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
-    template = settings.first_model(groups)
+    template = settings.first_model(groups)._prepared()
     space, points = _Space(settings, template, settings.box(template)), first_guess.scattered(template, settings.starts)
     has_fourier = defines(template, "characteristic_exponent")
     if has_fourier:
-        groups = (
-            with_model_carry(groups[0], lambda first: _quick_model(space, (first, *groups[1:]), points)),
-            *groups[1:],
-        )
+        first = with_model_carry(groups[0], lambda own: _quick_model(space, (own, *groups[1:]), points))
+        groups = (first, *groups[1:])
     methods = [settings.method or (default_method(group) if has_fourier else ADI()) for group in groups]
     for group, method in zip(groups, methods, strict=True):
         method._check(*prepared_inputs(group.option, template, group.market).outlined)
-    weights = resolve_weights(groups, settings.weights, settings.loss)
+    data = _Data(groups, resolve_weights(groups, settings.weights, settings.loss), methods)
 
-    analytic = all(isinstance(method, Fourier) for method in methods)
     outcome, restraint = None, None
-    if not analytic and has_fourier and (blocks := _european_blocks(settings, groups)):
-        european, restraint = yield from _restrained(space, groups, blocks, points, ())
-        corrects = settings.optimizer is None and all(
-            isinstance(method, Fourier | FiniteDifference) and is_vanilla(group.option)
-            for group, method in zip(groups, methods, strict=True)
-        )
-        points = [european.parameters] if corrects or settings.initial is None or settings.starts > 1 else points
-        if corrects:
-            corrected = Corrected(groups, weights, settings.loss, methods, template)
-            outcome = corrected.fit(points[0], space.box, space.penalties(restraint), settings.steps, settings.progress)
-            points = [outcome.parameters]
+    if has_fourier and not all(isinstance(method, Fourier) for method in methods):
+        outcome, restraint, points = yield from _through_european(space, data, points)
     if outcome is None or not (outcome.converged or len(outcome.history) >= settings.steps):
-        built = [build_block(*part[:2], settings.loss, part[2]) for part in zip(groups, weights, methods, strict=True)]
-        blocks = tuple(block for block, _ in built)
-        if restraint is None:
-            outcome, restraint = yield from _restrained(space, groups, blocks, points, settings.own_run)
-        else:
-            outcome = yield Problem(
-                Objective(blocks, template, space.penalties(restraint)), space.box, points, *settings.own_run
-            )
-        prices = tuple(table[places] for table, (_, places) in zip(outcome.prices, built, strict=True))
-        outcome = outcome._replace(prices=prices)
+        outcome, restraint = yield from _by_own_methods(space, data, points, restraint)
 
     assert restraint is not None
-    held = Held(
-        penalties.by_convention(restraint.convention, template, space.box.free)[1], restraint.convention == _FIRM
+    assumed = penalties.by_convention(restraint.convention, template, space.box.free)[1]
+    recipe = Recipe.of(groups, data.weights, settings.loss, space.box, space.penalties(restraint))
+    return summarise(
+        groups, template, outcome, recipe, space.own_pulls(restraint), Held(assumed, restraint.convention == _FIRM)
     )
-    recipe = Recipe.of(groups, weights, settings.loss, space.box, space.penalties(restraint))
-    return summarise(groups, template, outcome, recipe, space.own_pulls(restraint), held)
+
+
+def _through_european(
+    space: _Space, data: _Data, points: list[np.ndarray]
+) -> Stages[tuple[Outcome | None, Restraint | None, list[np.ndarray]]]:
+    """Fit the European stand-ins, and correct that with a few PDE prices if possible. Also the points to go on from."""
+    settings = space.settings
+    if not (blocks := _european_blocks(settings, data.groups, data.weights)):
+        return None, None, points
+    european, restraint = yield from _restrained(space, data.groups, blocks, points, ())
+    pairs = zip(data.groups, data.methods, strict=True)
+    is_plain = all(isinstance(method, Fourier | FiniteDifference) and is_vanilla(own.option) for own, method in pairs)
+    if settings.optimizer is not None or not is_plain:
+        from_initial = settings.initial is not None and settings.starts == 1
+        return None, restraint, points if from_initial else [european.parameters]
+    corrected = Corrected(data.groups, data.weights, settings.loss, data.methods, space.template)
+    outcome = corrected.fit(
+        european.parameters, space.box, space.penalties(restraint), settings.steps, settings.progress
+    )
+    return outcome, restraint, [outcome.parameters]
+
+
+def _by_own_methods(
+    space: _Space, data: _Data, points: list[np.ndarray], restraint: Restraint | None
+) -> Stages[tuple[Outcome, Restraint]]:
+    """Differentiate each group's own method. The outcome's prices are in the quotes' order."""
+    settings = space.settings
+    built = [build_block(group, weights, settings.loss, method) for group, weights, method in zip(*data, strict=True)]
+    blocks = tuple(block for block, _ in built)
+    if restraint is None:
+        outcome, restraint = yield from _restrained(space, data.groups, blocks, points, settings.own_run)
+    else:
+        outcome = yield space.problem(blocks, restraint, points, settings.own_run)
+    prices = tuple(table[places] for table, (_, places) in zip(outcome.prices, built, strict=True))
+    return outcome._replace(prices=prices), restraint
 
 
 def _restrained(
@@ -116,37 +148,42 @@ def _restrained(
     one_expiry = unguided and maturities.max() < _ONE_EXPIRY * maturities.min()
     restraint = Restraint(_FIRM * one_expiry, _STIFF * bool(template._pieces()))
 
-    def problem(restraint: Restraint, points: list[np.ndarray]) -> Problem:
-        return Problem(Objective(blocks, template, space.penalties(restraint)), box, points, *run)
-
-    outcome = yield problem(restraint, points)._replace(rough=bool(restraint.smoothing))
+    outcome = yield space.problem(blocks, restraint, points, run)._replace(rough=bool(restraint.smoothing))
     # Rounded values stay the same when a quote moves a little, as the risk to that quote assumes.
     anchor = np.round(8 * linear(outcome.parameters, box.logs)) / 8
     while (due := max(_power_of_two(_SMOOTHING * outcome.data.value), _SLACK)) < restraint.smoothing / 3:
-        restraint = restraint._replace(smoothing=due, anchor=anchor)
-        outcome = yield problem(restraint, [outcome.parameters])
+        looser = restraint._replace(smoothing=due, anchor=anchor)
+        freer = yield space.problem(blocks, looser, [outcome.parameters], run)
+        if restraint.anchor is not None and space.count_stuck(freer) > space.count_stuck(outcome):
+            break
+        restraint, outcome = looser, freer
 
-    if unguided and not one_expiry and np.isfinite(outcome.value):
-        errors = standard_errors(outcome, box, space.own_pulls(restraint), len(maturities)) * np.sqrt(
-            outcome.data.value
-        )
-        names, first = [base_name(name) for name in named_values(template)], points[0]
-        open_ones = [names.index(name) for name in penalties.by_convention(1.0, template, box.free)[1]]
-        if (errors > _VAGUE * np.where(box.logs, outcome.parameters, 1.0))[open_ones].any():
-            one_quote = outcome.data.value / max(len(maturities) - box.free.sum(), 1)
-            restraint = restraint._replace(convention=_power_of_two(one_quote))
-            outcome = yield problem(restraint, [outcome.parameters, first])
+    if unguided and not one_expiry and _leaves_open(space, outcome, restraint, len(maturities)):
+        one_quote = outcome.data.value / max(len(maturities) - box.free.sum(), 1)
+        restraint = restraint._replace(convention=_power_of_two(one_quote))
+        outcome = yield space.problem(blocks, restraint, [outcome.parameters, points[0]], run)
     return outcome, restraint
+
+
+def _leaves_open(space: _Space, outcome: Outcome, restraint: Restraint, count: int) -> bool:
+    """Whether the quotes say little about a parameter for which the model has a convention."""
+    if not np.isfinite(outcome.value):
+        return False
+    _, template, box = space
+    errors = standard_errors(outcome, box, space.own_pulls(restraint), count) * np.sqrt(outcome.data.value)
+    names = [base_name(name) for name in named_values(template)]
+    conventional = [names.index(name) for name in penalties.by_convention(1.0, template, box.free)[1]]
+    return bool((errors > _VAGUE * np.where(box.logs, outcome.parameters, 1.0))[conventional].any())
 
 
 def _power_of_two(value: Numbers) -> float:
     return float(2 ** np.round(np.log2(float(value) + 1e-30)))
 
 
-def _european_blocks(settings: Settings, groups: Sequence[Quotes]) -> tuple[Block, ...]:
+def _european_blocks(settings: Settings, groups: Sequence[Quotes], weights: Sequence[np.ndarray]) -> tuple[Block, ...]:
     """European quotes with the same volatilities and forwards, whose fit is near the answer and far cheaper."""
     blocks = []
-    for quotes, shares in zip(groups, resolve_weights(groups, settings.weights, settings.loss), strict=True):
+    for quotes, shares in zip(groups, weights, strict=True):
         vols = quoted_vols(quotes)
         if len(index := np.flatnonzero((vols > 0) & (shares > 0))):
             terms = as_european(quotes.option), at_expiry(quotes.option, quotes.market)
@@ -157,5 +194,6 @@ def _european_blocks(settings: Settings, groups: Sequence[Quotes]) -> tuple[Bloc
 
 
 def _quick_model(space: _Space, groups: Sequence[Quotes], points: list[np.ndarray]) -> Model:
-    outcome, _ = run_alone(_restrained(space, groups, _european_blocks(space.settings, groups), points, ()))
+    weights = resolve_weights(groups, space.settings.weights, space.settings.loss)
+    outcome, _ = run_alone(_restrained(space, groups, _european_blocks(space.settings, groups, weights), points, ()))
     return with_values(space.template, outcome.parameters)

@@ -4,11 +4,8 @@ import dataclasses
 import datetime
 import difflib
 import inspect
-import json
 import os
-import tomllib
 from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +16,10 @@ from jaxheston._contracts.option import Barrier, Bermudan, Digital, Option
 from jaxheston._descriptions.fields import Declared, batch_shape, declarations
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._files.tables.headers import simplified
+from jaxheston._files.tables.settings import read_settings
 from jaxheston._files.years import years
 
 LABELS = ("id", "name", "description", "comment", "isin", "book", "currency", "underlying", "quantity")
-_MAX_BYTES = 20_000_000
 _PARTS: dict[str, type] = {"barrier": Barrier, "exercise": Bermudan, "payoff": Digital}  # any other is a Piecewise
 _TOUCHES = (Option.one_touch, Option.no_touch, Option.double_no_touch)
 
@@ -40,30 +37,8 @@ def read_contract(
         >>> read_contract(sheet, date="2026-03-19").times.tolist()
         [0.5, 1.0]
     """
-    sheet = source if isinstance(source, Mapping) else _loaded(Path(source).expanduser())
+    sheet = source if isinstance(source, Mapping) else read_settings(source, "one term sheet")
     return contract_of(sheet, date or sheet.get("date"), ("date",))
-
-
-def _loaded(path: Path) -> Mapping[str, Any]:
-    if path.stat().st_size > _MAX_BYTES:
-        raise ValueError(f"{path.name} is too large to be a term sheet.")
-    content = path.read_bytes()
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        sheet = json.loads(text, object_pairs_hook=unique_keys) if text.lstrip()[:1] == "{" else tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{path.name} is not one term sheet in TOML or JSON: {error}. For several, use price_book (jaxheston book)."
-        ) from None
-    return sheet
-
-
-def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """For `json.loads`, which would keep the last of two values in silence."""
-    keys = [key for key, _ in pairs]
-    if repeated := [key for key in dict(pairs) if keys.count(key) > 1]:
-        raise ValueError(f"{repeated[0]!r} is given twice")
-    return dict(pairs)
 
 
 def builder_of(name: Any) -> Callable[..., Contract] | None:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from tests.support import MARKET, MODEL, approx, option
+from tests.support import MARKET, MODEL, approx, option, random_model
 
 # The least-squares optimum on the DAX table.
 BATES = jh.Bates(
@@ -98,3 +98,17 @@ def test_many_surfaces_in_stages(dax):
 def test_faults_are_named(dax, options, message):
     with pytest.raises(ValueError, match=message):
         jh.calibrate(dax, **options)
+
+
+@pytest.mark.slow
+def test_no_piece_of_the_sample_ends_on_a_bound(dax):
+    fit = jh.calibrate(dax, breaks="expiries")
+    assert fit.converged and 104e4 * fit.rmse_vol**2 < 45
+    assert fit.model.sigma.values.max() < 9.5 and fit.model.rho.values.min() > -0.95
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_bates_never_fits_worse_than_heston(seed):
+    """Without noise, Heston is exact and the least intensity that Bates may search is too much."""
+    quotes = synthetic(random_model("heston", np.random.default_rng(seed), 1.0), [0.1, 0.5, 1.5], noise=0.001 * seed)
+    assert jh.calibrate(quotes, model="bates").rmse_vol <= jh.calibrate(quotes).rmse_vol * (1 + 1e-4) + 1e-7

@@ -3,10 +3,11 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxheston as jh
-from tests.support import MARKET, MODEL, option
+from tests.support import MARKET, MODEL, ROOT, option
 
 PUTS = option("put", [3900.0, 4700.0], 0.8)
 
@@ -68,3 +69,11 @@ def test_a_quoted_vanilla_has_its_vega_on_and_next_to_its_own_quote():
     )
     assert risk.sum() == pytest.approx((up - down) / 2e-4, rel=0.01)
     assert risk.argmax() == at and risk[at - 1 : at + 2].sum() > 0.85 * risk.sum()
+
+
+@pytest.mark.slow
+def test_a_risk_that_the_fit_leaves_open_is_refused():
+    one_year = pd.read_csv(ROOT / "calibration/eurusd.csv").iloc[[4]]
+    fit = jh.calibrate(jh.read_quotes(one_year, spot=1.3465, rate=0.0294, dividend_yield=0.0346), model="bates")
+    with pytest.raises(ValueError, match="does not determine"):
+        jh.quote_risk(option("put", 1.25, 0.5), fit, jh.Fourier())

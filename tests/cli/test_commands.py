@@ -96,7 +96,8 @@ def test_calibrate_save_plot_and_price(run, tmp_path):
     assert fit["rmse_vol"] == pytest.approx(0.013054, abs=1e-6)
     assert (tmp_path / "fit.png").stat().st_size > 10_000 and len(pd.read_csv(tmp_path / "rows.csv")) == 104
     table = run("price --model fit.json --kind call --strike 4500 --maturity 1 --method fourier --greeks").stdout
-    assert all(name in table for name in ("estimated error", "vanna", "d price / d kappa"))
+    saved = jh.load_fit(tmp_path / "fit.json")
+    assert repr(jh.greeks(option("call", 4500), saved.model, saved.market, jh.Fourier())) in table
 
 
 def test_a_book_with_a_bad_row(run, tmp_path):

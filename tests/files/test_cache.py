@@ -5,6 +5,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
+from jaxheston import _source
 from jaxheston._files import cache
 from tests.support import MARKET, MODEL, option
 
@@ -53,3 +54,10 @@ def test_the_oldest_programs_go_and_other_files_stay(tmp_path, monkeypatch):
         os.utime(path, (1e9 - age, 1e9 - age))
     jh.enable_cache(tmp_path)
     assert {path.name for path in (tmp_path / "cpu-0").iterdir()} == {"program-new", "program-middle", "notes.txt"}
+
+
+def test_nothing_is_stored_once_the_source_has_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr(_source, "_AT_IMPORT", [(0, 0), *_source._AT_IMPORT[1:]])
+    jh.enable_cache(tmp_path)
+    assert jh.price(option(), MODEL, MARKET, jh.Fourier()) == pytest.approx(peer.analytic(option(), MODEL, MARKET))
+    assert not list(tmp_path.glob("*/program-*"))

@@ -92,3 +92,13 @@ def test_the_plot_has_a_smile_per_expiry(fit, tmp_path):
     figure = jh.plot_fit(fit, tmp_path / "fit.png")
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     assert sum("days" in axes.get_title() or "years" in axes.get_title() for axes in figure.axes) == 8
+
+
+@pytest.mark.parametrize("depth", [400, 100_000])
+def test_a_file_that_is_nested_too_deeply_is_damaged(tmp_path, depth):
+    record = json.loads((ROOT / "tests/data/fit_version_2.json").read_text())
+    record["model"]["theta"] = "deep"
+    deep = '{"times": [1], "values": ' * depth + "1" + "}" * depth
+    (tmp_path / "fit.json").write_text(json.dumps(record).replace('"deep"', deep))
+    with pytest.raises(ValueError, match="damaged"):
+        jh.load_fit(tmp_path / "fit.json")

@@ -14,7 +14,7 @@ def test_the_error_estimate_is_honest(contract):
     inputs = europeans(european_sweep(300)) if contract == "european" else exotic_sweep(contract, 40)
     solution = jh.solve(*inputs)
     errors = np.abs(solution.price - jh.price(*inputs, jh.Fourier() if contract == "european" else HIGH))
-    assert np.mean((errors < solution.error) | (errors < 1e-6)) >= 0.95
+    assert np.mean((errors < solution.error) | (errors < 1e-6)) >= 0.99
     assert np.median(solution.error / (errors + 1e-300)) <= 30
     assert contract == "european" or errors.max() < 2e-3
 

@@ -30,7 +30,7 @@ def cases(seed):
 
 
 def worst(contracts, reference):
-    return max(abs(jh.price(c, flat(vol), market) - reference(c, vol, market)) for c, vol, market in contracts)
+    return np.max([abs(jh.price(c, flat(vol), market) - reference(c, vol, market)) for c, vol, market in contracts])
 
 
 def test_american_digitals():

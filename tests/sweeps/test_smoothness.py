@@ -40,5 +40,5 @@ def test_prices_are_smooth(kind):
                     jh.price(contract(maturity, deviation, x), model, paying if "dividend" in name else market)
                 )
             off_curve = np.abs(np.polyval(np.polyfit(moves - 1, prices, 4), moves - 1) - prices).max()
-            jumps[name] = max(jumps.get(name, 0.0), off_curve)
+            jumps[name] = np.maximum(jumps.get(name, 0.0), off_curve)
     assert {name: size for name, size in jumps.items() if not size < 5e-4} == {}

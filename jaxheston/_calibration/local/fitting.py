@@ -35,6 +35,7 @@ _NOMINAL_HALF_SPREAD, _NARROWEST = 5e-4, 2e-4  # in volatility: for a quote with
 _LEAST_ALLOWED = 4e-4  # between the model and the local volatility, however tight the spread
 _FAITHFUL = 5e-4  # how closely `price` must give the report back
 _SHORTEST_STOCHASTIC = 27 / 365
+_ROUNDS, _MATERIAL_SHARE = 2, 0.03  # of the quotes
 _TRIAL_EXPIRIES, _SAMPLE = 8, 32
 _POOR = 0.005  # of the local volatility's own miss, beyond the spreads
 
@@ -61,15 +62,20 @@ def local_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
     half_spreads = (table["ask"] - table["bid"]) / 2 / volatilities.black_vegas(table["vol"], european, market)
 
     with reporting() as report:
-        report("fitting the local volatility")
-        recipe, surface = _local_surface(base, table["vol"] - offsets, half_spreads, settings, weights)
-        noise = rms(surface.vols + offsets - table["vol"]) * np.isnan(half_spreads).all()
-        allowed = np.fmax(half_spreads / 3, max(_LEAST_ALLOWED, noise / 3))
-        trial = functools.partial(_trial, surface, base, european, allowed, report)
-        chosen, warnings = _choose_mixing(trial, settings.mixing)
-        report("checking the prices")
-        vols = _european_vols(chosen.model, european, market, np.arange(len(offsets))) + offsets
-        vols += _early_exercise_correction(chosen.model, recipe, market, vols)
+        for _ in range(_ROUNDS):
+            report("fitting the local volatility")
+            recipe, surface = _local_surface(base, table["vol"] - offsets, half_spreads, settings, weights)
+            noise = rms(surface.vols + offsets - table["vol"]) * np.isnan(half_spreads).all()
+            allowed = np.fmax(half_spreads / 3, max(_LEAST_ALLOWED, noise / 3))
+            trial = functools.partial(_trial, surface, base, european, allowed, report)
+            chosen, warnings = _choose_mixing(trial, settings.mixing)
+            report("checking the prices")
+            vols = _european_vols(chosen.model, european, market, np.arange(len(offsets))) + offsets
+            correction = _early_exercise_correction(chosen.model, recipe, market, vols)
+            # Where early exercise is worth much more or less under the leverage than under Heston, allow for that.
+            offsets, vols = offsets + correction, vols + correction
+            if np.mean(np.abs(correction) > 2 * allowed) < _MATERIAL_SHARE:
+                break
         gap = _check_sample(chosen.model, recipe, market, vols)
     return _reported(base, recipe, chosen, surface, vols, gap, warnings, settings.mixing is None)
 

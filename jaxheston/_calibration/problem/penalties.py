@@ -12,7 +12,8 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.interface import Model, named_values, with_values
 
 _SIGNED_STIFFNESS = 2.0  # a step of 0.5 in a correlation counts as much as a factor of e in the rest
-_ANCHORING = 1.0  # without it, κ and every σ can grow together at almost no cost
+# Without an anchor, κ and every σ grow together until σ is on its bound. The long-run level must follow the quotes.
+_ANCHORING, _ANCHORING_OF_LEVEL = 2.3, 0.2
 
 
 class Pull(NamedTuple):
@@ -51,13 +52,18 @@ def toward(prior: Model | None, weight: Numbers, template: Model, xp: ModuleType
 
 
 def between_pieces(weight: float, template: Model, anchor: np.ndarray | None) -> Pull:
-    """It keeps neighbouring pieces near each other, and more weakly all parameters near `anchor`, on their scales."""
+    """It keeps neighbouring pieces near each other, and near `anchor`, on their scales."""
     names = [base_name(name) for name in named_values(template)]
     each = np.sqrt(weight) * np.diag(np.where(logarithmic(template), 1.0, _SIGNED_STIFFNESS))
     steps = np.diff(each, axis=0)[np.array(names[1:]) == np.array(names[:-1])]
     if not len(steps):
         return Pull(steps, np.zeros(0))
-    held, anchor = (0 * each, np.zeros(len(each))) if anchor is None else (_ANCHORING * each, anchor)
+    convention = template.undetermined()
+    level = None if convention is None else convention.tied[0]
+    firmness = np.array(
+        [(name in template._pieces()) * (_ANCHORING_OF_LEVEL if name == level else _ANCHORING) for name in names]
+    )
+    held, anchor = (0 * each, np.zeros(len(each))) if anchor is None else (firmness * each, anchor)
     return Pull(np.concatenate([steps, held]), np.append(np.zeros(len(steps)), held @ anchor))
 
 

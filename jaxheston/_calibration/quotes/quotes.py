@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,14 @@ from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, ch
 
 _VOLATILITY = Range(0, 8, 0.2, open_low=True, hint="It is a decimal: 20% is 0.2.")
 _RANGES = {"price": NON_NEGATIVE, "implied_vol": _VOLATILITY, "bid": NON_NEGATIVE, "ask": NON_NEGATIVE}
+
+
+class Expiry(NamedTuple):
+    maturity: float
+    quotes: int
+    forward: float
+    rate: float
+    at_the_money_vol: float
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -116,23 +124,22 @@ class Quotes(Summarised):
             "implied_vol": quoted_vols(self),
         }
 
-    def _sections(self) -> list[Section]:
-        table, rows = self._columns(), []
+    def _by_expiry(self) -> list[Expiry]:
+        table, expiries = self._columns(), []
         rates = accrued(self.market.rate, table["maturity"], np) / table["maturity"]
         for maturity in np.unique(table["maturity"]):
             own = np.flatnonzero(table["maturity"] == maturity)
             own = own[np.argsort(table["strike"][own])]
             level = np.median(table["forward"][own])
             at_the_money = np.interp(level, table["strike"][own], table["implied_vol"][own])
-            rows.append(
-                (
-                    f"{365 * maturity:.5g}",
-                    str(len(own)),
-                    f"{level:.6g}",
-                    f"{100 * np.median(rates[own]):.2f}",
-                    f"{100 * at_the_money:.2f}",
-                )
-            )
+            expiries.append(Expiry(maturity, len(own), level, np.median(rates[own]), at_the_money))
+        return expiries
+
+    def _sections(self) -> list[Section]:
+        rows = [
+            (f"{365 * maturity:.5g}", str(count), f"{level:.6g}", f"{100 * rate:.2f}", f"{100 * vol:.2f}")
+            for maturity, count, level, rate, vol in self._by_expiry()
+        ]
         overview = [
             ("spot", f"{np.median(self.market.spot):.6g}"),
             *([] if self.date is None else [("date", str(self.date))]),

@@ -18,8 +18,9 @@ from jaxheston._files.books.rows import BOOK_NAMES, OK
 from jaxheston._files.tables.cells import is_blank
 from jaxheston._files.tables.headers import simplified
 from jaxheston._files.tables.numbers import NumberReader
+from jaxheston._files.tables.settings import encoding_of, unique_keys
 from jaxheston._files.tables.sources import Source
-from jaxheston._files.term_sheets import builder_of, contract_of, unique_keys
+from jaxheston._files.term_sheets import builder_of, contract_of
 
 _MAX_BYTES = 200_000_000
 _MARKET = ("spot", "rate", "dividend_yield")
@@ -50,7 +51,7 @@ def _json_objects(source: str | Path) -> list[Any]:
     path = Path(source).expanduser()
     with path.open("rb") as file:
         head = file.read(65_536)
-    encoding = "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    encoding = encoding_of(head)
     if head.decode(encoding, "ignore").lstrip()[:1] not in ("{", "[") or path.stat().st_size > _MAX_BYTES:
         return []
     content = path.read_text(encoding, errors="replace")

@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from jaxheston._files.quotes.exercise import find_exercise
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, Narrow, long_or_paired
 from jaxheston._files.quotes.matrices import matrix
 from jaxheston._files.quotes.maturities import Stamp, settle_maturities
+from jaxheston._files.quotes.options_file import with_options_from
 from jaxheston._files.quotes.surface import build_quotes
 from jaxheston._files.quotes.symbols import read_kind
 from jaxheston._files.tables.cells import Row, Table, filled, listed, text
@@ -64,6 +66,7 @@ def read_quotes(
     premium_adjusted: bool | None = None,
     atm: str | None = None,
     strangle: str | None = None,
+    options: str | os.PathLike[str] | None = None,
 ) -> Quotes:
     """Quotes from a CSV, TSV, Excel, JSON or Parquet file as it was downloaded, or from a DataFrame.
 
@@ -76,8 +79,13 @@ def read_quotes(
     `atm` "delta-neutral", "forward" or "spot", and `strangle` "market" or "smile". By default they and `premium_adjusted` are
     the usual choice for the pair, which `underlying` can name.
 
+    `options` names a TOML or JSON file that holds any of the other arguments. Those given here outrank it.
+
     The result's `notes` list everything that was inferred, and its `table` what became of each row.
     """
+    if options is not None:
+        arguments = {name: value for name, value in locals().items() if name in _DEFAULTS}
+        return read_quotes(source, **with_options_from(options, arguments, _DEFAULTS))
     rules = DeltaConventions(delta, premium_adjusted, atm, strangle)
     _check_options(exercise, kind, filters, rules)
     given = _checked_market(spot, rate, dividend_yield, dividends)
@@ -120,6 +128,9 @@ def read_quotes(
         return checks.reconciled(
             chain, rate is not None, lambda own: build_quotes(own, given, exercise, in_vols, filters)
         )
+
+
+_DEFAULTS = {name: value for name, value in (read_quotes.__kwdefaults__ or {}).items() if name != "options"}
 
 
 def _checked_market(

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 import QuantLib as ql
 from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
+from scipy.stats import norm
 
 import jaxheston as jh
 from benchmarks import peer
@@ -112,3 +114,72 @@ def test_faults_are_named(read, content, options, message):
 
 def test_a_missing_rate_is_a_warning(read):
     assert "both rates" in read(spot=1.3465).warnings[0]
+
+
+def hard(name, spot=None, rate=None, dividend_yield=None):
+    return jh.read_quotes(ROOT / "tests/data/quotes" / name, spot=spot, rate=rate, dividend_yield=dividend_yield)
+
+
+def test_units_are_decided_for_the_whole_table():
+    market = hard("eurusd_low_rates.csv").market
+    np.testing.assert_allclose([market.rate.zero_rates[1], market.dividend_yield.zero_rates[1]], [0.0028, -0.0047])
+    np.testing.assert_allclose(hard("usdhkd_pegged.csv", 7.82, 0.04, 0.05).implied_vol[1::3], [0.0065, 0.0085, 0.0095])
+
+
+def test_every_word_of_a_header_counts(read):
+    np.testing.assert_allclose(hard("usdjpy_yen_calls.csv", 150, 0.005, 0.045).implied_vol, [0.11, 0.1, 0.094])
+    assert hard("eurusd_atmf.csv", *MARKET.values()).option.strike[1] == pytest.approx(1.3465 * np.exp(-0.026))
+    assert read("Tenor,ATMS,25D RR,25D BF\n5Y,18,-1,1\n", **MARKET).option.strike[1] == pytest.approx(1.3465)
+    on_yen = read("Tenor,ATM,25D RR JPY,25D BF\n1Y,10,2,0.5\n", "usdjpy.csv", spot=150, strangle="smile")
+    np.testing.assert_allclose(on_yen.implied_vol, [0.115, 0.1, 0.095])
+    quotes = hard("usdcnh_spread_columns.csv", 7.2, 0.02, 0.04)
+    sides = [jh.implied_vol(side, quotes.option, quotes.market)[1] for side in (quotes.bid, quotes.ask)]
+    np.testing.assert_allclose(sides, [0.048, 0.052])
+    np.testing.assert_allclose(
+        365 * np.unique(hard("usdars_dias.csv", 1000, 0.3, 0.04).option.maturity), [30, 182, 365]
+    )
+
+
+def test_a_pair_that_is_not_listed_follows_its_kind(read):
+    stated = read(**MARKET, delta="forward", premium_adjusted=True)
+    for named in ({"name": "usdkzt.csv"}, {"underlying": "USDXYZ"}):
+        np.testing.assert_array_equal(read(**MARKET, **named).option.strike, stated.option.strike)
+
+
+def test_clarks_steep_table():
+    quotes = hard("fx_eurjpy_by_delta.csv", 90.72, 0.0171, 0.0294)
+    assert len(quotes) == 30 and quotes.option.strike[22] == pytest.approx(88.478, abs=1e-3)
+    assert quotes.implied_vol[21] == pytest.approx(0.2175, abs=0.002)
+
+
+@pytest.mark.slow
+def test_steep_smiles_from_heston_are_recovered(read):
+    random, market, worst = np.random.default_rng(0), jh.Market(spot=1.0), []
+    for _ in range(20):
+        variance = random.uniform(0.01, 0.06)
+        model = jh.Heston(
+            v0=variance, kappa=1, theta=variance, sigma=random.uniform(0.4, 1.1), rho=random.uniform(-0.8, -0.4)
+        )
+        logs = np.linspace(-1.2, 0.45, 300)
+        contracts = option(np.where(logs > 0, "call", "put"), np.exp(logs))
+        smile = CubicSpline(logs, jh.implied_vol(jh.price(contracts, model, market, jh.Fourier()), contracts, market))
+
+        def strike(delta, vol):
+            return vol * (vol / 2 - np.sign(delta) * norm.ppf(abs(delta)))
+
+        def value(side, k, vol):
+            return side * (norm.cdf(side * (vol / 2 - k / vol)) - np.exp(k) * norm.cdf(-side * (vol / 2 + k / vol)))
+
+        def strangle_gap(vol, size, smile=smile):
+            legs = ((side, strike(side * size, vol)) for side in (-1, 1))
+            return sum(value(side, k, smile(k)) - value(side, k, vol) for side, k in legs)
+
+        true = {
+            d: brentq(lambda v, d=d, s=smile: s(strike(d, v)) - v, 0.02, 0.6) for d in (-0.1, -0.25, 0.5, 0.25, 0.1)
+        }
+        cells = [true[0.5]]
+        for size in (0.25, 0.1):
+            cells += [true[size] - true[-size], brentq(strangle_gap, 0.02, 0.45, (size,)) - true[0.5]]
+        table = f"Tenor,ATM,25D RR,25D BF,10D RR,10D BF\n1Y,{','.join(str(100 * cell) for cell in cells)}\n"
+        worst.append(np.abs(read(table, spot=1, rate=0, dividend_yield=0).implied_vol - list(true.values())).max())
+    assert np.median(worst) < 0.002 and np.max(worst) < 0.006, np.round(worst, 4)

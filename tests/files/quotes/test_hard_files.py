@@ -10,6 +10,7 @@ from tests.support import ROOT, approx, option
 FILES = ROOT / "tests/data/quotes"
 AT_THE_OPEN = 6.5 / 24
 ORDINARY = {"spot": 4000, "days": [42, 98], "vol": 0.2, "style": "european"}
+DATED = {"date": "2025-03-03"}
 SPX = ORDINARY | {"days": [42, 98 - AT_THE_OPEN]}
 
 
@@ -33,6 +34,20 @@ SPX = ORDINARY | {"days": [42, 98 - AT_THE_OPEN]}
         ("ivolatility_forward.csv", {}, {"days": [280 - AT_THE_OPEN, 1008 - AT_THE_OPEN]}),
         ("thinkorswim_last_twice.csv", {}, {"spot": 100, "style": "american"}),
         ("ticker_is_contract.csv", {}, {"spot": 100}),
+        ("td_rate_percent.json", {}, {"spot": 100, "days": [46, 382], "vol": 0.25, "style": "american"}),
+        ("orats_dte.json", {"rate": 0}, {"spot": 100, "days": [11, 46], "vol": 0.3, "style": "american"}),
+        ("wide_pairs_forward.csv", {}, {"spot": 50_000, "days": [25, 298], "vol": 0.6}),
+        ("etf50_t_quote.csv", {"spot": 3, **DATED}, {"spot": 3, "days": [23, 51]}),
+        ("bhavcopy_untraded.csv", DATED, {"spot": 20_000, "days": [52], "vol": 0.14}),
+        ("bybit_bid_ask.json", DATED, {"spot": 2000, "days": [25], "vol": 0.5}),
+        ("deribit_listing_dates.csv", DATED, {"spot": 50_000, "days": [25], "vol": 0.6}),
+        ("datashop_zero_active_price.csv", {}, {"spot": 5000, "days": [39 + 0.25 / 24]}),
+        (
+            "one_day_spot_gap.csv",
+            {"filters": jh.Filters(min_days=0)},
+            {"spot": 39.85, "days": [1], "vol": 0.699, "style": "american"},
+        ),
+        ("spx_with_vix_in_title.csv", {}, {"spot": 5000, "days": [46]}),
     ],
 )
 def test_the_right_reading(name, options, right):
@@ -73,7 +88,7 @@ def test_a_future_has_no_carry():
 def test_parity_outranks_the_vendors_forward_but_not_the_user():
     quotes = jh.read_quotes(FILES / "ivolatility_forward.csv")
     np.testing.assert_allclose(quotes.market.dividend_yield.zero_rates, 0.015, atol=1e-4)
-    assert "put-call parity gives a forward" in jh.calibrate(quotes).warnings[0]
+    assert "it gives a forward" in jh.calibrate(quotes).warnings[0]
     assert set(
         jh.read_quotes(FILES / "ivolatility_forward.csv", dividend_yield=0.02).market.dividend_yield.zero_rates
     ) == {0.02}
@@ -87,12 +102,13 @@ def test_one_short_expiry_gives_a_guess_and_says_so():
 
 
 @pytest.mark.slow
-def test_cash_dividends_are_asked_for():
+def test_cash_dividends_are_estimated_unless_they_are_given():
     """The file was priced at a rate of 4.5%, with dividends of 1.2 on these days."""
     fit = jh.calibrate(jh.read_quotes(FILES / "american_cash_dividends.csv"))
-    assert np.ptp(fit.market.rate.zero_rates) == 0 and 0.02 < fit.market.rate.zero_rates[0] < 0.06
-    assert f"rate of {fit.market.rate.zero_rates[0]:.2%} is a guess" in " ".join(fit.notes)
-    assert all(any(name in warning for warning in fit.warnings) for name in ("rate=", "dividends="))
+    np.testing.assert_allclose(fit.market.rate.zero_rates, 0.045, atol=0.01)
+    np.testing.assert_allclose(fit.market.dividends.amounts, [1.2] * 4, atol=0.1)
+    assert jh.price(option("call", 70), fit.model, fit.market) == approx(29.82, abs=0.1)
+    assert "cash dividends were estimated" in fit.warnings[0]
     dividends = jh.Dividends(times=np.array([20, 111, 202, 293]) / 365, amounts=[1.2] * 4)
     fit = jh.calibrate(
         jh.read_quotes(FILES / "american_cash_dividends.csv", dividends=dividends, dividend_yield=0, rate=0.045)
