@@ -12,7 +12,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
-markdown_extensions: [tables, admonition, pymdownx.highlight, pymdownx.superfences, toc: { permalink: true }]
+markdown_extensions: [tables, admonition, pymdownx.highlight, pymdownx.superfences, pymdownx.arithmatex: { generic: true }, toc: { permalink: true }]
 
 plugins:
   - search
@@ -35,18 +35,18 @@ validation: { unrecognized_links: warn, anchors: warn }
 
 nav:
   - Home: index.md
-  - Manual:
-      - models.md
-      - contracts.md
-      - methods.md
-      - greeks.md
-      - calibration.md
-      - local-volatility.md
-      - risk.md
+  - Tutorial: tutorial.md
+  - Guides:
       - files.md
       - currencies.md
-      - batches.md
-      - performance.md
+      - calibration.md
+      - local-volatility.md
+      - pricing.md
+      - greeks.md
+      - risk.md
+      - books.md
+      - running.md
+      - extending.md
   - Notebooks:
       - notebooks/1_tour.ipynb
       - notebooks/2_time_stepping.ipynb
@@ -55,6 +55,11 @@ nav:
       - notebooks/5_batches.ipynb
       - notebooks/6_models.ipynb
   - Reference:
+      - models.md
+      - contracts.md
+      - methods.md
+      - solver.md
+      - performance.md
       - api.md
       - reference.md
       - contributing.md

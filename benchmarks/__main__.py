@@ -8,6 +8,7 @@ import jax
 import QuantLib as ql
 
 import jaxheston as jh
+from jaxheston._execution.programs import release_programs
 
 SECTIONS = (
     "against_quantlib",
@@ -17,6 +18,8 @@ SECTIONS = (
     "cold_start",
     "calibration",
     "models",
+    "contracts",
+    "desk",
     "batches",
     "methods",
 )
@@ -29,4 +32,5 @@ print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()
 for section in sys.argv[1:] or SECTIONS:
     print(f"\n{section}")
     importlib.import_module(f"benchmarks.{section}").run()
+    release_programs()
     jax.clear_caches()

@@ -1,31 +1,26 @@
-"""What a user waits for in ordinary work, beside the first release."""
+"""What a user waits for in ordinary work, beside the last release."""
 
 import dataclasses
 import json
-import subprocess
 import tempfile
 
 import numpy as np
 
 import jaxheston as jh
+from benchmarks import previous_release
 from benchmarks.timing import ROOT, best, in_new_process, report
 
-FIRST_RELEASE = "1bc30e4"
 MODEL, MARKET = jh.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7), jh.Market(spot=100.0, rate=0.03)
 
 
 def _eleven_calls() -> None:
     script = str(ROOT / "benchmarks/eleven_calls.py")
-    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as cache:
-        archive = subprocess.run(
-            ["git", "archive", FIRST_RELEASE, "jaxheston"], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", first], input=archive.stdout, check=True)
+    with previous_release.checked_out() as first, tempfile.TemporaryDirectory() as cache:
         in_new_process([script, "--cache"], XDG_CACHE_HOME=cache)
         ways = [([script], {"PYTHONPATH": first}), ([script], {}), ([script, "--cache"], {"XDG_CACHE_HOME": cache})]
         rounds = [[json.loads(in_new_process(call, **settings)[2]) for call, settings in ways] for _ in range(3)]
     seconds = np.min([[list(times.values()) for times in each] for each in rounds], axis=0)
-    report("seconds: the first release; now; now in a second process", "")
+    report("seconds: the last release; now; now in a second process", "")
     for name, column in (*zip(rounds[0][0], seconds.T, strict=True), ("all eleven", seconds.sum(axis=1))):
         report(name, "; ".join(f"{spent:.2f}" for spent in column))
 

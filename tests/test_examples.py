@@ -34,11 +34,29 @@ def _as_a_user(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("block", blocks("python"))
-def test_python_examples(block, capsys):
-    exec(block, {})
-    printed = capsys.readouterr().out
-    assert printed and "nan" not in printed
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n\n```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
+QUICK_PAGES = ("calibration.md", "currencies.md", "risk.md")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name in QUICK_PAGES else pytest.mark.slow)
+        for page in PAGES
+        if "```py" in page.read_text(encoding="utf-8")
+    ],
+)
+def test_python_examples_print_what_the_page_shows(page, capsys):
+    content, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    examples = EXAMPLE.findall(content)
+    assert len(examples) == content.count("```py")
+    for code, shown in examples:
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert NUMBER.sub("", printed).replace("-", "").split() == NUMBER.sub("", shown).replace("-", "").split()
+        found, expected = ([float(number) for number in NUMBER.findall(text)] for text in (printed, shown))
+        assert found == pytest.approx(expected, rel=2e-3, abs=1.1e-3)
 
 
 @pytest.mark.parametrize("block", blocks("sh"))
@@ -64,6 +82,7 @@ def test_docstring_examples():
         ("optax_loop", "RMSE 1.305"),
         ("american_chain", "RMSE 0.000"),
         ("currency", "mixing 0.6: price 0.29"),
+        ("phoenix", "it is worth 100.00"),
     ],
 )
 def test_calibration_scripts(script, expected, capsys, monkeypatch):

@@ -79,7 +79,7 @@ class Autocallable(Contract):
 
     def _prepared(self) -> Self:
         flags = {name: getattr(self, name) * 1.0 for name in ("memory", "knocked_in")}
-        return Contract._prepared(unchecked(self, **flags, autocall=np.inf if self.autocall is None else self.autocall))  # type: ignore[return-value]
+        return Contract._prepared(unchecked(self, **flags, autocall=np.inf if self.autocall is None else self.autocall))
 
     def rules(self) -> Rules:
         watch = None

@@ -49,7 +49,7 @@ class CallOrPut(Contract):
         return (abs(sign(self)) == 1) & super()._consistent()
 
     def _prepared(self) -> Self:
-        return Contract._prepared(with_signs(self))  # type: ignore[return-value]
+        return Contract._prepared(with_signs(self))
 
 
 def with_signs(contract: Any) -> Any:

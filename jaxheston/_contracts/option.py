@@ -107,8 +107,8 @@ class Barrier:
         for name, shape in shapes.items():
             if self.monitoring is not None and shape == self.monitoring.shape != (1,):
                 warn(
-                    f"Barrier.{name} has as many levels as there are monitoring times. That is a batch of {shape[0]} "
-                    "flat barriers. For one barrier that changes with time, use Piecewise(times=..., values=...).",
+                    f"Barrier.{name} has as many levels as there are monitoring times. That is a batch of flat "
+                    "barriers. For one barrier that changes with time, use Piecewise(times=..., values=...).",
                     ShapeWarning,
                 )
 
@@ -237,12 +237,11 @@ class Option(CallOrPut):
         side, barrier, right = lax.stop_gradient(sign(self)), self.barrier, None
         if self.exercise != "european":
             right = Right(times=self.exercise.times if isinstance(self.exercise, Bermudan) else None)
-        rules = Rules(
-            watch=barrier and Watch(barrier.lower, barrier.upper, barrier.monitoring, barrier.knock, barrier.rebate),
-            right=right,
-            centre=self.strike,
-            size=self.strike,
-        )
+        rules = Rules(right=right, centre=self.strike, size=self.strike)
+        if barrier is not None:
+            rules = rules._replace(
+                watch=Watch(barrier.lower, barrier.upper, barrier.monitoring, barrier.knock, barrier.rebate)
+            )
         if callable(payoff):
             return rules._replace(payoff=lambda date, state: payoff(date.spot, self.strike))
         if payoff is None:

@@ -34,7 +34,7 @@ def declare(valid: Range, default: Any = dataclasses.MISSING, **traits: Any) -> 
 
 
 @functools.cache
-def declarations(kind: type) -> dict[str, Declared]:
+def declarations(kind: Any) -> dict[str, Declared]:
     """A class may say in `_implied` what fields of certain names are, unless they say otherwise."""
     implied = getattr(kind, "_implied", {})
     found = {field.name: field.metadata.get("declared", implied.get(field.name)) for field in dataclasses.fields(kind)}
@@ -43,7 +43,7 @@ def declarations(kind: type) -> dict[str, Declared]:
 
 def check_fields(instance: Any, skip: Collection[str] = ()) -> None:
     """Convert the declared fields to numbers, and raise if one is concrete and out of its range."""
-    kind = type(instance)
+    kind: Any = type(instance)
     for name, declared in declarations(kind).items():
         value = getattr(instance, name)
         left_out = value is None and kind.__dataclass_fields__[name].default is None
@@ -64,7 +64,8 @@ class Field(NamedTuple):
 
     @property
     def declared(self) -> Declared:
-        return declarations(type(self.owner)).get(self.name, Declared())
+        kind: Any = type(self.owner)
+        return declarations(kind).get(self.name, Declared())
 
     @property
     def is_list(self) -> bool:

@@ -123,9 +123,8 @@ def check_dated(instance: Any, times: str, *aligned: str, allow_empty: bool = Fa
             fields[name] = fields[name][None] if is_traced(fields[name]) else np.atleast_1d(fields[name])
     shape = fields[times].shape
     if len(shape) != 1 or not (0 if allow_empty else 1) <= shape[0] <= MAX_DATES:
-        raise ValueError(
-            f"{owner}.{times} must be a list of 1 to {MAX_DATES} {'numbers' if allow_empty else 'times'}, got shape {shape}."
-        )
+        entries = "numbers" if allow_empty else "times"
+        raise ValueError(f"{owner}.{times} must be a list of 1 to {MAX_DATES} {entries}, got shape {shape}.")
     for name in aligned:
         if fields[name].shape != shape:
             raise ValueError(

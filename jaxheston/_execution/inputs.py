@@ -86,7 +86,8 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
 
     def replace(field: Field) -> Numbers:
         value, declared = field.value, field.declared
-        valid, stand_in = declared.valid.contains(value), declared.valid.example
+        valid = declared.valid.contains(value)
+        stand_in: Numbers = declared.valid.example
         if field.path == V0:  # it sizes the grid, which an invalid neighbour must not change
             stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))
         if declared.tied:

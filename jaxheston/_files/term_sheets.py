@@ -13,7 +13,7 @@ import numpy as np
 from jaxheston._contracts import catalogue  # noqa: F401  (it defines the contracts that a sheet may name)
 from jaxheston._contracts.interface import Contract
 from jaxheston._contracts.option import Barrier, Bermudan, Digital, Option
-from jaxheston._descriptions.fields import Declared, batch_shape, declarations
+from jaxheston._descriptions.fields import Declared, batch_fields, declarations
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._files.tables.headers import simplified
 from jaxheston._files.tables.settings import read_settings
@@ -65,11 +65,8 @@ def contract_of(sheet: Mapping[str, Any], today: Any, others: Collection[str]) -
         contract = _built(build, terms, today)
     except (RecursionError, TypeError) as error:
         raise ValueError(f"The terms of {build.__name__} cannot be read: {error}") from None
-    if shape := batch_shape(contract._prepared()):
-        lists = [name for name, value in terms.items() if np.shape(getattr(contract, name, None)) == shape]
-        raise ValueError(
-            f"A term sheet is one contract, but {next(iter(lists), 'a level')} is a list and must be one value."
-        )
+    if lists := [field.name for field in batch_fields(contract._prepared()) if np.ndim(field.value)]:
+        raise ValueError(f"A term sheet is one contract, but {lists[0]} is a list and must be one value.")
     return contract
 
 
@@ -128,6 +125,6 @@ def _still_to_come(build: Any, values: dict[str, Any], declared: Mapping[str, De
         if issubclass(build, Contract):
             build._check_started(values, passed)
         for other, own in declared.items():
-            if own.axes and not own.is_date and own.filler is None and np.ndim(values.get(other)):
+            if own.axes and not own.is_date and own.filler is None and np.ndim(values.get(other, 0.0)):
                 remaining[other] = values[other][passed:]
     return remaining

@@ -84,9 +84,11 @@ class _Dates(NamedTuple):
 
 def _dates_of(rules: Rules, market: Market) -> _Dates:
     dividends = None if market.dividends is None else market.dividends.times
-    lists = (np.zeros(0) if times is None else times for times in (rules.stop_times, rules.watch_times, dividends))
+    stops, watches, paid = (
+        np.zeros(0) if own is None else own for own in (rules.stop_times, rules.watch_times, dividends)
+    )
     changes = [level.times for level in (rules.watch or ())[:2] if isinstance(level, Piecewise)]
-    return _Dates(*lists, changes, tuple(event.times for event in rules.events))  # type: ignore[call-arg]
+    return _Dates(stops, watches, paid, changes, tuple(event.times for event in rules.events))
 
 
 def count_dates(rules: Rules, model: Model, market: Market) -> int:
@@ -212,7 +214,7 @@ def _without_dates(rules: Rules, plan: Steps, damping: int) -> Schedule:
         position = np.insert(position, -1, [steps - 2 * _POLISH, steps - _POLISH])
         damped = np.append(damped, [True, True])
     fraction = position / steps if plan.uniform else _graded(position / steps, rules)
-    return Schedule(*map(jnp.asarray, (fraction[:-1], fraction[1:], damped)))
+    return Schedule(jnp.asarray(fraction[:-1]), jnp.asarray(fraction[1:]), jnp.asarray(damped))
 
 
 def _allocate(lengths: jax.Array, live: jax.Array, last: jax.Array, units: jax.Array) -> jax.Array:

@@ -33,7 +33,8 @@ def after_today(rules: Rules, spot: jax.Array) -> Today:
     if rules.remembers_touch:
         state[TOUCHED] = jnp.where(hit | (state[TOUCHED] > 0), 1.0, 0.0)
 
-    cash, ended = 0.0, False
+    cash: Numbers = 0.0
+    ended: Numbers = False
     for event in rules.events:
         due, outcome = _includes_today(event.due, rules) & ~jnp.asarray(ended), event.outcome(0, spot, state)
         state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}

@@ -134,7 +134,7 @@ class Model(abc.ABC):
         return functools.reduce(lambda a, b: a & b, within, True)
 
     def _prepared(self) -> Self:
-        """The form in which it is priced. A user's equation may read variables that have changed since the last call."""
+        """The form in which it is priced. A user's equation may read variables that have since changed."""
         if not is_users(type(self)):
             return self
 

@@ -62,7 +62,7 @@ def _excess_variance(density: jax.Array, v: jax.Array, rough: jax.Array) -> jax.
 
 
 def _after_dividend(density: jax.Array, x: jax.Array, kept: jax.Array) -> jax.Array:
-    """The spot and the forward fall by the same amount. Each node's mass is shared among the nodes around its new place."""
+    """The spot and the forward fall by the same amount. A node's mass goes to the nodes around its new place."""
     target = jnp.log(jnp.maximum(1 + jnp.expm1(x) / kept, 1e-30))
     index, weights = window(x, jnp.clip(target, x[0], x[-1]))
     return jnp.zeros_like(density).at[index].add(weights[:, :, None, None] * density[:, None])

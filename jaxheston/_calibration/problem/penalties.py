@@ -12,8 +12,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.interface import Model, named_values, with_values
 
 _SIGNED_STIFFNESS = 2.0  # a step of 0.5 in a correlation counts as much as a factor of e in the rest
-# Without an anchor, κ and every σ grow together until σ is on its bound. The long-run level must follow the quotes.
-_ANCHORING, _ANCHORING_OF_LEVEL = 2.3, 0.2
+_ANCHORING = 2.05  # without it, κ and every σ grow together until σ is on its bound
 
 
 class Pull(NamedTuple):
@@ -58,11 +57,7 @@ def between_pieces(weight: float, template: Model, anchor: np.ndarray | None) ->
     steps = np.diff(each, axis=0)[np.array(names[1:]) == np.array(names[:-1])]
     if not len(steps):
         return Pull(steps, np.zeros(0))
-    convention = template.undetermined()
-    level = None if convention is None else convention.tied[0]
-    firmness = np.array(
-        [(name in template._pieces()) * (_ANCHORING_OF_LEVEL if name == level else _ANCHORING) for name in names]
-    )
+    firmness = _ANCHORING * np.isin(names, list(template._pieces()))
     held, anchor = (0 * each, np.zeros(len(each))) if anchor is None else (firmness * each, anchor)
     return Pull(np.concatenate([steps, held]), np.append(np.zeros(len(steps)), held @ anchor))
 

@@ -88,7 +88,7 @@ class Tenor(NamedTuple):
         """The volatility at each delta.
 
         A market strangle is a price: that of a call and a put struck at, and priced with, the one volatility
-        `atm` + fly. The smile must match it, so its own strangles are solved for, with the volatility
+        `atm` + fly. The smile must match it, so its own strangles are solved for, with the variance
         a monotone cubic in log-strike between its points.
         """
 
@@ -115,21 +115,23 @@ class Tenor(NamedTuple):
             return with_flies(quoted)
         # A skew makes the smile's own strangle the larger, so later tries start from higher ones.
         skews = np.array([abs(reversals[size]) for size in flies])
-        for share in (0.0, 0.1, 0.25):
+        starts = [quoted + share * skews for share in (0.0, 0.1, 0.25)]
+        for start in starts:
             with contextlib.suppress(ValueError):  # a trial smile may have no strike for some delta
-                found = optimize.root(misses, quoted + share * skews, options={"factor": 0.1, "eps": 1e-8})
+                found = optimize.root(misses, start, options={"factor": 0.1, "eps": 1e-8})
                 if np.abs(found.fun).max() <= 1e-8:
                     return with_flies(found.x)
+        misses(quoted)  # it raises the more useful error, if the quotes themselves have no strike
         raise ValueError("no smile matches its market strangles. If they are smile strangles, say strangle='smile'")
 
 
 def _monotone_cubic(points: list[tuple[float, float]]) -> Callable[[float], float]:
-    """It follows a steep smile without the ripples of a polynomial or a spline, and goes straight on beyond the ends."""
+    """It follows a steep smile without the ripples of a spline, and goes straight on beyond the ends."""
     strikes, vols = np.array(points).T
-    cubic = PchipInterpolator(strikes, vols)
+    cubic = PchipInterpolator(strikes, vols**2)
 
     def curve(k: float) -> float:
         nearest = np.clip(k, strikes[0], strikes[-1])
-        return max(float(cubic(nearest) + (k - nearest) * cubic(nearest, 1)), 1e-4)
+        return max(float(cubic(nearest) + (k - nearest) * cubic(nearest, 1)), 1e-8) ** 0.5
 
     return curve

@@ -22,7 +22,7 @@ def _span(curve: Curve) -> str:
 
 
 def parity_steps(carry: Carry, premium: np.ndarray | None, market: Market) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """By expiry: the market's forward, parity's, and the step in volatility between calls and puts beyond the spreads."""
+    """By expiry: the market's forward, parity's, and the step in volatility between them beyond the spreads."""
     times = carry.maturities
     stated, (implied, doubts) = forward(market, times, np), carry.parity_forwards(premium, market.rate.zero_rates)
     return stated, implied, np.nan_to_num((np.abs(stated - implied) - doubts) / (0.4 * stated * np.sqrt(times)))
@@ -65,8 +65,9 @@ def describe(carry: Carry, premium: np.ndarray | None, market: Market) -> Findin
         pairs = zip(market.dividends.times, market.dividends.amounts, strict=True)
         warnings.append(
             "The forwards fall in steps, so cash dividends were estimated: "
-            f"{', '.join(f'{amount:.3g} on day {365 * time:.0f}' for time, amount in list(pairs)[:8])}. A date is known "
-            "only to lie between two expiries. Give the announced ones with dividends= (--dividend)."
+            f"{', '.join(f'{amount:.3g} on day {365 * time:.0f}' for time, amount in list(pairs)[:8])}. "
+            "A date is known only to lie between two expiries. Give the announced ones with "
+            " dividends= (--dividend)."
         )
     if paired and carry.knows_forwards and (found := contradiction(carry, premium, market)):
         warnings.append(

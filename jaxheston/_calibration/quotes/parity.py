@@ -133,7 +133,7 @@ class Carry:
     def market(self, premium: np.ndarray | None = None) -> Market:
         """The market that fits best, once `premium` is taken off the prices of `pairs.options`."""
         times, rates, forwards = self.maturities, self.find_rates(premium).zero_rates, self.forwards
-        if self.schedule is not None:
+        if self.schedule is not None and self.spot is not None:
             size = self.schedule.size(self._payouts(premium, rates))
             estimated = Dividends(times=self.schedule.times, amounts=size * self.spot * self.schedule.shares)
             return dataclasses.replace(self, schedule=None, rates=rates, dividends=estimated).market(premium)

@@ -27,7 +27,7 @@ _MARKET = ("spot", "rate", "dividend_yield")
 _UNREADABLE = "unreadable"  # the key under which a line that is not a JSON object keeps its text
 
 
-def term_sheets_in(source: Source) -> list[Mapping[str, Any]] | None:
+def term_sheets_in(source: Source) -> list[dict[str, Any]] | None:
     """None if the source is a table of options, in which a column `contract` may be the user's own."""
     if isinstance(source, pd.DataFrame):
         records = source.to_dict("records") if "contract" in source.columns and source.columns.is_unique else []
@@ -75,7 +75,7 @@ class SheetList:
 
     separator, schema, decimal = None, None, "."
 
-    def __init__(self, sheets: list[Mapping[str, Any]], request: Request) -> None:
+    def __init__(self, sheets: list[dict[str, Any]], request: Request) -> None:
         if request.model is None:
             raise ValueError("A book of term sheets needs a model (--model FIT).")
         self._sheets, self._request, self._model = sheets, request, request.model

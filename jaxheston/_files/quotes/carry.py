@@ -70,7 +70,7 @@ def _without_contradicted_forwards(chain: Chain, carry: Carry) -> Carry:
     else:
         carry = dataclasses.replace(carry, forwards=np.where(steps > 0, implied, stated))
     chain.warnings.append(
-        f"The file's own forwards or yields were not used where put-call parity contradicts them: it gives a forward of {found}."
+        f"The file's forwards were not used where put-call parity contradicts them: it gives a forward of {found}."
     )
     return carry if carry.premium is None else _with_flat_premium(carry)
 

@@ -92,8 +92,8 @@ def compare_days(chain: Chain) -> None:
     if differs.mean() > 0.5:
         at = ours[differs].idxmin()
         chain.warnings.append(
-            f"The dates give {ours[at]:.0f} days to the first expiry, but the file's own column gives {theirs[at]:.0f}. "
-            "The dates were used. Check date= (--date) and dayfirst= (--dayfirst)."
+            f"The dates give {ours[at]:.0f} days to the first expiry, but the file's own column gives "
+            f"{theirs[at]:.0f}. The dates were used. Check date= (--date) and dayfirst= (--dayfirst)."
         )
 
 

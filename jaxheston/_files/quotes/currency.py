@@ -86,7 +86,7 @@ def _place_pillars(pillars: dict[int, Pillar], pair: str | None) -> tuple[dict[C
     for index, (column, currency, _, _) in pillars.items():
         if currency and pair is None:
             warnings = [
-                f"The pair is not named, so {currency} was taken for its first currency. Give underlying= (--underlying)."
+                f"{currency} was taken for the first currency of the pair. Name that with underlying= (--underlying)."
             ]
         elif currency and currency not in (pair or "")[:3] + " " + (pair or "")[3:]:
             raise ValueError(

@@ -76,8 +76,8 @@ def read_quotes(
     `dayfirst` and `decimal` settle ambiguous dates and numbers.
 
     For a currency table, `rate` is the domestic rate and `dividend_yield` the foreign. `delta` is "spot" or "forward",
-    `atm` "delta-neutral", "forward" or "spot", and `strangle` "market" or "smile". By default they and `premium_adjusted` are
-    the usual choice for the pair, which `underlying` can name.
+    `atm` "delta-neutral", "forward" or "spot", and `strangle` "market" or "smile". By default they and
+    `premium_adjusted` are the usual choice for the pair, which `underlying` can name.
 
     `options` names a TOML or JSON file that holds any of the other arguments. Those given here outrank it.
 

@@ -13,7 +13,6 @@ from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import USED, Chain
 
 _NOMINAL_SPREAD = 0.01  # in volatility, to either side of a quote that has no spread
-_FAR_TIGHTER = 20
 _TABLE_COLUMNS = ["line", "status", "kind", "expiry", "maturity", "strike", "bid", "ask", "price", "implied_vol"]
 
 
@@ -34,16 +33,14 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
     unsided = frame.kind.isna()
     frame["kind"] = frame.kind.fillna(1.0)
     assign("forward", volatilities.forwards(options(), market))
-    outer_side = pd.Series(np.where(frame.strike >= frame.forward, 1.0, -1.0))
+    at_the_forward = np.isclose(frame.strike, frame.forward, rtol=1e-9)
+    outer_side = pd.Series(np.where((frame.strike > frame.forward) | at_the_forward, 1.0, -1.0))
     frame["kind"] = frame.kind.mask(unsided, outer_side)
     if filters.out_of_the_money:
         # A volatility holds for both sides, so one quoted only in the money can still be used.
         alone = ~chain.live.duplicated(["maturity", "strike"], keep=False).reindex(frame.index, fill_value=True)
         frame["kind"] = frame.kind.mask(alone & in_vols, outer_side)
-        at_the_money = alone & np.isclose(frame.strike, frame.forward, rtol=1e-6)
-        swapped = _inner_side_is_far_tighter(chain, outer_side) & (exercise == "european")
-        chain.drop(swapped & (frame.kind == outer_side), "wide spread")
-        chain.drop((frame.kind != outer_side) & ~at_the_money & ~swapped, "in the money")
+        chain.drop((frame.kind != outer_side) & ~(alone & at_the_forward), "in the money")
     frame["implied_vol"] = frame.price if in_vols else np.nan
     if in_vols:
         chain.drop(~frame.price.between(1e-3, 8) | (frame.ask > 8), "implausible volatility")
@@ -80,15 +77,6 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         columns={role: header for role, header in chain.cells.headers.items() if role != "traded"},
         _carry=carry if exercise == "american" else None,
     )
-
-
-def _inner_side_is_far_tighter(chain: Chain, outer_side: pd.Series) -> pd.Series:
-    """For both quotes of such a strike. The middle of a spread that is mostly empty is no price."""
-    live = chain.live
-    spread, strikes = live.ask - live.bid, [live.maturity, live.strike]
-    is_outer = live.kind == outer_side[live.index]
-    outer, inner = (spread.where(side).groupby(strikes).transform("max") for side in (is_outer, ~is_outer))
-    return ((outer > _FAR_TIGHTER * inner) & (inner > 0)).reindex(chain.frame.index, fill_value=False)
 
 
 def _drop_unsound(chain: Chain, filters: Filters) -> None:

@@ -50,8 +50,8 @@ QUOTE_NAMES = {
     "last_trade": "lasttradedate lasttradetime lastdate lasttrade",
     "forward": "forward fwd forwardprice impliedforward f",
     "discount": "discount discountfactor df",
-    "bid": "bid bestbid bidprice bestbidprice bid1545 bideod pxbid bp bid1price bid1 bidpx",
-    "ask": "ask bestoffer bestask askprice bestaskprice offer ask1545 askeod pxask ap ask1price ask1 askpx offerprice",
+    "bid": "bid bestbid bidprice bestbidprice bid1545 bideod pxbid bp bid1price bidpx",
+    "ask": "ask bestoffer bestask askprice bestaskprice offer ask1545 askeod pxask ap ask1price askpx offerprice",
     "price": "price mid midpoint midprice optionprice marketprice premium mark markprice "
     "settle settlement settleprice settlepr "
     "sttlmpric preco",

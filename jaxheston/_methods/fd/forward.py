@@ -57,7 +57,7 @@ def _steps(count: int, rules: Rules, market: Market) -> Schedule:
     """In the order of time. The first step is two damped ones, as after a kink, and a dividend ends a step."""
     elapsed = (np.append([0, 0.5], np.arange(1, count + 1)) / count) ** _GRADING
     if market.dividends is None:
-        return Schedule(*map(jnp.asarray, (1 - elapsed[1:], 1 - elapsed[:-1], np.arange(count + 1) < 2)))
+        return Schedule(jnp.asarray(1 - elapsed[1:]), jnp.asarray(1 - elapsed[:-1]), jnp.arange(count + 1) < 2)
     times, amounts = market.dividends.times, market.dividends.amounts
     ends = jnp.append(elapsed[1:], jnp.minimum(times / rules.maturity, 1.0))
     order = jnp.argsort(ends)

@@ -30,7 +30,8 @@ def interpolate(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array)
     lines, line_weights = window(mesh.v, v0)
     values, by_layer = frame.flipped(values), amount_weights(frame, state) * jnp.ones_like(spot)[:, None]
 
-    x, beyond = frame.coordinate(spot), 0.0
+    x = frame.coordinate(spot)
+    beyond: Numbers = 0.0
     if rules.fixing is not None:
         ray = along_ray(frame, spot, state[rules.fixing])
         slopes = end_slopes(frame, values.reshape(len(values), mesh.fixings.size, -1, mesh.v.size))

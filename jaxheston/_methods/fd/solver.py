@@ -220,7 +220,8 @@ class FiniteDifference(Method):
 
         best, coarser, plain = jax.vmap(read)(spots, variances)
         by_level, by_extrapolation = (jnp.max(jnp.abs(best - other), axis=0) for other in (coarser, plain))
-        spot, cut_off = market.spot / strike_scale(rules, model, market), 0.0
+        spot = market.spot / strike_scale(rules, model, market)
+        cut_off: Numbers = 0.0
         if not rules.has_amounts:  # those are not straight at the edges, and need the domain only for one period
             cut_off = truncation_error(frame, solved[0].values, scales.extents, spot, model.v0)
             cut_off *= value_scale(rules, model, market)

@@ -86,8 +86,10 @@ class MonteCarlo(Method):
         plan = Steps((self.steps or steps_under_tracing(model)) + dates, uniform=True)
         steps = jax.tree.map(jnp.flip, build_schedule(rules, model, market, plan, 0))
         never = jnp.zeros(steps.start.size, bool)
-        events = (steps.stop, steps.monitor, steps.dividend) if dates else (never - 1, never, 0.0 * never)
-        return Dates(rules.maturity * (1 - steps.end), rules.maturity * (1 - steps.start), *events, steps.events)
+        stop, monitor, paid = (steps.stop, steps.monitor, steps.dividend) if dates else (never - 1, never, 0.0 * never)
+        return Dates(
+            rules.maturity * (1 - steps.end), rules.maturity * (1 - steps.start), stop, monitor, paid, steps.events
+        )
 
     def _read(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: Model, market: Market) -> jax.Array:
         return solved[0]
@@ -113,7 +115,8 @@ class MonteCarlo(Method):
                 return cash_flows(contract, model, unchecked(market, spot=spot), dates, paths, own)
 
             struck = () if rules.struck is None else (rules.centre, rules.side)
-            return paths, *lax.map(jax.checkpoint(value), (market.spot, struck, fitted))
+            values, fitted = lax.map(jax.checkpoint(value), (market.spot, struck, fitted))
+            return paths, values, fitted
 
         fitted = None
         if needs_regression(rules):

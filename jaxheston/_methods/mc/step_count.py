@@ -22,8 +22,8 @@ def steps_for(model: Model, market: Market, maturity: Numbers) -> int:
     """A power of two, so that similar inputs share a program. The longest maturity of a batch decides."""
     if not has_leverage(model):
         return _FEWEST
-    middle = map_fields(lambda field: field.value if field.is_list else np.median(field.value), (model, market))
-    change = float(np.nan_to_num(_quadratic_variation(*middle, float(np.max(maturity)) + 1e-9)))
+    model, market = map_fields(lambda field: field.value if field.is_list else np.median(field.value), (model, market))
+    change = float(np.nan_to_num(_quadratic_variation(model, market, float(np.max(maturity)) + 1e-9)))
     return int(np.clip(2 ** np.ceil(np.log2(change / _CHANGE_PER_STEP + 1)), _FEWEST, _MOST))
 
 

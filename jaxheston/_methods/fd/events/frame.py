@@ -170,7 +170,7 @@ class Frame:
         return jnp.broadcast_to(values, (len(values), count, self.mesh.layers // count)).reshape(len(values), -1, 1)
 
     def stop_value(self, spots: jax.Array, when: Moment, index: Numbers = -1) -> jax.Array:
-        """What stopping pays in each state at `spots`, which are shaped (spot, fixing). It is shaped (spot, layer, 1)."""
+        """What stopping pays, shaped (spot, layer, 1), at `spots` that are shaped (spot, fixing)."""
         return self.in_layers(self.rules.stop_value(spots[:, :, None], self.state, index) * when.growth)
 
     def floor(self, when: Moment, index: Numbers = -1) -> jax.Array:

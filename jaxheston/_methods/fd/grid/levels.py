@@ -30,10 +30,10 @@ def other_levels(rules: Rules) -> tuple[jax.Array, jax.Array]:
     state |= {} if rules.fixing is None else {rules.fixing: rules.centre}
     found = [_of_event(event, rules, state) for event in rules.events]
     if rules.struck is None:
-        levels = compared_levels(lambda is_above: rules.at_maturity(Date(rules.centre, is_above=is_above), state))
+        kinks = compared_levels(lambda is_above: rules.at_maturity(Date(rules.centre, is_above=is_above), state))
         gaps = (jnp.max(jnp.diff(event.times, prepend=0.0)) for event in rules.events)
         wait = next(gaps, rules.maturity) if rules.fixing is not None else rules.maturity
-        found += [(level, jnp.where(wait > 0, wait, rules.maturity)) for level in levels]
+        found += [(level, jnp.where(wait > 0, wait, rules.maturity)) for level in kinks]
     if rules.watch is not None and rules.watch.changes:
         found += [_of_watch(level, rules) for level in rules.watch[:2] if level is not None]
     if not found:
@@ -56,7 +56,7 @@ def _of_event(event: Event, rules: Rules, state: dict[str, jax.Array]) -> tuple[
     chosen = np.unique(np.append(np.linspace(0, count - 1, _MOST_DATES).astype(int), min(1, count - 1)))
     waits = jnp.diff(event.times, prepend=0.0)[chosen]
     waits = jnp.where(waits > SAME_DATE * rules.maturity, waits, 0.0)
-    return jax.vmap(on_date)(chosen), waits[:, None]
+    return jax.vmap(on_date)(jnp.asarray(chosen)), waits[:, None]
 
 
 def _of_watch(level: jax.Array | Piecewise, rules: Rules) -> tuple[jax.Array, jax.Array]:

@@ -13,7 +13,7 @@ from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh
 from jaxheston._methods.method import scales_with_spot
 from jaxheston._models.interface import Model
 
-_AT_KINK = 0.25  # an amount's nodes gather within this share of its deviation
+_AT_KINK = 0.12  # an amount's nodes gather within this share of its deviation
 _FIXING_REACH, _AT_SPOT = 0.7, 1.0  # of the spot's own extents, and of its deviation
 
 

@@ -149,4 +149,4 @@ def step_at(nodes: jax.Array, point: jax.Array) -> jax.Array:
     """`step_weights` along a new last axis, for a step up at each `point`. On or beyond an end it leaves no step."""
     index, weights = window(nodes, jnp.clip(point, nodes[0], nodes[-1]))
     place = jnp.where(point >= nodes[-1], nodes.size + 1.0, jnp.sum(weights * index, axis=-1))
-    return step_weights(np.arange(nodes.size) - jnp.where(point <= nodes[0], -2.0, place)[..., None])
+    return step_weights(jnp.arange(nodes.size) - jnp.where(point <= nodes[0], -2.0, place)[..., None])
