@@ -10,7 +10,7 @@ import numpy as np
 from jaxheston._contracts.interface import Contract, outline
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import warn_of_mistakes
-from jaxheston._descriptions.fields import Field, all_fields, map_fields
+from jaxheston._descriptions.fields import Field, all_fields, leaves_of, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
@@ -41,10 +41,11 @@ def prepared_inputs(contract: Contract, model: Model, market: Market) -> Inputs:
 
 def result_dtype(tree: Any) -> np.dtype:
     """float32 if the arrays that came in are all single precision, and otherwise JAX's default."""
+    values, structure = jax.tree.flatten(tree)
     typed = [
-        field.value.dtype
-        for field in all_fields(tree)
-        if field.path != KIND and hasattr(field.value, "dtype") and not getattr(field.value, "weak_type", False)
+        value.dtype
+        for leaf, value in zip(leaves_of(structure), values, strict=True)
+        if hasattr(value, "dtype") and leaf.path != KIND and not getattr(value, "weak_type", False)
     ]
     single = typed and all(dtype.itemsize <= 4 for dtype in typed)
     return np.dtype(np.float32) if single else jnp.result_type(float)
@@ -58,6 +59,8 @@ def in_working_precision(tree: Any) -> Any:
 
 def check_dates(inputs: Inputs) -> None:
     """Warn of concrete lists of dates that look like a mistake."""
+    if not any(leaf.declared.axes for leaf in leaves_of(jax.tree.structure(inputs))):
+        return
     maturity = inputs.contract.maturity
     for field in all_fields(inputs):
         is_dates = field.is_list and field.declared.is_date and not isinstance(field.owner, Piecewise)

@@ -6,7 +6,7 @@ import numpy as np
 
 _PERIODS = (1 / 4, 1 / 2, 1.0, 1 / 12)  # the most common first
 _PHASES = 90
-_DRIFT = 0.015  # of the spot, a year: how much a wrong rate or a borrowing cost may add to the payouts
+_DRIFT = 0.025  # of the spot, a year: how much a wrong rate or a borrowing cost may add to the payouts
 _RARER_PERIOD = 2.0  # what each less common period must gain in χ² to be preferred
 
 

@@ -67,7 +67,7 @@ def describe(carry: Carry, premium: np.ndarray | None, market: Market) -> Findin
             "The forwards fall in steps, so cash dividends were estimated: "
             f"{', '.join(f'{amount:.3g} on day {365 * time:.0f}' for time, amount in list(pairs)[:8])}. "
             "A date is known only to lie between two expiries. Give the announced ones with "
-            " dividends= (--dividend)."
+            "dividends= (--dividend)."
         )
     if paired and carry.knows_forwards and (found := contradiction(carry, premium, market)):
         warnings.append(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxheston._calibration.quotes.dividends import Payouts, Schedule, find_schedule
-from jaxheston._calibration.quotes.rates import Rates, parity_rates, robust_slope
+from jaxheston._calibration.quotes.rates import ORDINARY_RATE, Rates, parity_rates, robust_slope
 from jaxheston._contracts.option import Option
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Curve, Dividends, Market
@@ -78,13 +78,13 @@ class Carry:
     def find_rates(self, premium: np.ndarray | None) -> Rates:
         return self.parity_rates(premium) if self.rates is None else Rates(self.rates, True)
 
-    def parity_rates(self, premium: np.ndarray | None, trusted: bool = True) -> Rates:
+    def parity_rates(self, premium: np.ndarray | None) -> Rates:
         lines = (
             robust_slope(k, -gap, spread) if len(k) >= 3 else (np.nan, np.nan)
             for k, gap, spread in self._by_expiry(premium)
         )
         slopes, errors = np.array(list(lines)).T
-        return parity_rates(self.maturities, slopes, errors, american=premium is not None, trusted=trusted)
+        return parity_rates(self.maturities, slopes, errors, american=premium is not None)
 
     def parity_forwards(self, premium: np.ndarray | None, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By expiry, with how far off each may be; NaN where there are no pairs."""
@@ -118,14 +118,19 @@ class Carry:
         """Whether the payouts that parity finds come in steps, and not at a steady rate."""
         if self.dividends is not None or self.knows_forwards or self.spot is None or self.on_future:
             return False
-        payouts = self._payouts(premium, self.find_rates(premium).zero_rates)
+        payouts = self._payouts(premium, self.rates_or_ordinary())
         times, paid, doubts = (column[payouts.maturities < 1.1] for column in payouts)
-        if len(times) < 2 or not paid[-1] > 0:
+        if len(times) < 2:
             return False
+        # A wrong rate adds a steady drift, and a spot from a little before the quotes moves all payouts alike.
         steady = times * np.median((paid / times)[-3:])
-        # A spot that was taken a little earlier than the quotes moves all payouts alike, and is no dividend.
-        is_level = np.ptp(paid) < 2 * doubts.max() and paid[0] < _STALE_SPOT
-        return bool((np.abs(paid - steady) > doubts + _LUMP).any() and not is_level)
+        drift, level = np.polyfit(times, paid, 1, w=1 / doubts)
+        is_straight = (np.abs(paid - level - drift * times) < doubts + _LUMP / 3).all() and level < _STALE_SPOT
+        return bool((np.abs(paid - steady) > doubts + _LUMP).any() and not is_straight)
+
+    def rates_or_ordinary(self) -> np.ndarray:
+        """American parity's own rate is far off while cash dividends are missing."""
+        return np.full_like(self.maturities, ORDINARY_RATE) if self.rates is None else self.rates
 
     def find_schedule(self, premium: np.ndarray | None) -> Schedule | None:
         return find_schedule(self._payouts(premium, self.find_rates(premium).zero_rates))

@@ -11,6 +11,7 @@ from jaxheston._calibration.quotes.parity import Carry, Pairs, settled_premium
 from jaxheston._descriptions.market import Curve, Dividends
 from jaxheston._files.quotes.chain import Chain
 
+_SMALLEST_DIVIDEND = 1.5e-3  # of the spot
 _ORDINARY_GAP = 0.02  # how far a spot may move between two downloads
 
 
@@ -27,7 +28,9 @@ def find_carry(chain: Chain, given: Given, in_vols: bool, exercise: str) -> Carr
     """An option outranks the columns, and parity outranks a column of forwards or yields that it contradicts."""
     carry = _without_stale_spot(chain, _as_stated(chain, given, in_vols))
     if exercise == "american" and len(carry.pairs.strike):
-        carry = _with_flat_premium(carry)
+        # Without any premium parity gives a negative rate, at which puts have no premium. So start from a usual one.
+        start = _with_flat_premium(dataclasses.replace(carry, rates=carry.rates_or_ordinary()))
+        carry = start if carry.rates is not None else _with_flat_premium(dataclasses.replace(start, rates=None))
     if given.dividend_yield is None and carry.knows_forwards and not carry.on_future:
         carry = _without_contradicted_forwards(chain, carry)
     if exercise == "american" and carry.shows_cash_dividends(carry.premium):
@@ -36,12 +39,14 @@ def find_carry(chain: Chain, given: Given, in_vols: bool, exercise: str) -> Carr
 
 
 def _with_estimated_dividends(carry: Carry) -> Carry:
-    """Parity's rate is far off while the dividends are missing. So their dates are found at an ordinary rate first."""
-    ordinary = carry.parity_rates(carry.premium, trusted=False).zero_rates if carry.rates is None else carry.rates
-    guess = _with_flat_premium(dataclasses.replace(carry, rates=ordinary))
+    """Their dates are found first, and then their size together with the rate."""
+    guess = _with_flat_premium(dataclasses.replace(carry, rates=carry.rates_or_ordinary()))
     for _ in range(2):  # the calls' premium depends on the dates, and they on it
         guess = _with_flat_premium(dataclasses.replace(guess, schedule=guess.find_schedule(guess.premium)))
-    return _with_flat_premium(dataclasses.replace(guess, rates=carry.rates))
+    found = _with_flat_premium(dataclasses.replace(guess, rates=carry.rates))
+    market = found.market(found.premium)
+    is_material = market.dividends is not None and market.dividends.amounts.max() > _SMALLEST_DIVIDEND * market.spot
+    return found if is_material else carry
 
 
 def _without_stale_spot(chain: Chain, carry: Carry) -> Carry:

@@ -48,7 +48,7 @@ class Chain:
     venue: Venue = UNKNOWN
     date: np.datetime64 | None = None
     on_future: bool = False
-    rates: tuple[float, float] | None = None  # as stated, and by put-call parity
+    rate_gap: tuple[float, float] | None = None  # the stated rate and that of parity, if they disagree
     quoted_in: tuple[str, ...] = ()  # the roles of the columns that are fitted
     undiscounted: bool = False  # whether prices are still to be multiplied by the discount factor
 

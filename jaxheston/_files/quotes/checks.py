@@ -14,7 +14,7 @@ from jaxheston._files.tables.headers import PERCENT
 # Vendors' volatilities rest on their own rates and clocks, so only a gap that is wide and steady counts.
 _VOL_GAP, _RELATIVE_VOL_GAP, _STEADY_SHARE = 0.02, 0.12, 0.75
 _NEAR_THE_MONEY = 1.0  # in standard deviations
-_RATE_GAP = 0.02
+_RATE_GAP, _AMERICAN_RATE_GAP = 0.02, 0.05
 _DAYS_GAP = 2.0
 _WILD_VOL, _REMNANT = 1.5, 3
 _CHOSEN = ("in the money", "near expiry", "far expiry", "other", "duplicate")  # reasons that cast no doubt on a reading
@@ -30,7 +30,7 @@ def reconciled(chain: Chain, rate_is_given: bool, build: Callable[[Chain], Quote
     """The reading that the file agrees with. A low rate in percent looks like a decimal, so that is tried too."""
     in_percent = chain.copy()
     quotes = build(chain)
-    gap, rate_gap = _vol_gap(chain), _rate_gap(chain)
+    gap, rate_gap = _vol_gap(chain), chain.rate_gap
     header = chain.cells.headers.get("rate")
     if header and not rate_is_given and (gap or rate_gap) and chain.frame.rate.abs().max() > _RATE_GAP:
         in_percent.frame["rate"] *= PERCENT
@@ -39,7 +39,7 @@ def reconciled(chain: Chain, rate_is_given: bool, build: Callable[[Chain], Quote
             f"Read {header!r} as percent, which agrees with {witness}. Change it with rate= (--rate)."
         )
         other = build(in_percent)
-        if not (_vol_gap(in_percent) or _rate_gap(in_percent)):
+        if not (_vol_gap(in_percent) or in_percent.rate_gap):
             return other
     if gap:
         vars(quotes)["warnings"] += (
@@ -68,16 +68,14 @@ def _vol_gap(chain: Chain) -> tuple[float, float] | None:
 
 
 def compare_rates(chain: Chain, carry: Carry) -> None:
-    """Note the rate that parity gives at the last expiry with pairs, beside the one that was stated."""
+    """Note the rate that parity gives at the last expiry with pairs, if it is far from the one that was stated."""
     if carry.rates is None or chain.undiscounted or not len(carry.pairs.strike):
         return
-    found = carry.parity_rates(carry.premium, trusted=carry.premium is None)
+    found = carry.parity_rates(carry.premium)
     at = np.searchsorted(carry.maturities, carry.pairs.maturity.max())
-    chain.rates = (float(carry.rates[at]), float(found.zero_rates[at])) if found.pinned else None
-
-
-def _rate_gap(chain: Chain) -> tuple[float, float] | None:
-    return chain.rates if chain.rates and abs(chain.rates[0] - chain.rates[1]) > _RATE_GAP else None
+    allowed = _RATE_GAP if carry.premium is None else _AMERICAN_RATE_GAP
+    if found.pinned and abs(carry.rates[at] - found.zero_rates[at]) > allowed:
+        chain.rate_gap = float(carry.rates[at]), float(found.zero_rates[at])
 
 
 def compare_days(chain: Chain) -> None:

@@ -68,8 +68,10 @@ def test_dividends_are_estimated_where_there_are_some(pays):
         grid = [["call", "put"], np.arange(85, 116, 3.0), np.array([14, 30, 60, 90, 150, 240, 365]) / 365]
         table = pd.MultiIndex.from_product(grid, names=["kind", "strike", "years"]).to_frame(index=False)
         prices = np.asarray(jh.price(option(table.kind, table.strike, table.years, exercise="american"), model, market))
-        found = jh.read_quotes(table.assign(bid=prices - 0.02, ask=prices + 0.02), spot=100, exercise="american").market
-        assert (found.dividends is None) == (cash is None)
+        quotes = jh.read_quotes(table.assign(bid=prices - 0.02, ask=prices + 0.02), spot=100, exercise="american")
+        assert (quotes.market.dividends is None) == (cash is None)
         if cash is not None:
+            found = jh.calibrate(quotes).market
             assert found.dividends.amounts.sum() == approx(4, rel=0.3)
             np.testing.assert_allclose(found.dividends.times, times, atol=0.05)
+            np.testing.assert_allclose(found.rate.zero_rates, market.rate, atol=0.01)
