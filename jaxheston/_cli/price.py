@@ -77,11 +77,19 @@ def price(
 def _results(
     option: "jh.Contract", model: "jh.Model", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
 ) -> tuple["jh.Solution", "jh.Greeks | None"]:
+    from jaxheston._execution.cores import together
+
+    def slopes(method: Any) -> "jh.Greeks | None":
+        return jh.greeks(option, model, market, method) if greeks else None
+
+    if tolerance is None:
+        solution, found = together(lambda: jh.solve(option, model, market, method), lambda: slopes(method))
+        return solution, found
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The tolerance was not met")
         solution = jh.solve(option, model, market, method, tolerance=tolerance)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have been given once
-        return solution, jh.greeks(option, model, market, solution.method) if greeks else None
+        return solution, slopes(solution.method)
 
 
 def _record(solution: "jh.Solution", slopes: "jh.Greeks | None") -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Run the calls of one compiled program, on one core or on several."""
+"""Run calls of compiled programs, on one core or on several."""
 
 import collections
 import os
@@ -53,3 +53,8 @@ def side_by_side(call: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of independent tasks, whose programs can then compile at the same time."""
+    return list(side_by_side(lambda task: task(), tasks))

@@ -1,6 +1,5 @@
 """The risk to each quote, by differentiating through the optimum of a fit."""
 
-import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,15 +20,14 @@ from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.report.fit import Fit, Recipe
 from jaxheston._contracts.interface import Contract
 from jaxheston._contracts.option import is_vanilla
-from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_type, is_traced
+from jaxheston._execution.cores import together
 from jaxheston._execution.devices import on_host
 from jaxheston._execution.programs import compiled
-from jaxheston._methods.fd.grid.presets import Sizes
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
@@ -43,33 +41,23 @@ _FELT = 1e-4  # the share of a price's gradient along such directions
 _PULL_BACKS: weakref.WeakKeyDictionary[Fit, dict[Any, Callable[[np.ndarray], np.ndarray]]] = weakref.WeakKeyDictionary()
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _ForSlopes(ADI):
-    """Half the work of the preset. A hedge needs fewer digits than a price."""
-
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
-        spot, variance, time = super()._default_sizes(rules, model, market, dates)
-        return Sizes(4 * (spot // 5), variance - 8, 4 * (time // 5))
-
-
 def quote_risk(option: Contract, fit: Fit, method: Method | None = None) -> jax.Array:
     """The change in the option's price per unit of each quote's implied volatility, if the model were fitted again.
 
     It has the option's batch shape, plus a last axis in the order of `fit.quotes`. Forwards, rates, weights and the
-    mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN. Without a `method`, the
-    option is solved on a grid four fifths as fine as `price`'s.
+    mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN.
     """
     check_risk_is_known(fit)
     if any(map(is_traced, jax.tree.leaves(option))):
         raise ValueError("quote_risk cannot be used under jit, vmap or grad. Give it a batch of options.")
     if batch_shape(fit.market):
         raise ValueError("The fit has a market for each quote, so it has none to price the option in.")
-    return jax.device_put(risk_in_market(option, fit, fit.market, method or _ForSlopes()))
+    return jax.device_put(risk_in_market(option, fit, fit.market, method or ADI()))
 
 
 def risk_in_market(option: Contract, fit: Fit, market: Market, method: Method) -> np.ndarray:
-    slopes = model_slopes(jax.device_get(greeks(option, fit.model, market, method).model))
+    found, _ = together(lambda: greeks(option, fit.model, market, method), lambda: pull_back_of(fit))
+    slopes = model_slopes(jax.device_get(found.model))
     risks = risk_of_slopes(fit, slopes.reshape(-1, slopes.shape[-1]))
     return risks.reshape(*slopes.shape[:-1], fit.quotes_used).astype(slopes.dtype)
 
@@ -92,21 +80,27 @@ def model_slopes(by_model: Model) -> np.ndarray:
 
 def risk_of_slopes(fit: Fit, slopes: np.ndarray) -> np.ndarray:
     """From rows of `model_slopes` to rows of risks."""
-    known, precision = _PULL_BACKS.setdefault(fit, {}), jnp.result_type(float)
     with on_host():
-        if precision not in known:
+        return np.where(fit.quotes["vol"] > 0, pull_back_of(fit)(slopes.astype(float)), np.nan)
+
+
+def pull_back_of(fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
+    """It depends on the fit alone and takes seconds to prepare, so it is kept for as long as the fit."""
+    known, precision = _PULL_BACKS.setdefault(fit, {}), jnp.result_type(float)
+    if precision not in known:
+        with on_host():
             known[precision] = _pull_back(fit)
-        return np.where(fit.quotes["vol"] > 0, known[precision](slopes.astype(float)), np.nan)
+    return known[precision]
 
 
 def _pull_back(fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
     recipe = fit._recipe
     assert recipe is not None
-    response = _response(fit, recipe, fit.model if recipe.local is None else recipe.local.heston)
     if recipe.local is None:
-        return response.of
-    surface, count = surface_of(recipe, fit.quotes, fit.market), len(response.to_quotes)
-    run = surface.leverage(fit.mixing or 0.0, coarse=True)
+        return _response(fit, recipe, fit.model).of
+    surface = surface_of(recipe, fit.quotes, fit.market)
+    response, run = _response(fit, recipe, recipe.local.heston), surface.leverage(fit.mixing or 0.0, coarse=True)
+    count, quotes = response.to_quotes.shape
     base, mixed = as_vector(recipe.local.heston), as_vector(fit.model)
     mixing = np.divide(mixed, base, out=np.ones(count), where=base != 0)
 
@@ -114,7 +108,7 @@ def _pull_back(fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
         by_heston, by_quote = surface.pull_back(run, slopes[count:].reshape(run.leverage.values.shape))
         return by_quote + response.of(by_heston + mixing * slopes[:count])
 
-    return lambda slopes: np.reshape(list(map(through_the_leverage, slopes)), (len(slopes), fit.quotes_used))
+    return lambda slopes: np.reshape(list(map(through_the_leverage, slopes)), (len(slopes), quotes))
 
 
 @compiled
