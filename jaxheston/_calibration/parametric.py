@@ -11,7 +11,7 @@ from jaxheston._calibration.problem import first_guess, penalties
 from jaxheston._calibration.problem.least_squares import Objective
 from jaxheston._calibration.problem.loss import FOURIER, default_method
 from jaxheston._calibration.problem.parameters import Box, base_name, linear
-from jaxheston._calibration.problem.penalties import Penalties, Pull
+from jaxheston._calibration.problem.penalties import Penalties, Regulariser
 from jaxheston._calibration.problem.quote_rows import Block, build_block
 from jaxheston._calibration.quotes.model_carry import with_model_carry
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
@@ -31,7 +31,7 @@ from jaxheston._models.interface import Model, defines, named_values, with_value
 from jaxheston._pricing.black_scholes import as_european, at_expiry
 
 _ONE_EXPIRY = 1.3  # maturities within this ratio say nothing of a term structure
-_FIRM = 1e-2  # the weight of a pull that the quotes cannot move
+_FIRM = 1e-2  # the weight of a regulariser that the quotes cannot move
 _VAGUE = 1.0  # a standard error in the log of a parameter, beyond which its convention counts as one more quote
 # Between pieces, a factor of e costs this share of the loss. More makes the pieces smoother, and the fit worse.
 _SMOOTHING = 4e-3
@@ -39,7 +39,7 @@ _STIFF, _SLACK = 1e-2, 1e-13  # the weights with which that starts, and below wh
 
 
 class Restraint(NamedTuple):
-    """The weights of the pulls that the calibration adds by itself."""
+    """The weights of the regularisers that the calibration adds by itself."""
 
     convention: float
     smoothing: float
@@ -59,7 +59,7 @@ class _Space(NamedTuple):
     template: Model
     box: Box
 
-    def own_pulls(self, restraint: Restraint) -> tuple[Pull, Pull]:
+    def own_regularisers(self, restraint: Restraint) -> tuple[Regulariser, Regulariser]:
         conventional = penalties.by_convention(restraint.convention, self.template, self.box.free)[0]
         return conventional, penalties.between_pieces(restraint.smoothing, self.template, restraint.anchor)
 
@@ -71,7 +71,7 @@ class _Space(NamedTuple):
 
     def penalties(self, restraint: Restraint) -> Penalties:
         prior = penalties.toward(self.settings.prior, self.settings.prior_weight, self.template)
-        return Penalties.of(self.settings.feller_penalty, prior, *self.own_pulls(restraint))
+        return Penalties.of(self.settings.feller_penalty, prior, *self.own_regularisers(restraint))
 
     def problem(self, blocks: tuple[Block, ...], restraint: Restraint, points: list[np.ndarray], run: tuple) -> Problem:
         return Problem(Objective(blocks, self.template, self.penalties(restraint)), self.box, points, *run)
@@ -99,7 +99,12 @@ def parametric_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit
     assumed = penalties.by_convention(restraint.convention, template, space.box.free)[1]
     recipe = Recipe.of(groups, data.weights, settings.loss, space.box, space.penalties(restraint))
     return summarise(
-        groups, template, outcome, recipe, space.own_pulls(restraint), Held(assumed, restraint.convention == _FIRM)
+        groups,
+        template,
+        outcome,
+        recipe,
+        space.own_regularisers(restraint),
+        Held(assumed, restraint.convention == _FIRM),
     )
 
 
@@ -170,7 +175,7 @@ def _leaves_open(space: _Space, outcome: Outcome, restraint: Restraint, count: i
     if not np.isfinite(outcome.value):
         return False
     _, template, box = space
-    errors = standard_errors(outcome, box, space.own_pulls(restraint), count) * np.sqrt(outcome.data.value)
+    errors = standard_errors(outcome, box, space.own_regularisers(restraint), count) * np.sqrt(outcome.data.value)
     names = [base_name(name) for name in named_values(template)]
     conventional = [names.index(name) for name in penalties.by_convention(1.0, template, box.free)[1]]
     return bool((errors > _VAGUE * np.where(box.logs, outcome.parameters, 1.0))[conventional].any())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxheston._calibration.problem.parameters import Box, logarithmic
-from jaxheston._calibration.problem.penalties import Pull
+from jaxheston._calibration.problem.penalties import Regulariser
 from jaxheston._calibration.report.fit import QUOTE_COLUMNS, Fit, LocalRecipe, Recipe
 from jaxheston._contracts.option import Barrier, Bermudan, Cash, Digital, Option
 from jaxheston._descriptions.market import Curve, Dividends, Market
@@ -82,9 +82,10 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
 def _problem(recipe: Recipe | None) -> dict[str, Any] | None:
     if recipe is None or any(callable(option.payoff) for option in recipe.options):
         return None
-    return recipe._asdict() | {
+    fields = {name: value for name, value in recipe._asdict().items() if name != "regulariser"}
+    return fields | {
         "box": [recipe.box.lower, recipe.box.upper],
-        "pull": recipe.pull._asdict(),
+        "pull": recipe.regulariser._asdict(),
         "local": recipe.local and recipe.local._asdict(),
     }
 
@@ -167,7 +168,7 @@ def _recipe(problem: dict[str, Any], model: Model, count: int) -> Recipe:
     options = tuple(_built(Option, option) for option in problem["options"])
     markets = tuple(_built(Market, market) for market in problem["markets"])
     logs, (lower, upper) = logarithmic(model), np.array(problem["box"], float)
-    pull = Pull(
+    regulariser = Regulariser(
         np.array(problem["pull"]["matrix"], float).reshape(-1, len(logs)), np.array(problem["pull"]["target"], float)
     )
     weights = np.array(problem["weights"], float)
@@ -186,6 +187,6 @@ def _recipe(problem: dict[str, Any], model: Model, count: int) -> Recipe:
         problem["loss"],
         Box.between(lower, upper, logs),
         float(problem["feller"]),
-        pull,
+        regulariser,
         local,
     )

@@ -149,7 +149,7 @@ class Method(abc.ABC):
         return False
 
     def _strike_tolerance(self) -> float | None:
-        """The share of the strike by which interpolating between strikes may miss, or None to solve each."""
+        """The share of the strike by which interpolating between strikes may be out, or None to solve each."""
         return None
 
     def _sized_for(self, rules: Rules, model: Model, market: Market) -> "Method":

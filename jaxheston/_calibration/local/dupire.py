@@ -24,7 +24,7 @@ from jaxheston._methods.fd.operator.stencils import log_stencils, window
 from jaxheston._models.heston import Heston
 
 KNOTS = 20
-# The penalties, beside misses in half spreads. More makes the surface smoother, and the misses larger.
+# The penalties, beside errors in half spreads. More makes the surface smoother, and the errors larger.
 _BENDING, _SLOPING, _DRIFTING = (
     0.3,
     0.5,
@@ -140,8 +140,8 @@ def fit_slice(heston: Heston, before: Carried, quotes: Slice, nodes: jax.Array) 
 
     def iterate(state: tuple) -> tuple:
         spline, memory, best, count, _ = state
-        jacobian, (misses, found) = jax.jacfwd(residuals, has_aux=True)(spline)
-        value, gradient, curvature = sum_of_squares(misses, jacobian)
+        jacobian, (errors, found) = jax.jacfwd(residuals, has_aux=True)(spline)
+        value, gradient, curvature = sum_of_squares(errors, jacobian)
         best = jax.tree.map(lambda new, old: jnp.where(value < memory.value, new, old), (spline, *found), best)
         change, memory = DEFAULT_OPTIMIZER.update(gradient, memory, spline, value=value, curvature=curvature)
         settled = memory.promised < max(_SETTLED, 100 * float(jnp.finfo(value.dtype).eps)) * (1 + memory.value)
@@ -168,8 +168,8 @@ def pull_back_slice(
     """From a value's slopes in what `fit_slice` handed on, to those in its model, in `before` and in the quotes."""
 
     def outcome(spline: jax.Array, heston: Heston, before: Carried, vols: jax.Array) -> tuple[jax.Array, jax.Array]:
-        misses, (_, time_value) = _outcome(spline, heston, before, quotes._replace(vols=vols), nodes)
-        return jnp.sum(misses**2), jnp.sum(time_value * slopes.time_value)
+        errors, (_, time_value) = _outcome(spline, heston, before, quotes._replace(vols=vols), nodes)
+        return jnp.sum(errors**2), jnp.sum(time_value * slopes.time_value)
 
     def gradients(spline: jax.Array) -> tuple[tuple, tuple]:
         _, pull = jax.vjp(outcome, spline, heston, before, quotes.vols)

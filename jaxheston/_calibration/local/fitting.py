@@ -37,13 +37,13 @@ _FAITHFUL = 5e-4  # how closely `price` must give the report back
 _SHORTEST_STOCHASTIC = 27 / 365
 _ROUNDS, _MATERIAL_SHARE = 2, 0.03  # of the quotes
 _TRIAL_EXPIRIES, _SAMPLE = 8, 32
-_POOR = 0.005  # of the local volatility's own miss, beyond the spreads
+_POOR = 0.005  # of the local volatility's own error, beyond the spreads
 
 
 class _Trial(NamedTuple):
     mixing: float
     model: StochasticLocalVol
-    miss: float  # from the local volatility's implied volatilities
+    error: float  # from the local volatility's implied volatilities
     excess: float  # the same, in units of what each quote allows
 
 
@@ -231,8 +231,8 @@ def _trial(
     expiries = np.unique(european.maturity[fitted])
     tried = expiries[np.linspace(0, len(expiries) - 1, _TRIAL_EXPIRIES).round().astype(int)]
     index = np.flatnonzero(fitted & np.isin(european.maturity, tried))
-    misses = _european_vols(model, european, base.market, index) - surface.vols[index]
-    return _Trial(mixing, model, rms(misses), rms(misses / allowed[index]))
+    errors = _european_vols(model, european, base.market, index) - surface.vols[index]
+    return _Trial(mixing, model, rms(errors), rms(errors / allowed[index]))
 
 
 def _choose_mixing(trial: Callable[[float], _Trial], asked: float | None) -> tuple[_Trial, list[str]]:
@@ -249,7 +249,7 @@ def _choose_mixing(trial: Callable[[float], _Trial], asked: float | None) -> tup
     if chosen.excess <= 1:
         return chosen, []
     remedy = f"Mixing {best.mixing:g} can be reached." if best.excess <= 1 else "No mixing does much better."
-    missed = f"the model differs from the local volatility's prices by {1e4 * chosen.miss:.0f} basis points"
+    missed = f"the model differs from the local volatility's prices by {1e4 * chosen.error:.0f} basis points"
     return chosen, [f"The market does not allow a mixing of {chosen.mixing:g}: {missed}. {remedy}"]
 
 
@@ -258,7 +258,7 @@ def _by_group(recipe: Recipe, values: np.ndarray) -> list[tuple[Option, np.ndarr
     return list(zip(recipe.options, np.split(values, edges), strict=True))
 
 
-def _misses(
+def _errors(
     model: StochasticLocalVol, option: Option, market: Market, vols: np.ndarray, index: np.ndarray
 ) -> np.ndarray:
     """How far the volatilities of true prices, each from a backward solve, are from `vols`."""
@@ -287,14 +287,14 @@ def _early_exercise_correction(
             members = members[np.argsort(option.strike[members])]
             priced = members[np.unique(np.linspace(0, len(members) - 1, 3).round().astype(int))]
             correction[members] = np.interp(
-                option.strike[members], option.strike[priced], _misses(model, option, market, own, priced)
+                option.strike[members], option.strike[priced], _errors(model, option, market, own, priced)
             )
     return np.concatenate(corrections)
 
 
 def _check_sample(model: StochasticLocalVol, recipe: Recipe, market: Market, vols: np.ndarray) -> float:
-    random, misses = np.random.default_rng(0), []
+    random, errors = np.random.default_rng(0), []
     for option, own in _by_group(recipe, vols):
         index = random.choice(len(own), min(len(own), max(round(_SAMPLE * len(own) / len(vols)), 2)), replace=False)
-        misses.append(_misses(model, option, market, own, index))
-    return rms(np.concatenate(misses))
+        errors.append(_errors(model, option, market, own, index))
+    return rms(np.concatenate(errors))

@@ -82,7 +82,7 @@ class Corrected:
         return prices
 
     def moved_targets(self, european: np.ndarray, true: np.ndarray) -> np.ndarray:
-        """The prices that the European ones miss by as much as the true ones miss the quotes."""
+        """The targets against which the European prices have the errors that the true ones have against the quotes."""
         parts = zip(self._groups, self._ratios, np.split(true, self._edges), strict=True)
         return european - np.concatenate([ratio * (own - quotes.price) for quotes, ratio, own in parts])
 

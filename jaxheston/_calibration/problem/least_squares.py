@@ -48,15 +48,15 @@ class Objective(NamedTuple):
 
     @with_default_promotion
     def value(self, parameters: jax.Array) -> jax.Array:
-        terms = [weighted_misses(block, self.template, parameters) for block in self.blocks]
+        terms = [weighted_errors(block, self.template, parameters) for block in self.blocks]
         terms.append(self.penalties.residuals(self.template, parameters))
         return sum((jnp.sum(term**2) for term in terms), self.penalties.tilted(self.template, parameters))
 
 
 def _block_quadratic(block: Block, template: Model, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
     def visit(index: jax.Array, found: tuple[Quadratic, jax.Array]) -> tuple[Quadratic, jax.Array]:
-        prices, misses, jacobian = row_results(block, index, template, parameters, True)
-        return jax.tree.map(jnp.add, found[0], sum_of_squares(misses, jacobian)), found[1].at[index].set(prices)
+        prices, errors, jacobian = row_results(block, index, template, parameters, True)
+        return jax.tree.map(jnp.add, found[0], sum_of_squares(errors, jacobian)), found[1].at[index].set(prices)
 
     nothing = Quadratic(*(jnp.zeros(parameters.shape * rank) for rank in range(3)))
     return lax.fori_loop(0, block.in_use, visit, (nothing, jnp.zeros_like(block.targets[:, 0])))
@@ -64,16 +64,16 @@ def _block_quadratic(block: Block, template: Model, parameters: jax.Array) -> tu
 
 # Reverse mode cannot pass a loop of traced length. With so few parameters, tangents are as cheap.
 @jax.custom_jvp
-def _misses(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
-    return linearise(block, template, parameters, slopes=False).misses
+def _errors(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+    return linearise(block, template, parameters, slopes=False).errors
 
 
-@_misses.defjvp
+@_errors.defjvp
 def _misses_tangent(primals: tuple[Block, Model, jax.Array], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
-    _, misses, jacobian = linearise(*primals)
-    return misses, jnp.sum(jacobian * tangents[2][None, None], axis=-1)
+    _, errors, jacobian = linearise(*primals)
+    return errors, jnp.sum(jacobian * tangents[2][None, None], axis=-1)
 
 
 @compiled
-def weighted_misses(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
-    return _misses(block, template, parameters)
+def weighted_errors(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+    return _errors(block, template, parameters)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxheston._calibration.problem.least_squares import Objective, weighted_misses
+from jaxheston._calibration.problem.least_squares import Objective, weighted_errors
 from jaxheston._calibration.problem.parameters import as_vector
 from jaxheston._calibration.problem.penalties import Penalties, toward
 from jaxheston._calibration.problem.quote_rows import build_block
@@ -56,7 +56,7 @@ class Loss:
         loss: "vol" for residuals in implied volatility, or "price" for prices over the spot.
         weights: a number per quote, or "spread" for the inverse square of the bid-ask spread.
         feller_penalty: the weight on max(σ² − 2κθ, 0)².
-        prior: an earlier model to pull toward.
+        prior: an earlier model to stay close to.
         prior_weight: the weight on the squared changes from it, in the logs of positive parameters
             and in the others themselves.
     """
@@ -99,7 +99,7 @@ class Loss:
     def residuals(self, model: Model) -> jax.Array:
         """Model minus market for each quote, times the root of its weight. Without penalties."""
         objective, parameters, factor = with_default_promotion(self._objective)(model)
-        tables = (weighted_misses(block, objective.template, parameters) for block in self._blocks)
+        tables = (weighted_errors(block, objective.template, parameters) for block in self._blocks)
         return factor * jnp.concatenate([table.ravel()[at] for table, at in zip(tables, self._places, strict=True)])
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:

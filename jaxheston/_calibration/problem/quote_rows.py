@@ -37,7 +37,7 @@ _ROWS, _WIDTH, _PIECE = 192, 128, 16
 class Targets(NamedTuple):
     """What each quote is compared with.
 
-    In volatility, the model's miss is scaled by `slope` and added to the quote's normalised Black
+    In volatility, the model's error is scaled by `slope` and added to the quote's normalised Black
     price `black`, which is then inverted. For a European quote that is exactly the model's implied
     volatility. For an American one it is so to first order, without a second PDE in the loop.
     """
@@ -45,7 +45,7 @@ class Targets(NamedTuple):
     price: Numbers
     weight: Numbers  # the root of the share in the loss; zero for padding
     slope: Numbers
-    black: Numbers  # zero if the residual is simply slope times the miss
+    black: Numbers  # zero if the residual is simply slope times the error
 
 
 @jax.tree_util.register_dataclass
@@ -59,7 +59,7 @@ class Block:
 
 
 def european_targets(quotes: Quotes, weights: np.ndarray, kind: str) -> tuple[Targets, Numbers]:
-    """The targets if the quotes were European, and how much more a miss counts because they are not."""
+    """The targets if the quotes were European, and how much more an error counts because they are not."""
     option, market, zero = quotes.option, quotes.market, np.zeros(len(quotes))
     if kind == "price":
         return Targets(quotes.price, np.sqrt(weights), 1 / market.spot + zero, zero), 1.0
@@ -137,11 +137,11 @@ def _row_prices(solve: Solve) -> jax.Array:
     return jnp.sum(lagrange_weights(nodes, inverse).T * lax.map(at_node, nodes), axis=0)
 
 
-def _misses(inputs: Inputs, prices: jax.Array, targets: Targets, method: Method) -> jax.Array:
+def _errors(inputs: Inputs, prices: jax.Array, targets: Targets, method: Method) -> jax.Array:
     option, _, market = inputs
-    miss, inverted = targets.slope * (prices - targets.price), targets.black > 0
+    error, inverted = targets.slope * (prices - targets.price), targets.black > 0
     if not is_vanilla(option):
-        return miss
+        return error
     x = black_terms(option, market)[0]
     # Both sides are lifted by the pricer's noise, so a model price of zero still has a volatility.
     lift = max(1e-10 if isinstance(method, Fourier) else 1e-7, 2 * float(jnp.finfo(x.dtype).eps))
@@ -149,14 +149,14 @@ def _misses(inputs: Inputs, prices: jax.Array, targets: Targets, method: Method)
     def deviation(b: jax.Array) -> jax.Array:
         return black.total_deviation(jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x)
 
-    model, quoted = jax.vmap(deviation)(jnp.stack([targets.black + miss, targets.black]))
-    return jnp.where(inverted, (model - quoted) / jnp.sqrt(option.maturity), miss)
+    model, quoted = jax.vmap(deviation)(jnp.stack([targets.black + error, targets.black]))
+    return jnp.where(inverted, (model - quoted) / jnp.sqrt(option.maturity), error)
 
 
 class Linearised(NamedTuple):
     prices: jax.Array
-    misses: jax.Array  # weighted residuals
-    jacobian: Numbers  # if asked for, of the misses, with the parameters along one more axis
+    errors: jax.Array  # weighted residuals
+    jacobian: Numbers  # if asked for, of the errors, with the parameters along one more axis
 
 
 def row_results(block: Block, index: jax.Array, template: Model, parameters: jax.Array, slopes: bool) -> Linearised:
@@ -173,12 +173,12 @@ def row_results(block: Block, index: jax.Array, template: Model, parameters: jax
 
     def weighted(inputs: Inputs, prices: jax.Array, *columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         targets = Targets(*columns)
-        return jax.jvp(lambda p: targets.weight * _misses(inputs, p, targets, method), (prices,), (1 + 0 * prices,))
+        return jax.jvp(lambda p: targets.weight * _errors(inputs, p, targets, method), (prices,), (1 + 0 * prices,))
 
     jacobian, prices = jax.jacfwd(priced, has_aux=True)(parameters) if slopes else (None, priced(parameters)[0])
     solve = solve_at(parameters)
-    misses, scale = solve.each(weighted, solve.inputs, prices, *block.targets[index])
-    return Linearised(prices, misses, None if jacobian is None else scale[:, None] * jacobian)
+    errors, scale = solve.each(weighted, solve.inputs, prices, *block.targets[index])
+    return Linearised(prices, errors, None if jacobian is None else scale[:, None] * jacobian)
 
 
 @with_default_promotion

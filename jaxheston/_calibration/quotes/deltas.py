@@ -98,7 +98,7 @@ class Tenor(NamedTuple):
                 side * size: atm + fly + side * reversals[size] / 2 for size, fly in pairs for side in (-1, 1)
             }
 
-        def misses(own: np.ndarray) -> list[float]:
+        def errors(own: np.ndarray) -> list[float]:
             curve = _monotone_cubic(sorted((self.strike(*point), point[1]) for point in with_flies(own).items()))
             legs = [
                 [(side, self.strike(side * size, atm + fly), atm + fly) for side in (-1, 1)]
@@ -118,10 +118,10 @@ class Tenor(NamedTuple):
         starts = [quoted + share * skews for share in (0.0, 0.1, 0.25)]
         for start in starts:
             with contextlib.suppress(ValueError):  # a trial smile may have no strike for some delta
-                found = optimize.root(misses, start, options={"factor": 0.1, "eps": 1e-8})
+                found = optimize.root(errors, start, options={"factor": 0.1, "eps": 1e-8})
                 if np.abs(found.fun).max() <= 1e-8:
                     return with_flies(found.x)
-        misses(quoted)  # it raises the more useful error, if the quotes themselves have no strike
+        errors(quoted)  # its message is the more useful, if the quotes themselves have no strike
         raise ValueError("no smile matches its market strangles. If they are smile strangles, say strangle='smile'")
 
 

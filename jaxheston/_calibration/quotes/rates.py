@@ -40,13 +40,13 @@ def parity_rates(times: np.ndarray, slopes: np.ndarray, errors: np.ndarray, amer
             covariance[known] + np.diag(doubts**2), estimates - ORDINARY_RATE
         )
 
-    misses = np.abs(estimates - smoothed(worst)[known])
+    residuals = np.abs(estimates - smoothed(worst)[known])
     precise = worst < _PINNED
-    swings = precise.any() and np.mean(misses[precise] > _OUTLIER / 2 + 2 * worst[precise]) > 0.3
+    swings = precise.any() and np.mean(residuals[precise] > _OUTLIER / 2 + 2 * worst[precise]) > 0.3
     if american and np.median(estimates[precise] if precise.any() else estimates) < _LOWEST_AMERICAN:
         return Rates(np.full_like(times, ORDINARY_RATE), False)
     if not swings and np.sum(worst**-2) > _PINNED**-2:
-        return Rates(smoothed(np.where(misses > _OUTLIER, 3 * worst, least)), True)
+        return Rates(smoothed(np.where(residuals > _OUTLIER, 3 * worst, least)), True)
     plausible = (np.abs(estimates - np.clip(estimates, *_PLAUSIBLE)) < 0.005) & (not american)
     doubts = np.hypot(np.where(plausible, least, worst), _OUTLIER * (swings or american))
     votes, weights = np.append(estimates, ORDINARY_RATE), np.append(doubts, _ORDINARY_RANGE) ** -2
@@ -58,9 +58,9 @@ def robust_slope(x: np.ndarray, y: np.ndarray, spread: np.ndarray) -> tuple[floa
     x = x - x.mean()
     others = ~np.eye(len(x), dtype=bool)
     slopes = ((y[:, None] - y)[others] / (x[:, None] - x)[others]).reshape(len(x), -1)
-    misses = y - np.median(np.median(slopes, axis=1)) * x
-    misses = np.abs(misses - np.median(misses))
-    good = misses <= 5 * np.median(misses) + np.median(spread) / 4 + 1e-9 * np.ptp(x)
+    residuals = y - np.median(np.median(slopes, axis=1)) * x
+    residuals = np.abs(residuals - np.median(residuals))
+    good = residuals <= 5 * np.median(residuals) + np.median(spread) / 4 + 1e-9 * np.ptp(x)
     x, y = x[good] - x[good].mean(), y[good] - y[good].mean()
     slope = x @ y / (x @ x)
     noise = np.sqrt(np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxheston._calibration.optimisers.minimise import Outcome
 from jaxheston._calibration.problem.parameters import Box, base_name
-from jaxheston._calibration.problem.penalties import Pull
+from jaxheston._calibration.problem.penalties import Regulariser
 from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._calibration.report.fit import Fit, Recipe
@@ -20,25 +20,30 @@ from jaxheston._models.interface import Model, has_jumps, named_values, with_val
 
 _QUOTE_NOISE = {"vol": 1e-3, "price": 2e-4}  # the least that real quotes have, for judging what they identify
 _LONG_SPAN = 2.0  # years between the first expiry and the last
-_POOR = 0.003  # a root mean square miss in volatility
+_POOR = 0.003  # a root mean square error in volatility
 
 
 class Held(NamedTuple):
-    """The parameters that were pulled toward the model's convention."""
+    """The parameters that were regularised toward the model's convention."""
 
     names: list[str]
     firmly: bool
 
 
 def summarise(
-    groups: Sequence[Quotes], template: Model, outcome: Outcome, recipe: Recipe, pulls: Sequence[Pull], held: Held
+    groups: Sequence[Quotes],
+    template: Model,
+    outcome: Outcome,
+    recipe: Recipe,
+    regularisers: Sequence[Regulariser],
+    held: Held,
 ) -> Fit:
     """`outcome.prices` are in the quotes' order."""
     if not np.isfinite(outcome.value):
         raise ValueError("The loss is not finite at the starting point. Try another initial= or method=.")
     box, parameters, names = recipe.box, outcome.parameters, list(named_values(template))
     table, noise = _joined_table(groups, outcome.prices), float(np.sqrt(outcome.data.value))
-    errors = standard_errors(outcome, box, pulls, len(recipe.weights))
+    errors = standard_errors(outcome, box, regularisers, len(recipe.weights))
     assumed = np.isin([base_name(name) for name in names], held.names)
 
     warnings = [warning for quotes in groups for warning in quotes.warnings]
@@ -84,7 +89,7 @@ def _advice(fit: Fit) -> list[str]:
 
 
 def model_vols(prices: np.ndarray, quoted: np.ndarray, option: Option, market: Market) -> np.ndarray:
-    """A model price too low to have a volatility is a large miss, and must not vanish from the error."""
+    """A model price too low to have a volatility is a large error, and must not vanish from the RMSE."""
     vols = volatilities.implied_vols(prices, option, market)
     return np.where(np.isnan(vols) & (prices < quoted), 0.0, vols)
 
@@ -110,10 +115,12 @@ def _quote_table(quotes: Quotes, model_prices: np.ndarray) -> dict[str, np.ndarr
     }
 
 
-def standard_errors(outcome: Outcome, box: Box, pulls: Sequence[Pull], count: int) -> np.ndarray:
-    """Per unit of the quotes' root mean square miss: the root of the diagonal of (JᵀJ)⁻¹ over the free parameters."""
+def standard_errors(outcome: Outcome, box: Box, regularisers: Sequence[Regulariser], count: int) -> np.ndarray:
+    """Per unit of the quotes' root mean square error: the root of the diagonal of (JᵀJ)⁻¹ over the free parameters."""
     free, errors = box.free, np.zeros(len(box.free))
-    rows = np.concatenate([pull.matrix for pull in pulls]) / np.where(box.logs, outcome.parameters + 1e-12, 1.0)
+    rows = np.concatenate([regulariser.matrix for regulariser in regularisers]) / np.where(
+        box.logs, outcome.parameters + 1e-12, 1.0
+    )
     gram = np.asarray(outcome.data.curvature, float) / 2 + rows.T @ rows
     scale = np.sqrt(np.diag(gram)[free]) + 1e-150
     values, vectors = np.linalg.eigh(gram[np.ix_(free, free)] / np.outer(scale, scale))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxheston._calibration.problem.parameters import Box
-from jaxheston._calibration.problem.penalties import Penalties, Pull
+from jaxheston._calibration.problem.penalties import Penalties, Regulariser
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
@@ -37,7 +37,7 @@ class Recipe(NamedTuple):
     loss: str
     box: Box
     feller: float
-    pull: Pull
+    regulariser: Regulariser
     local: LocalRecipe | None = None  # if so, the rest is about its Heston fit
 
     @classmethod
@@ -45,7 +45,7 @@ class Recipe(NamedTuple):
         cls, groups: Sequence[Quotes], weights: Sequence[np.ndarray], loss: str, box: Box, penalties: Penalties
     ) -> "Recipe":
         options, markets = zip(*((group.option, group.market) for group in groups), strict=True)
-        return cls(options, markets, np.concatenate(weights), loss, box, float(penalties.feller), penalties.pull)
+        return cls(options, markets, np.concatenate(weights), loss, box, float(penalties.feller), penalties.regulariser)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -144,7 +144,7 @@ def _response(fit: Fit, recipe: Recipe, model: Model) -> _Response:
     groups, box, parameters = _groups(fit, recipe), recipe.box, as_vector(model)
     weights = np.split(recipe.weights, np.cumsum(list(map(len, groups)))[:-1])
     methods = [default_method(group) if defines(model, "characteristic_exponent") else ADI() for group in groups]
-    penalties, corrected = Penalties.of(recipe.feller, recipe.pull), None
+    penalties, corrected = Penalties.of(recipe.feller, recipe.regulariser), None
     analytic = all(isinstance(method, Fourier) for method in methods)
     if not analytic and defines(model, "characteristic_exponent") and all(is_vanilla(q.option) for q in groups):
         corrected = Corrected(groups, weights, recipe.loss, methods, model)
@@ -160,32 +160,32 @@ def _response(fit: Fit, recipe: Recipe, model: Model) -> _Response:
             [table.reshape(-1, *table.shape[2:])[index] for table in block]
             for block, index in zip(blocks, places, strict=True)
         ]
-        prices, misses, jacobian = (np.concatenate(tables, dtype=float) for tables in zip(*own, strict=True))
-        return prices, np.append(misses, extra[0]), np.concatenate([jacobian, extra[1]]) * np.where(box.logs, at, 1.0)
+        prices, errors, jacobian = (np.concatenate(tables, dtype=float) for tables in zip(*own, strict=True))
+        return prices, np.append(errors, extra[0]), np.concatenate([jacobian, extra[1]]) * np.where(box.logs, at, 1.0)
 
-    european, misses, smooth = linearised(objective, parameters)
+    european, errors, smooth = linearised(objective, parameters)
     jacobian = smooth
     if corrected is not None:
         true = fit.quotes["model_price"] if recipe.local is None else corrected.true_prices(parameters, european)
         targets = corrected.moved_targets(european, true)
-        _, misses, smooth = linearised(objective := corrected.objective(targets, penalties), parameters)
+        _, errors, smooth = linearised(objective := corrected.objective(targets, penalties), parameters)
         jacobian = smooth.copy()
         for index, slope in corrected.target_slopes(objective, box, parameters, european, true).items():
             moved = linearised(corrected.objective(targets + SLOPE_STEP * slope, penalties), parameters)[1]
-            jacobian[:, index] += (moved - misses) / SLOPE_STEP
+            jacobian[:, index] += (moved - errors) / SLOPE_STEP
 
     free, hessian = box.free & ~box.on_bound(parameters), jacobian.T @ jacobian
     exact = (analytic or corrected is not None) and box.half.dtype == np.float64
     for index in np.flatnonzero(free).tolist():
         ahead, step = box.nudged(parameters, index, 1e-5 if exact else _WIDE_STEP)
-        hessian[index] += misses @ (linearised(objective, ahead)[2] - smooth) / step
+        hessian[index] += errors @ (linearised(objective, ahead)[2] - smooth) / step
     hessian, count = (hessian + hessian.T)[np.ix_(free, free)] / 2, fit.quotes_used
     # Raising a quote lowers its weighted residual by this much.
-    pull = np.sqrt(recipe.weights) * (
+    lowering = np.sqrt(recipe.weights) * (
         1.0 if recipe.loss == "vol" else np.concatenate(list(map(_vega_per_spot, groups)))
     )
     response = np.zeros((len(parameters), count))
-    response[free] = np.linalg.lstsq(hessian, jacobian[:count, free].T * pull, rcond=1e-13)[0]
+    response[free] = np.linalg.lstsq(hessian, jacobian[:count, free].T * lowering, rcond=1e-13)[0]
     scales, (sizes, directions) = (
         np.where(box.logs, parameters, 1.0),
         np.linalg.eigh((jacobian.T @ jacobian)[np.ix_(free, free)]),
