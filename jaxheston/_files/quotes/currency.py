@@ -7,10 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxheston._calibration.quotes.deltas import DeltaConventions, Tenor
-from jaxheston._descriptions.market import Market, accrued, carry, forward
-from jaxheston._files.quotes.chain import Chain
-from jaxheston._files.quotes.delta_headers import SIDES, Column, Pillar, looks_like_a_pillar, pair_in, read_pillar
+from jaxheston._files.quotes.delta_headers import (
+    SIDES,
+    Column,
+    Pillar,
+    looks_like_a_pillar,
+    named_pair,
+    pair_in,
+    read_pillar,
+)
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells
 from jaxheston._files.tables.cells import Row, cell_at, is_blank, listed, text
 from jaxheston._files.tables.dates import is_date, tenor_years
@@ -57,15 +62,9 @@ def delta_table(rows: list[Row], underlying: str | None, name: str, own: Mapping
         for table in (rows[position:], turned) if runs_across else (rows[position:],):
             if any((pillar := read_pillar(cell)) and pillar.column.delta for cell in table[0][1]):
                 words = itertools.chain(*titles, *(cells for _, cells in table[:3]))
-                pair = _named_pair(underlying) or pair_in(" ".join([name, *map(text, words)]))
+                pair = named_pair(underlying) or pair_in(" ".join([name, *map(text, words)]))
                 return _by_tenor(table, titles, pair, own)
     return None
-
-
-def _named_pair(name: str | None) -> str | None:
-    """Any six letters that the user or a column gives as the pair."""
-    found = re.fullmatch(r"([A-Z]{3})[/_ -]?([A-Z]{3})", (name or "").strip().upper())
-    return found[1] + found[2] if found else pair_in(name or "")
 
 
 def _header_and_body(rows: list[Row]) -> tuple[list[Any], list[Any], list[Row]]:
@@ -201,93 +200,3 @@ def _by_tenor(rows: list[Row], titles: list[list[Any]], pair: str | None, own: M
 def _role_of(column: Column) -> str:
     name = f"{100 * column.delta:.0f}-delta {column.structure}" if column.delta else "at the money"
     return name if column.side == "mid" else f"{name}, {column.side}"
-
-
-def _quotes(table: DeltaTable, numbers: NumberReader) -> dict[tuple[str, float], np.ndarray]:
-    """For each structure and delta, the middles and the half spreads by tenor, as decimals."""
-    columns = dict(table.columns)
-    for column, cells in table.columns.items():
-        if any("/" in text(cell) and re.search(r"\d", text(cell)) for cell in cells):  # bid/ask in one cell
-            del columns[column]
-            for side, part in (("bid", 0), ("ask", -1)):
-                columns[column._replace(side=side)] = [text(cell).split("/")[part] for cell in cells]
-    numbers.learn(itertools.chain(*columns.values()))
-    read = {column: numbers.read(cells) for column, cells in columns.items()}
-    scale = PERCENT if table.in_percent else 1.0
-    values = {column: np.where(found.percent, found.values, scale * found.values) for column, found in read.items()}
-    quotes, missing = {}, np.full(len(table.cells.lines) // len(table.deltas), np.nan)
-    for structure, delta, _ in values:
-        bid, ask, mid, spread = (
-            values.get(Column(structure, delta, side), missing) for side in ("bid", "ask", "mid", "spread")
-        )
-        sign = -1 if any(column[:2] == (structure, delta) for column in table.reversed_columns) else 1
-        quotes[structure, delta] = np.stack(
-            [sign * np.where(np.isnan(mid), (bid + ask) / 2, mid), np.fmax(spread, np.abs(ask - bid)) / 2]
-        )
-    return quotes
-
-
-def place_strikes(
-    chain: Chain, table: DeltaTable, market: Market, given: DeltaConventions, numbers: NumberReader
-) -> None:
-    """Fill in the strikes and the volatilities."""
-    frame, quotes = chain.frame, _quotes(table, numbers)
-    pair = _named_pair(chain.live.underlying.max()) or table.pair
-    chain.warnings += table.warnings
-    conventions = given._replace(atm=given.atm or table.atm).for_pair(pair or "EURUSD")
-    _note(chain, pair, conventions, any(structure == "bf" for structure, _ in quotes))
-    for row, entries in chain.live.groupby(chain.live.entry // len(table.deltas)):
-        years, own = (
-            float(entries.maturity.iloc[0]),
-            {key: pair[:, row] for key, pair in quotes.items() if np.isfinite(pair[0, row])},
-        )
-        foreign_discount = float(np.exp(-accrued(market.dividend_yield, years, np)))
-        tenor = Tenor(years, foreign_discount, float(carry(market, years, np)), conventions)
-        sizes = [delta for structure, delta in own if structure == "rr" and {("bf", delta), ("atm", 0.0)} <= own.keys()]
-        # A wing is dealt as at the money, plus the butterfly, plus half the risk reversal.
-        margins = {
-            side * size: own["atm", 0.0][1] + np.nansum([own["bf", size][1], own["rr", size][1] / 2])
-            for size in sizes
-            for side in (-1, 1)
-        }
-        outright = {
-            {"put": -delta, "call": delta, "atm": 0.0}[name]: quote
-            for (name, delta), quote in own.items()
-            if name not in ("rr", "bf")
-        }
-        try:
-            vols = (
-                tenor.smile(
-                    own["atm", 0.0][0], *({size: own[name, size][0] for size in sizes} for name in ("rr", "bf"))
-                )
-                if sizes
-                else {}
-            )
-            vols |= {delta: quote[0] for delta, quote in outright.items()}
-            strikes = {
-                delta: forward(market, years, np) * np.exp(tenor.strike(delta, vol)) for delta, vol in vols.items()
-            }
-        except ValueError as error:
-            raise ValueError(f"{chain.name}, line {entries.line.iloc[0]}: {error}.") from None
-        margins |= {delta: quote[1] for delta, quote in outright.items()}
-        for index, delta in zip(entries.index, np.take(table.deltas, entries.entry % len(table.deltas)), strict=True):
-            vol, margin = vols.get(delta, np.nan), margins.get(delta, np.nan)
-            frame.loc[index, ["strike", "vol", "bid_vol", "ask_vol"]] = (
-                strikes.get(delta, np.nan),
-                vol,
-                vol - margin,
-                vol + margin,
-            )
-    chain.drop(frame.vol.isna(), "no quote")
-    if chain.live.bid_vol.isna().any():
-        frame[["bid_vol", "ask_vol"]] = np.nan
-
-
-def _note(chain: Chain, pair: str | None, rules: DeltaConventions, with_strangles: bool) -> None:
-    deltas = f"{rules.delta} deltas" if rules.delta else "spot deltas up to a year and forward deltas beyond"
-    chain.notes.append(
-        f"Conventions for {pair or 'an unnamed pair, taken as those of EURUSD'}: {deltas}, "
-        f"{'with' if rules.premium_adjusted else 'without'} premium adjustment; at the money is {rules.atm}"
-        f"{f'; butterflies are {rules.strangle} strangles' * with_strangles}. Change them with delta=, "
-        "premium_adjusted=, atm= and strangle= (--delta, --premium-adjusted, --atm, --strangle)."
-    )

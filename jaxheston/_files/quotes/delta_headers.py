@@ -67,3 +67,9 @@ def looks_like_a_pillar(cell: Any) -> bool:
 def pair_in(words: str) -> str | None:
     pairs = (found[0] + found[1] for found in re.findall(r"(?=(?<![A-Z])([A-Z]{3})[/_ -]?([A-Z]{3}))", words.upper()))
     return next((pair for pair in pairs if pair[:3] in CURRENCIES and pair[3:] in CURRENCIES), None)
+
+
+def named_pair(name: str | None) -> str | None:
+    """Any six letters that the user or a column gives as the pair."""
+    found = re.fullmatch(r"([A-Z]{3})[/_ -]?([A-Z]{3})", (name or "").strip().upper())
+    return found[1] + found[2] if found else pair_in(name or "")

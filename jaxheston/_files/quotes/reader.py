@@ -19,6 +19,7 @@ from jaxheston._execution.devices import on_host
 from jaxheston._files.quotes import checks, conventions, currency, selection
 from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import typed_chain
+from jaxheston._files.quotes.delta_strikes import place_strikes
 from jaxheston._files.quotes.exercise import find_exercise
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, Narrow, long_or_paired
 from jaxheston._files.quotes.matrices import matrix
@@ -118,7 +119,7 @@ def read_quotes(
                 "Deltas depend on both rates, and one that is missing was taken as 0. Give the domestic with rate= "
                 "(--rate) and the foreign with dividend_yield= (--dividend-yield)."
             )
-        currency.place_strikes(chain, by_delta, stated.market(), rules, numbers)
+        place_strikes(chain, by_delta, stated.market(), rules, numbers)
         filters = Filters(min_days=None) if filters is _DEFAULT_FILTERS else filters  # overnight is a liquid tenor
     in_vols = conventions.choose_values(chain, given.spot)
     exercise = find_exercise(chain, exercise, given.spot, in_vols)
