@@ -1,12 +1,15 @@
 """Dates and tenors as the times that contracts take."""
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
 
 from jaxheston._files.tables.dates import DateReader, date_option, is_date, tenor_years, whole_days, years_between
 from jaxheston._files.tables.numbers import is_number
+
+_DATE_OF_DIGITS = re.compile(r"\d{8}|\d+\.\d+\.\d+")
 
 
 def years(dates: Any, today: str | datetime.date | None = None) -> Any:
@@ -31,9 +34,17 @@ def years(dates: Any, today: str | datetime.date | None = None) -> Any:
 def _years(cell: Any, today: np.datetime64 | None, reader: DateReader) -> float:
     if isinstance(cell, str) and not np.isnan(tenor := tenor_years(cell)):
         return tenor
-    compact = isinstance(cell, str) and len(cell) == 8 and cell.isdigit()
-    if (is_number(cell) and not compact) or not is_date(cell) or np.isnat(day := reader.read_one(cell)):
+    plain_number = is_number(cell) and not (isinstance(cell, str) and _DATE_OF_DIGITS.fullmatch(cell))
+    if plain_number or not is_date(cell):
         raise ValueError(f"{str(cell)[:40]!r} is neither a date such as 2027-03-19 nor a tenor such as 6M.")
+    day = _day(cell, reader)
     if today is None:
         raise ValueError(f"The date {cell} needs a valuation date. Give today=, or date= (--date).")
     return float(years_between(whole_days(today), whole_days(day)))
+
+
+def _day(cell: Any, reader: DateReader) -> np.datetime64:
+    try:
+        return reader.read_one(cell)
+    except ValueError:
+        raise ValueError(f"The date {cell} could have the day or the month first. Write it as 2027-03-19.") from None

@@ -62,7 +62,9 @@ def test_years():
     days = pd.date_range("2026-03-20", periods=3)
     for dates in (days, days.to_numpy(), pd.Series(days), list(days.date)):
         np.testing.assert_allclose(365 * jh.years(dates, today), [1, 2, 3])
-    for wrong, message in (("soon", "neither a date"), (45_000, "neither a date"), ("2027-03-19", "valuation date")):
+    assert jh.years(["19.03.2027", "20270319", "19 March 2027"], today).tolist() == [1, 1, 1]
+    refused = {"soon": "neither", 45_000: "neither", "2027-03-19": "valuation date", "3/4/2027": "Write it as"}
+    for wrong, message in refused.items():
         with pytest.raises(ValueError, match=message):
             jh.years(wrong)
 
