@@ -77,7 +77,7 @@ class _Search(NamedTuple):
 
     at: Numbers
     before: Numbers  # NaN at first, when Black's vega stands in for the secant
-    miss: Numbers  # at `before`
+    error: Numbers  # at `before`
     low: Numbers
     high: Numbers
     done: Numbers
@@ -87,13 +87,13 @@ class _Search(NamedTuple):
         at = xp.clip(xp.nan_to_num(black, nan=0.3), 0.01, 2.5)
         return cls._make([at, *(xp.full_like(at, value) for value in (np.nan, np.nan, _LOWEST, _HIGHEST)), at < 0])
 
-    def after(self, miss: Numbers, vega: Numbers, tolerance: Numbers, xp: ModuleType) -> "_Search":
+    def after(self, error: Numbers, vega: Numbers, tolerance: Numbers, xp: ModuleType) -> "_Search":
         at = self.at
-        low, high = xp.where(miss < 0, at, self.low), xp.where(miss < 0, self.high, at)
-        secant = at - miss / xp.where(xp.isnan(self.before), vega, (miss - self.miss) / (at - self.before))
+        low, high = xp.where(error < 0, at, self.low), xp.where(error < 0, self.high, at)
+        secant = at - error / xp.where(xp.isnan(self.before), vega, (error - self.error) / (at - self.before))
         following = xp.where((secant > low) & (secant < high), secant, xp.sqrt(low * high))
-        done = (xp.abs(miss) <= tolerance) | (high - low < 1e-6)
-        return _Search(xp.where(done, at, following), at, miss, low, high, done)
+        done = (xp.abs(error) <= tolerance) | (high - low < 1e-6)
+        return _Search(xp.where(done, at, following), at, error, low, high, done)
 
 
 def _solvable(price: Numbers, option: Option, market: Market, xp: ModuleType) -> tuple[Numbers, Numbers]:
@@ -136,10 +136,10 @@ def volatilities_of_list(contracts: Batch, last_step: float = 0.0) -> np.ndarray
     search = _Search.starting(_rough_black_volatility(prices[index], option, market), np)
     for _ in range(_MOST_ROUNDS):
         option, _, market = (pending := contracts.take(index)).tree
-        miss = flat_prices(search.at, pending) - prices[index]
-        search = search.after(miss, black_vega(search.at, option, market, np), tolerance[index], np)
+        error = flat_prices(search.at, pending) - prices[index]
+        search = search.after(error, black_vega(search.at, option, market, np), tolerance[index], np)
         trusted = (np.abs(search.at - search.before) < last_step) & (search.high - search.low > 4 * last_step)
-        good = np.where(search.done, np.abs(miss) <= 1e3 * tolerance[index], trusted)
+        good = np.where(search.done, np.abs(error) <= 1e3 * tolerance[index], trusted)
         found[index[good]] = search.at[good]
         if not (going := ~(good | search.done)).any():
             break
@@ -162,18 +162,18 @@ def _grid_volatility(price: jax.Array, option: Option, market: Market) -> jax.Ar
     def search(excess: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, jax.Array]:
         def refine(state: tuple[_Search, int]) -> tuple[_Search, int]:
             now, count = state
-            miss = jnp.where(solvable, excess(now.at), 0.0)
-            return now.after(miss, black_vega(now.at, option, market), tolerance, jnp), count + 1
+            error = jnp.where(solvable, excess(now.at), 0.0)
+            return now.after(error, black_vega(now.at, option, market), tolerance, jnp), count + 1
 
         last, _ = lax.while_loop(lambda state: ~state[0].done.all() & (state[1] < _MOST_ROUNDS), refine, (first, 0))
-        return last.at, last.miss
+        return last.at, last.error
 
     def divide(slope: Callable[[jax.Array], jax.Array], y: jax.Array) -> jax.Array:
         vega = slope(jnp.ones_like(y))
         return y / jnp.where(vega > 0, vega, 1.0)
 
     target = jnp.where(solvable, price, 0.0)
-    root, miss = lax.custom_root(
+    root, error = lax.custom_root(
         lambda s: flat_price(s, option, market) - target, first.at, search, divide, has_aux=True
     )
-    return jnp.where(solvable & (jnp.abs(miss) <= 1e3 * tolerance), root, jnp.nan)
+    return jnp.where(solvable & (jnp.abs(error) <= 1e3 * tolerance), root, jnp.nan)

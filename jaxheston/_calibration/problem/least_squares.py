@@ -69,7 +69,7 @@ def _errors(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
 
 
 @_errors.defjvp
-def _misses_tangent(primals: tuple[Block, Model, jax.Array], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+def _errors_tangent(primals: tuple[Block, Model, jax.Array], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
     _, errors, jacobian = linearise(*primals)
     return errors, jnp.sum(jacobian * tangents[2][None, None], axis=-1)
 

@@ -65,8 +65,8 @@ def pasted_derivatives(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax
         gram = times(basis * weight, basis.T)
         ridge = (4 * jnp.finfo(gram.dtype).eps * jnp.trace(gram) + 1e-12) * np.eye(len(_POWERS))
         solution = times(inverse(gram + ridge), times(basis * weight, both))
-        misses = both - times(basis.T, solution)
-        moments = times(misses.T * weight, misses)
+        residuals = both - times(basis.T, solution)
+        moments = times(residuals.T * weight, residuals)
         # The grid also shifts the time value by a small δ, and so W by δ/2W. The polynomial's own error passes for
         # about as much of a shift, so half of the fitted one is taken off.
         w = size * (solution[:, 0] - solution[:, 1] * moments[0, 1] / (moments[1, 1] + 1e-20) / 2)
