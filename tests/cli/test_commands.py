@@ -39,6 +39,7 @@ def test_help_does_not_load_jax():
     assert "--monitoring" in shown and "bool" not in shown.lower()
 
 
+@pytest.mark.slow
 def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
     def price(command, **settings):
         return json.loads(run(f"{command} --method fourier --json", **settings).stdout)["price"]

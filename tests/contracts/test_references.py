@@ -65,6 +65,7 @@ def test_a_compound_option_against_geskes_formula():
     assert jh.price(contract, flat(volatility), MARKET) == approx(expected, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_a_note_that_its_issuer_may_call():
     times = np.arange(1, 5) / 4
     note = CallableNote(strike=90, times=times, coupon=2.5, redemption=np.array([1e4, 100.0, 1.0]))

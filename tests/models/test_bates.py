@@ -43,6 +43,7 @@ def test_jumps_of_one_size_are_a_mixture_of_spots(method, tolerance):
     assert jh.price(option(), dataclasses.replace(BATES, jump_std=0), MARKET, method) == approx(expected, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_very_frequent_jumps_get_more_steps():
     model = dataclasses.replace(BATES, jump_intensity=300, jump_mean=-0.002, jump_std=0.01)
     solution = jh.solve(option(), model, MARKET)

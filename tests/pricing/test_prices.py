@@ -56,6 +56,7 @@ def test_under_tracing_shapes_decide_how_many_solves_there_are(terms, solves):
     assert len(count) == solves
 
 
+@pytest.mark.slow
 def test_mixed_american_kinds_and_vmap_match_single_prices():
     contracts = option(["call", "put", "put", "call"], [90.0, 95.0, 105.0, 110.0], np.ones(4), exercise="american")
     singles = [

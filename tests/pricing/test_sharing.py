@@ -24,6 +24,7 @@ def solves(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_new_lengths_do_not_compile_again(caplog):
     def calls(count):
         times = np.arange(1, count + 1) / count

@@ -41,6 +41,7 @@ def test_a_tolerance_out_of_reach_is_reported():
         assert not jh.solve(option(), MODEL, MARKET, jh.Fourier(), tolerance=1e-18).tolerance_met
 
 
+@pytest.mark.slow
 def test_profiles_on_the_grid():
     solution, exact = jh.solve(option("call"), MODEL, MARKET), jh.Fourier()
     rows, lines = slice(50, 100, 5), slice(8, 20, 4)

@@ -23,6 +23,7 @@ def test_a_mixed_book_keeps_its_order_and_columns():
     np.testing.assert_allclose(priced.result_price, book.price, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_rows_have_their_own_dates_and_barrier_types():
     book = pd.DataFrame(
         {

@@ -69,6 +69,7 @@ def test_curves_against_quantlib():
     assert jh.price(option(), MODEL, market) == pytest.approx(peer.analytic(option(), MODEL, market), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jh.ADI(accuracy="fast"), jh.ADI(grid=jh.Grid(time=12))])
 def test_gamma_does_not_oscillate_under_a_strong_drift_with_few_steps(method):
     model = jh.Heston(v0=0.005, kappa=1, theta=0.005, sigma=0.4, rho=-0.75)

@@ -50,6 +50,7 @@ def test_hard_cases(kind, strike, maturity, volatility, market, expected):
     assert price == approx(expected, abs={20: 1e-9}.get(expected, 1e-3))
 
 
+@pytest.mark.slow
 def test_gamma_is_never_negative_across_the_exercise_boundary():
     market = jh.Market(spot=np.linspace(55, 85, 601), rate=0.13, dividend_yield=0.013)
     greeks = jh.greeks(option("put", 76, 600 / 365, exercise="american"), flat(0.21), market)
@@ -122,6 +123,7 @@ def test_the_boundary_of_a_long_put_nears_the_perpetual_one():
     assert (boundary.far_spot[0, :10] == 0).all()
 
 
+@pytest.mark.slow
 def test_the_bermudan_boundary_is_where_holding_equals_exercise():
     solution = jh.solve(option(exercise=jh.Bermudan(times=[0.5, 1.0])), MODEL, MARKET)
     boundary, line = solution.exercise_boundary, 12
