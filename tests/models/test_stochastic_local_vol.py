@@ -61,10 +61,9 @@ def test_greeks_against_bumps(form):
     spots, times = np.geomspace(40, 250, 9), np.array([0.1, 0.6])
 
     def price(spot=100.0, elapsed=0.0, change=0.0):
-        table = jh.Leverage(
-            times=times - elapsed, spots=spots, values=np.outer([1, 1.3], (100 / spots) ** 0.5) + change
-        )
-        leverage = table if form == "table" else lambda spot, time: (100 / spot) ** 0.5 * jnp.exp((time + elapsed) / 2)
+        """Like a curve, the leverage stays the same by tenor as time passes."""
+        table = jh.Leverage(times=times, spots=spots, values=np.outer([1, 1.3], (100 / spots) ** 0.5) + change)
+        leverage = table if form == "table" else lambda spot, time: (100 / spot) ** 0.5 * jnp.exp(time / 2)
         return (
             option(maturity=1 - elapsed, barrier=jh.Barrier(lower=75)),
             with_leverage(leverage),
