@@ -15,6 +15,9 @@ from jaxheston._descriptions.market import Curve, Dividends, Market
 _PAIRS_PER_EXPIRY = 12
 _MAX_ROUNDS = 8
 _LEAST_DOUBT, _STALE_SPOT = 1e-5, 5e-3  # of the spot
+_RATE_DOUBT = 0.01  # in a rate from the slope of American parity
+# The doubt in a premium of early exercise, as a share of it. A call's also hangs on the dates of estimated dividends.
+_PREMIUM_DOUBT, _DATED_PREMIUM_DOUBT = 1 / 3, 2.0
 _LUMP = 1.5e-3  # of the spot: a payout so far from steady is a cash dividend
 
 
@@ -76,7 +79,14 @@ class Carry:
         return [(pairs.strike[own], difference[own], pairs.spread[own]) for own in members]
 
     def find_rates(self, premium: np.ndarray | None) -> Rates:
-        return self.parity_rates(premium) if self.rates is None else Rates(self.rates, True)
+        if self.rates is not None:
+            return Rates(self.rates, True)
+        found = self.parity_rates(premium)
+        if self.schedule is None:
+            return found
+        # Between dividends the forward grows at the rate, which shows it better than the slope of American parity does.
+        drift = self.schedule.fitted(self._payouts(premium, found.zero_rates), _RATE_DOUBT).drift
+        return found._replace(zero_rates=found.zero_rates - drift)
 
     def parity_rates(self, premium: np.ndarray | None) -> Rates:
         lines = (
@@ -108,8 +118,10 @@ class Carry:
         """At the expiries that have pairs, from the market without any estimated dividends."""
         market = dataclasses.replace(self, schedule=None, rates=rates).market(premium)
         times, pairs = self.maturities, self.pairs
-        # The flat-volatility premium is itself good only to about a third.
-        each = pairs.spread / 2 + (0 if premium is None else np.nan_to_num(premium).reshape(2, -1).sum(axis=0) / 3)
+        each = pairs.spread / 2
+        if premium is not None:
+            calls, puts = np.nan_to_num(premium).reshape(2, -1)
+            each += calls * (_PREMIUM_DOUBT if self.schedule is None else _DATED_PREMIUM_DOUBT) + puts * _PREMIUM_DOUBT
         known = np.isin(times, pairs.maturity)
         doubts = np.array([np.median(each[pairs.maturity == time]) for time in times[known]]) / market.spot
         return Payouts(times[known], self.payouts(market)[known] / market.spot, doubts + _LEAST_DOUBT)
@@ -127,6 +139,11 @@ class Carry:
         drift, level = np.polyfit(times, paid, 1, w=1 / doubts)
         is_straight = (np.abs(paid - level - drift * times) < doubts + _LUMP / 3).all() and level < _STALE_SPOT
         return bool((np.abs(paid - steady) > doubts + _LUMP).any() and not is_straight)
+
+    def has_evident_schedule(self) -> bool:
+        rates = self.find_rates(self.premium).zero_rates
+        payouts = dataclasses.replace(self, schedule=None)._payouts(self.premium, rates)
+        return self.schedule is not None and self.schedule.is_evident(payouts)
 
     def rates_or_ordinary(self) -> np.ndarray:
         """American parity's own rate is far off while cash dividends are missing."""

@@ -46,7 +46,7 @@ def _with_estimated_dividends(carry: Carry) -> Carry:
     found = _with_flat_premium(dataclasses.replace(guess, rates=carry.rates))
     market = found.market(found.premium)
     is_material = market.dividends is not None and market.dividends.amounts.max() > _SMALLEST_DIVIDEND * market.spot
-    return found if is_material else carry
+    return found if is_material and found.has_evident_schedule() else carry
 
 
 def _without_stale_spot(chain: Chain, carry: Carry) -> Carry:

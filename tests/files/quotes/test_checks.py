@@ -8,7 +8,7 @@ import pytest
 
 import jaxheston as jh
 from tests.files import chains
-from tests.support import ROOT, approx, option, random_cases
+from tests.support import FAST, ROOT, approx, option, random_cases
 
 FILES = ROOT / "tests/data/quotes"
 
@@ -58,20 +58,33 @@ def test_a_vendor_is_mapped_once(tmp_path):
         jh.read_quotes(chains.plain(), options=path)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("pays", ["nothing", "a yield", "cash"])
-def test_dividends_are_estimated_where_there_are_some(pays):
-    for random, model, market, *_ in random_cases("heston", 4, 5):
+def american_chains(pays, count):
+    """Random markets, each with the reading of its prices."""
+    for random, model, market, *_ in random_cases("heston", count, 5):
         times = random.uniform(0.05, 0.22) + np.arange(4) / 4
         cash = jh.Dividends(times=times, amounts=[1.0] * 4) if pays == "cash" else None
         market = dataclasses.replace(market, dividend_yield=market.dividend_yield * (pays == "a yield"), dividends=cash)
         grid = [["call", "put"], np.arange(85, 116, 3.0), np.array([14, 30, 60, 90, 150, 240, 365]) / 365]
         table = pd.MultiIndex.from_product(grid, names=["kind", "strike", "years"]).to_frame(index=False)
-        prices = np.asarray(jh.price(option(table.kind, table.strike, table.years, exercise="american"), model, market))
-        quotes = jh.read_quotes(table.assign(bid=prices - 0.02, ask=prices + 0.02), spot=100, exercise="american")
-        assert (quotes.market.dividends is None) == (cash is None)
-        if cash is not None:
-            found = jh.calibrate(quotes).market
-            assert found.dividends.amounts.sum() == approx(4, rel=0.3)
-            np.testing.assert_allclose(found.dividends.times, times, atol=0.05)
-            np.testing.assert_allclose(found.rate.zero_rates, market.rate, atol=0.01)
+        puts_and_calls = option(table.kind, table.strike, table.years, exercise="american")
+        prices = np.asarray(jh.price(puts_and_calls, model, market, FAST))
+        yield market, jh.read_quotes(table.assign(bid=prices - 0.02, ask=prices + 0.02), spot=100, exercise="american")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pays", ["nothing", "a yield"])
+def test_no_dividends_are_invented(pays):
+    assert [quotes.market.dividends for _, quotes in american_chains(pays, 8)] == [None] * 8
+
+
+@pytest.mark.slow
+def test_dividends_are_estimated_together_with_the_rate():
+    """The reader allows for early exercise at a flat volatility, and the fit then corrects for the skew."""
+    read = list(american_chains("cash", 12))
+    for market, quotes in read:
+        np.testing.assert_allclose(quotes.market.dividends.times, market.dividends.times, atol=0.05)
+        np.testing.assert_allclose(quotes.market.rate.zero_rates, market.rate, atol=0.02)
+    market, quotes = max(read, key=lambda pair: abs(pair[1].market.rate.zero_rates[-1] - pair[0].rate))
+    found = jh.calibrate(quotes).market
+    assert found.dividends.amounts.sum() == approx(4, rel=0.3)
+    np.testing.assert_allclose(found.rate.zero_rates, market.rate, atol=0.01)
