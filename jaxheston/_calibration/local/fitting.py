@@ -149,8 +149,7 @@ def _reported(
         notes=(
             *(note for note in base.notes if not note.startswith("The RMSE is")),
             f"The mixing is {chosen.mixing:g}{', the highest up to 1 at which the quotes can be matched' * searched}. "
-            f"Heston alone has an RMSE of {100 * base.rmse_vol:.2f} volatility points. On a sample, price gives the "
-            f"model's volatilities back to {1e4 * gap:.1f} basis points.",
+            f"A sample of the quotes, priced one by one, agrees with this report to {1e4 * gap:.1f} basis points.",
         ),
         mixing=chosen.mixing,
         local_vol=surface.local_volatility(),
