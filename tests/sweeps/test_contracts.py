@@ -21,12 +21,15 @@ PAIRS = [(kind, "heston") for kind in CONTRACT_KINDS] + [
 
 @pytest.mark.parametrize(("kind", "model_kind"), PAIRS)
 def test_against_monte_carlo(kind, model_kind):
+    steps = 192 if kind == "window" else 64  # a barrier close to the spot needs them
     for seed, (random, model, market, maturity, deviation) in enumerate(random_cases(model_kind, 4, 11)):
         if model_kind == "dividends":
             paid = jh.Dividends(times=maturity * np.array([0.3, 0.7]), amounts=[1.5, 2.0])
             market = dataclasses.replace(market, dividends=paid, rate=jh.Curve(times=[0.1, 2], zero_rates=[0.01, 0.06]))
         contract = random_contract(kind, random, maturity, deviation)
-        simulated = jh.solve(contract, model, market, jh.MonteCarlo(paths=65_536, steps=192, key=jax.random.key(seed)))
+        simulated = jh.solve(
+            contract, model, market, jh.MonteCarlo(paths=65_536, steps=steps, key=jax.random.key(seed))
+        )
         assert abs(jh.price(contract, model, market) - simulated.price) < 3.5 * simulated.error + 1e-3, contract
 
 
