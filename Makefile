@@ -5,16 +5,19 @@ READY := $(VENV)/.ready
 
 export JAXHESTON_PROGRESS ?= 0
 
-.PHONY: docs demo test test-slow lint notebooks benchmarks
+.PHONY: docs demo test test-slow test-exhaustive lint notebooks benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/python calibration/dax.py
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow and not exhaustive"
 
 test-slow: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow and not exhaustive"
+
+test-exhaustive: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m exhaustive
 
 lint: $(READY)
 	$(BIN)/ruff check .

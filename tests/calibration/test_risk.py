@@ -39,7 +39,7 @@ def assert_agrees(contract, quotes, method, tolerance, folder, **options):
         pytest.param({"model": "bates"}, marks=pytest.mark.slow),
         pytest.param({"breaks": [0.2, 0.7]}, marks=pytest.mark.slow),
     ],
-    ids=["plain", "bounded", "pulled", "bates", "pieces"],
+    ids=["plain", "bounded", "regularised", "bates", "pieces"],
 )
 def test_parametric_fits(options, tmp_path):
     assert_agrees(PUTS, jh.sample_quotes(), jh.Fourier(), 0.015, tmp_path, **options)
@@ -53,7 +53,7 @@ def test_a_fit_to_american_quotes(tmp_path):
     assert_agrees(option(), jh.Quotes(option=contracts, market=MARKET, implied_vol=vols), jh.Fourier(), 0.02, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_barrier_under_stochastic_local_volatility(tmp_path):
     knock_out = option("call", 4500, 0.8, barrier=jh.Barrier(upper=5600))
     assert_agrees(knock_out, jh.sample_quotes(), jh.ADI(), 0.03, tmp_path, model="slv", mixing=0.6)

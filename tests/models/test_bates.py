@@ -77,7 +77,9 @@ def test_all_eight_sensitivities_against_bumps_of_quantlib(method):
     "terms",
     [
         {"barrier": jh.Barrier(lower=85, knock="in", rebate=1.0)},
-        {"exercise": "american", "barrier": jh.Barrier(lower=85, rebate=2.0)},
+        pytest.param(
+            {"exercise": "american", "barrier": jh.Barrier(lower=85, rebate=2.0)}, marks=pytest.mark.exhaustive
+        ),
     ],
     ids=["knock-in", "american knock-out"],
 )

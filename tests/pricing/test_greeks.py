@@ -151,7 +151,11 @@ def test_exotic_greeks_against_bumps_of_a_high_accuracy_price(contract, spots, d
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("terms", [{}, {"knock": "in", "monitoring": QUARTERS}], ids=["continuous-out", "discrete-in"])
+@pytest.mark.parametrize(
+    "terms",
+    [{}, pytest.param({"knock": "in", "monitoring": QUARTERS}, marks=pytest.mark.exhaustive)],
+    ids=["continuous-out", "discrete-in"],
+)
 def test_sensitivities_to_barrier_strike_dividend_and_curve(terms):
     def price(x, method):
         contract = option(strike=x[0], exercise="american", barrier=jh.Barrier(upper=x[1], **terms))

@@ -33,7 +33,9 @@ def test_against_monte_carlo(kind, model_kind):
         assert abs(jh.price(contract, model, market) - simulated.price) < 3.5 * simulated.error + 1e-3, contract
 
 
-@pytest.mark.parametrize("kind", ["note", "window", "asian", "cliquet"])
+@pytest.mark.parametrize(
+    "kind", ["note", "asian", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in ("window", "cliquet"))]
+)
 def test_the_error_estimate_covers_the_error(kind):
     for random, model, market, maturity, deviation in random_cases("heston", 4, 7):
         contract = random_contract(kind, random, maturity, deviation)

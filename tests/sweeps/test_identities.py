@@ -9,7 +9,8 @@ import jaxheston as jh
 from tests.support import option, random_cases
 
 SLOW = pytest.mark.slow
-MODELS = ["heston", *(pytest.param(kind, marks=SLOW) for kind in ("bates", "piecewise", "slv"))]
+RICHER = ("bates", "piecewise", "slv")
+MODELS = ["heston", *(pytest.param(kind, marks=SLOW) for kind in RICHER)]
 COUNT = 24
 
 
@@ -39,8 +40,15 @@ def test_a_one_touch_is_a_rebate(kind):
     assert_small(errors, 1e-2)
 
 
-@pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("dates", [0, pytest.param(4, marks=SLOW)])
+@pytest.mark.parametrize(
+    ("kind", "dates"),
+    [
+        ("heston", 0),
+        pytest.param("heston", 4, marks=SLOW),
+        *(pytest.param(kind, 0, marks=SLOW) for kind in RICHER),
+        *(pytest.param(kind, 4, marks=pytest.mark.exhaustive) for kind in RICHER),
+    ],
+)
 def test_in_plus_out_is_the_vanilla(kind, dates):
     errors = []
     for random, model, market, maturity, deviation in random_cases(kind, COUNT, 3):

@@ -27,7 +27,9 @@ CONTRACTS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["heston", "bates", "piecewise", "slv"])
+@pytest.mark.parametrize(
+    "kind", ["heston", "slv", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in ("bates", "piecewise"))]
+)
 @pytest.mark.slow
 def test_prices_are_smooth(kind):
     moves, jumps = np.linspace(0.96, 1.04, 9), {}

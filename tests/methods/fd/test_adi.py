@@ -25,7 +25,8 @@ def test_every_scheme_reaches_the_literature(scheme):
 
 
 @pytest.mark.parametrize(
-    ("accuracy", "usual", "worst"), [("standard", 5e-4, 2e-2), pytest.param("high", 3e-5, 1e-3, marks=pytest.mark.slow)]
+    ("accuracy", "usual", "worst"),
+    [("standard", 5e-4, 2e-2), pytest.param("high", 3e-5, 1e-3, marks=pytest.mark.exhaustive)],
 )
 def test_sweep(accuracy, usual, worst):
     inputs = europeans(european_sweep(300))
