@@ -85,11 +85,11 @@ def _leverage(sigma: float) -> None:
         found[name] = spent, jh.Leverage(times=times, spots=ours.spots, values=values)
     for name, (spent, table) in found.items():
         prices = jh.price(options, jh.StochasticLocalVol(**vars(heston), leverage=table), market)
-        misses = 1e4 * (np.asarray(jh.implied_vol(prices, options, market)) - surface.vols)
+        errors = 1e4 * (np.asarray(jh.implied_vol(prices, options, market)) - surface.vols)
         label = f"leverage at a Feller ratio of {heston.feller_ratio:.2f}, {name}"
         report(
             label,
-            f"{spent:.2f} s, {np.sqrt(np.nanmean(misses**2)):.1f} bp RMS, {np.nanmax(np.abs(misses)):.1f} at worst",
+            f"{spent:.2f} s, {np.sqrt(np.nanmean(errors**2)):.1f} bp RMS, {np.nanmax(np.abs(errors)):.1f} at worst",
         )
 
 
@@ -99,11 +99,11 @@ def _fits() -> None:
     for path in (None, *filter(None, os.environ.get("QUOTES", "").split(os.pathsep))):
         quotes = jh.sample_quotes() if path is None else jh.read_quotes(path)
         fits = {name: jh.calibrate(quotes, **options) for name, options in FITS.items()}
-        misses = (
+        errors = (
             f"{100 * fit.rmse_vol:.2f}" + f" ({fit.inside_spread or 0:.1%})" * (quotes.bid is not None)
             for fit in fits.values()
         )
-        report(f"{os.path.basename(path or 'DAX')}: {', '.join(FITS)}", ", ".join(misses))
+        report(f"{os.path.basename(path or 'DAX')}: {', '.join(FITS)}", ", ".join(errors))
         for axes, days in zip(figure.subplots(1, 3), (14, 77, 700), strict=True) if path is None else ():
             here = np.isclose(365 * quotes.option.maturity, days)
             axes.plot(quotes.option.strike[here], 100 * quotes.implied_vol[here], "o", color="0.2", label="market")
