@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.rules import Date, Rules
+from jaxheston._contracts.rules import Date, Rules, both_levels
 from jaxheston._descriptions.fields import (
     Declared,
     batch_shape,
@@ -171,7 +171,10 @@ def rules_of(contract: Contract) -> Rules:
     rules = contract.rules()
     if not isinstance(rules, Rules):
         raise TypeError(f"{type(contract).__name__}.rules must return a jaxheston.Rules, got {type(rules).__name__}.")
-    return rules._replace(maturity=contract.maturity, states=dict(rules.states), events=tuple(rules.events))
+    watch = rules.watch and rules.watch._replace(**both_levels(*rules.watch[:2]))
+    return rules._replace(
+        maturity=contract.maturity, states=dict(rules.states), events=tuple(rules.events), watch=watch
+    )
 
 
 def outline(contract: Contract) -> Rules:
@@ -219,10 +222,10 @@ def _check_rules(owner: str, rules: Rules) -> None:
     if rules.watch is None:
         return
     check_choice("Watch.knock", rules.watch.knock, ("out", "in", "mark"))
-    if all(level is None for level in rules.watch[:2]):
-        raise ValueError(f"{owner}'s Watch needs a lower level, an upper level or both.")
     if any(not isinstance(level, Piecewise) and np.ndim(level) for level in rules.watch[:2]):
         raise ValueError(f"{owner}'s Watch takes one number or a Piecewise for each level.")
+    if all(type(level) is float and not 0 < level < np.inf for level in rules.watch[:2]):
+        raise ValueError(f"{owner}'s Watch needs a lower level, an upper level or both.")
     if rules.fixing is not None:
         raise ValueError(f"{owner} has a Watch, whose levels do not scale with a State.fixing. Use State.amount.")
     if rules.knocks_in and (rules.events or rules.states):

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxheston._contracts.interface import padded_dates
 from jaxheston._contracts.kinds import CallOrPut, sign
-from jaxheston._contracts.rules import Right, Rules, Struck, Watch
+from jaxheston._contracts.rules import Right, Rules, Struck, Watch, both_levels
 from jaxheston._descriptions.dates import warn
 from jaxheston._descriptions.fields import check_fields, declare
 from jaxheston._descriptions.functions import as_it_is_now
@@ -30,7 +30,7 @@ from jaxheston._descriptions.validation import (
     require,
 )
 
-_CHANGING = {
+_LEVELS = {
     "lower": dataclasses.replace(NON_NEGATIVE, hint="A lower level that is not watched is 0."),
     "upper": dataclasses.replace(POSITIVE, or_infinity=True, hint="An upper level that is not watched is infinity."),
 }
@@ -69,7 +69,12 @@ class Digital:
 class Cash(Digital):
     """The payoff of a touch option, which the spot at maturity does not decide: `paid` is "always" or "never"."""
 
-    paid: str = "always"
+    paid: Any = "always"
+
+    @property
+    def share(self) -> Numbers:
+        """Of the cash, at maturity. A prepared contract holds this number as `paid`."""
+        return float(self.paid == "always") if isinstance(self.paid, str) else self.paid
 
 
 @pytree
@@ -84,22 +89,25 @@ class Barrier:
         >>> window = Barrier(upper=Piecewise(times=[0.5], values=[120, np.inf]))  # watched for half a year
     """
 
-    lower: Numbers | None = declare(POSITIVE, None, tied=True)
-    upper: Numbers | None = declare(dataclasses.replace(POSITIVE, example=2.0), None, tied=True)
+    lower: Numbers | None = declare(_LEVELS["lower"], None, tied=True)
+    upper: Numbers | None = declare(_LEVELS["upper"], None, tied=True)
     knock: str = "out"
     rebate: Numbers = declare(NON_NEGATIVE, 0.0)
     monitoring: Numbers | None = padded_dates(None)
 
     def __post_init__(self) -> None:
         check_not_a_count("Barrier.monitoring", self.monitoring)
-        check_fields(self, skip=self._changing())
+        check_fields(self, skip=_LEVELS)
         check_choice("Barrier.knock", self.knock, ("out", "in"))
         if self.monitoring is not None:
             check_dated(self, "monitoring")
         if self.lower is None and self.upper is None:
             raise ValueError("Barrier needs a lower level, an upper level or both.")
-        for name, pieces in self._changing().items():
-            require(f"Barrier.{name}.values", pieces.values, _CHANGING[name])
+        for name, valid in _LEVELS.items():
+            if isinstance(level := vars(self)[name], Piecewise):
+                require(f"Barrier.{name}.values", level.values, valid)
+            elif level is not None:
+                vars(self)[name] = require(f"Barrier.{name}", level, POSITIVE)
         shapes = {name: getattr(vars(self)[name], "shape", ()) for name in ("lower", "upper")}
         common_shape(shapes)
         if not (any(map(is_traced, jax.tree.leaves(self))) or np.all(self._consistent())):
@@ -118,7 +126,7 @@ class Barrier:
     def _consistent(self) -> Numbers:
         valid: Numbers = True
         for name, pieces in self._changing().items():
-            valid = valid & _CHANGING[name].contains(pieces.values).all()
+            valid = valid & _LEVELS[name].contains(pieces.values).all()
         if self.lower is None or self.upper is None:
             return valid
         if len(self._changing()) == 2:
@@ -228,9 +236,14 @@ class Option(CallOrPut):
         return cls(kind="call", strike=centre, maturity=maturity, barrier=barrier, payoff=payoff)
 
     def _prepared(self) -> Self:
-        if not callable(self.payoff):
-            return super()._prepared()
-        return unchecked(super()._prepared(), payoff=as_it_is_now("Option.payoff", self.payoff))
+        payoff, barrier = self.payoff, self.barrier
+        if callable(payoff):
+            payoff = as_it_is_now("Option.payoff", payoff)
+        elif isinstance(payoff, Cash):
+            payoff = unchecked(payoff, paid=payoff.share)
+        if barrier is not None:
+            barrier = unchecked(barrier, **both_levels(barrier.lower, barrier.upper))
+        return unchecked(super()._prepared(), payoff=payoff, barrier=barrier)
 
     def rules(self) -> Rules:
         payoff: Any = self.payoff
@@ -246,7 +259,7 @@ class Option(CallOrPut):
             return rules._replace(payoff=lambda date, state: payoff(date.spot, self.strike))
         if payoff is None:
             return rules._replace(payoff=Struck(side))
-        share = float(payoff.paid == "always") if isinstance(payoff, Cash) else None
+        share = payoff.share if isinstance(payoff, Cash) else None
         return rules._replace(payoff=Struck(side, payoff.cash, share), size=payoff.cash)
 
 

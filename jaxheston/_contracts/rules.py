@@ -193,9 +193,7 @@ class Watch(NamedTuple):
 
     def breached(self, spot: Numbers) -> jax.Array:
         """Whether `spot` is on or beyond a level, for the result of `at`."""
-        below = False if self.lower is None else (spot <= self.lower) & (self.lower > 0)
-        above = False if self.upper is None else spot >= self.upper
-        return jnp.logical_or(below, above)
+        return jnp.logical_or((spot <= self.lower) & (self.lower > 0), spot >= self.upper)
 
 
 class Right(NamedTuple):
@@ -337,6 +335,15 @@ class Rules(NamedTuple):
         own = self.right and self.right.value
         value = (own or self.payoff_in_force)(Date(spot, index, remaining), dict(state))
         return value + jnp.zeros_like(spot)
+
+
+def both_levels(lower: Numbers, upper: Numbers) -> dict[str, Numbers]:
+    """With 0 or infinity for a level that is left out. Which sides are watched is then data, and not structure."""
+    return {"lower": 0.0 if lower is None else lower, "upper": np.inf if upper is None else upper}
+
+
+def is_watched(level: Numbers) -> jax.Array:
+    return jnp.logical_and(level > 0, level < np.inf)
 
 
 def compared_levels(rule: Callable[[Callable[[Numbers], jax.Array]], Any]) -> list[jax.Array]:

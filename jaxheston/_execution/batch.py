@@ -37,17 +37,21 @@ class Batch(NamedTuple):
         return cls(structure, list(map(flat, leaves_of(structure), values)), math.prod(shape)), shape
 
     @classmethod
-    def stacked(cls, singles: Sequence["Batch"]) -> "Batch":
-        """From single contracts that have the same `form`."""
+    def joined(cls, parts: Sequence["Batch"]) -> "Batch":
+        """From batches that have the same `form`."""
+
+        def for_each(leaf: Leaf, value: Any, part: Batch) -> np.ndarray:
+            value = padded(leaf.declared, value)
+            return value if _varies(leaf, value) else np.broadcast_to(value, (part.size, *np.shape(value)))
 
         def column(leaf: Leaf, *values: Any) -> Any:
-            if all(value is values[0] for value in values):
-                return values[0]
-            return np.stack([padded(leaf.declared, value) for value in values])
+            first = values[0]
+            if not _varies(leaf, first) and all(value is first or np.array_equal(value, first) for value in values):
+                return first
+            return np.concatenate([for_each(leaf, value, part) for value, part in zip(values, parts, strict=True)])
 
-        return cls(
-            singles[0].structure, list(map(column, singles[0].leaves, *(one.values for one in singles))), len(singles)
-        )
+        columns = map(column, parts[0].leaves, *(part.values for part in parts))
+        return cls(parts[0].structure, list(columns), sum(part.size for part in parts))
 
     @property
     def form(self) -> Any:
@@ -106,6 +110,15 @@ class Batch(NamedTuple):
             value.reshape(self.size, -1).T for leaf, value in pairs if leaf.path not in shared and _varies(leaf, value)
         )
         return label_rows((column for columns in own for column in columns), self.size)
+
+
+def by_form(groups: Iterable[tuple[np.ndarray, Batch]]) -> list[tuple[np.ndarray, Batch]]:
+    """Indices and their batches, joined wherever one program can price them."""
+    forms: dict[Any, list[tuple[np.ndarray, Batch]]] = {}
+    for index, batch in groups:
+        forms.setdefault(batch.form, []).append((index, batch))
+    alike = (zip(*pairs, strict=True) for pairs in forms.values())
+    return [(np.concatenate(indices), Batch.joined(batches)) for indices, batches in alike]
 
 
 def _varies(leaf: Leaf, value: Any) -> bool:

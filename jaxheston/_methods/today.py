@@ -55,7 +55,8 @@ def settle(rules: Rules, spot: jax.Array, holding: jax.Array) -> jax.Array:
     at_hit = _with_right(rules, spot, today, rules.rebate + jnp.zeros_like(holding))
     if rules.watches_continuously:
         # Beyond the level the hit is in the past, and with it the chance to stop.
-        on_level = sum(spot == level for level in rules.watch.at(0.0)[:2] if level is not None) > 0
+        lower, upper = rules.watch.at(0.0)[:2]
+        on_level = (spot == lower) | (spot == upper)
         at_hit = jnp.where(on_level & rules.stops_any_time, at_hit, rules.rebate)
     return jnp.where(today.hit, at_hit, value)
 

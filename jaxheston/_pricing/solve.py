@@ -21,6 +21,7 @@ from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced
 from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._execution.run import as_batch, run, run_in_trace
 from jaxheston._execution.task import Job, Results, Solve, Task, described
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.representative import representative, strike_scale
 from jaxheston._methods.fd.solver import FiniteDifference, frame_of
 from jaxheston._methods.method import Feature, Method, contract_features
@@ -164,11 +165,18 @@ def error_task(solve: Solve) -> tuple[Results, None]:
 ERRORS = Job((price_task, error_task))
 
 
+def _spots_to_show(frame: Frame) -> jax.Array:
+    """Today's nodes. One that lies beyond a knock-out gives way to one in the middle of the cell before it."""
+    spots, (first, last) = frame.spots(frame.today), frame.mesh.span
+    index = jnp.arange(spots.size, dtype=spots.dtype)
+    return jnp.interp(jnp.clip(index, first + index / 2, last - index[::-1] / 2), index, spots)
+
+
 def _profiles(solve: Solve) -> tuple[Results, None]:
     (rules, model, market), method = described(solve.inputs), solve.method
     solved = method._solve(rules, model, market)
     frame, each = frame_of(solved[0], rules, model, market), jnp.ones_like(market.spot)
-    spots = frame.spots(frame.today)[:, None] * strike_scale(rules, model, market) * each
+    spots = _spots_to_show(frame)[:, None] * strike_scale(rules, model, market) * each
 
     def at_node(spot: jax.Array, variance: jax.Array) -> tuple[jax.Array, ...]:
         node = Inputs(solve.inputs.contract, unchecked(model, v0=variance * each), unchecked(market, spot=spot))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxheston as jh
-from jaxheston._execution import direct, progress
+from jaxheston._execution import direct, programs, progress
 from tests.support import FAST, MARKET, MODEL, option
 
 
@@ -42,6 +42,16 @@ def test_new_lengths_do_not_compile_again(caplog):
     with jax.log_compiles():
         calls(7)
     assert "Compiling" not in caplog.text
+
+
+def test_the_sides_of_a_barrier_share_a_program():
+    sides = {"lower": 80}, {"upper": 120}, {"lower": 80, "upper": 120}
+    programs.release_programs()
+    for levels in sides:
+        jh.price(option(barrier=jh.Barrier(**levels)), MODEL, MARKET, FAST)
+        jh.price(jh.Option.one_touch(maturity=1, **levels), MODEL, MARKET, FAST)
+        jh.price(jh.Option.no_touch(maturity=1, **levels), MODEL, MARKET, FAST)
+    assert len(programs._entries) == 2
 
 
 def test_flat_rows_share_as_an_outer_product_does(solves):

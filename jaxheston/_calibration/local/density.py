@@ -73,7 +73,7 @@ def _advance(
 ) -> tuple[jax.Array, jax.Array]:
     """The density after the chunk, and the mean of L² over it at the table's spots."""
     model = StochasticLocalVol.mixed(heston, mixing, None)
-    mesh = Mesh(nodes.x, nodes.v, model.v0, np.ones(nodes.x.size, bool), (True, True))
+    mesh = Mesh(nodes.x, nodes.v, model.v0, np.ones(nodes.x.size, bool))
     frame = Frame(Rules(centre=1.0, maturity=1.0), Market(spot=1.0), mesh)
     prepare, local = ADI()._stepper(frame, model, None).prepare, chunk.shape.variance(spline, heston, nodes.x)  # type: ignore[arg-type]
     dt, damped = (chunk.end - chunk.start) / STEPS_PER_CHUNK, chunk.start == 0

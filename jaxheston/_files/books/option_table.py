@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxheston._descriptions.dates import DateWarning
+from jaxheston._execution.batch import by_form
 from jaxheston._files.books.groups import by_structure
 from jaxheston._files.books.request import CHUNK_ROWS, Parsed, Request
 from jaxheston._files.books.rows import BOOK_NAMES, Defaults, Rows
@@ -67,7 +68,7 @@ class OptionTable:
             rows = Rows(columns, headers, self._defaults)
             ragged = np.array([any(map(text, row[len(self.header) :])) for row in cells])
             rows.status[ragged] = "the row has more cells than the header"
-            yield Parsed(cells, rows.status, rows.quantities(), list(by_structure(rows)))
+            yield Parsed(cells, rows.status, rows.quantities(), by_form(by_structure(rows)))
         for warning in self._defaults.warnings.values():
             warnings.warn(warning, DateWarning, stacklevel=4)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
-from jaxheston._execution.batch import Batch
+from jaxheston._execution.batch import Batch, by_form
 from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._files.books.request import CHUNK_ROWS, Parsed, Request
 from jaxheston._files.books.rows import BOOK_NAMES, OK
@@ -86,18 +86,15 @@ class SheetList:
     def __iter__(self) -> Iterator[Parsed]:
         for start in range(0, len(self._sheets), CHUNK_ROWS):
             sheets = self._sheets[start : start + CHUNK_ROWS]
-            status, forms = np.full(len(sheets), OK, object), dict[Any, dict[int, Batch]]()
+            status, singles = np.full(len(sheets), OK, object), []
             for index, sheet in enumerate(sheets):
                 try:
-                    single = self._single(sheet)
+                    singles.append((np.array([index]), self._single(sheet)))
                 except ValueError as error:
                     status[index] = str(error)
-                else:
-                    forms.setdefault(single.form, {})[index] = single
-            groups = [(np.array(list(own)), Batch.stacked(list(own.values()))) for own in forms.values()]
             cells = [[_as_cell(sheet.get(key)) for key in self.header] for sheet in sheets]
             quantities = NumberReader().read([_as_cell(sheet.get("quantity", 1.0)) for sheet in sheets]).values
-            yield Parsed(cells, status, quantities, groups)
+            yield Parsed(cells, status, quantities, by_form(singles))
 
     def _single(self, sheet: Mapping[str, Any]) -> Batch:
         if _UNREADABLE in sheet:

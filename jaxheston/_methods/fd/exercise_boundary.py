@@ -23,10 +23,11 @@ def exercise_region(frame: Frame, values: jax.Array, when: Moment) -> jax.Array:
     lines, last = jnp.arange(values.shape[1]), len(spots) - 1
     ends = [0.0, jnp.inf]
     if rules.watch is not None and rules.watches_continuously and not rules.remembers_touch:
-        ends = [end if level is None else level for end, level in zip(ends, rules.watch[:2], strict=True)]
+        ends, alive = list(rules.watch[:2]), jnp.pad(frame.mesh.alive, 1)
+        exercised &= (alive[:-2] | alive[2:])[:, None]  # on a level one can still exercise, but not beyond it
 
     def edge(inner: jax.Array, outward: int, end: jax.Array | float) -> jax.Array:
-        first, second = (jnp.clip(inner + k * outward, 0, last) for k in (1, 2))
+        first, second = (jnp.clip(inner + k * outward, *frame.mesh.span) for k in (1, 2))
         if rules.stops_any_time:
             # Smooth pasting makes the root of the time value linear next to the boundary.
             a, b, gap = first, second, jnp.sqrt(jnp.maximum(time_value, 0.0))
@@ -34,11 +35,11 @@ def exercise_region(frame: Frame, values: jax.Array, when: Moment) -> jax.Array:
             a, b, gap = inner, first, time_value
         rise = gap[b, lines] - gap[a, lines]
         root = jnp.where(rise > 0, spots[a] - gap[a, lines] * (spots[b] - spots[a]) / rise, spots[inner])
-        limits = spots[jnp.clip(inner - outward, 0, last)], spots[first]
+        limits = spots[jnp.clip(inner - outward, *frame.mesh.span)], spots[first]
         root = jnp.clip(root, jnp.minimum(*limits), jnp.maximum(*limits))
         # The outermost cell is left to the linear far field, which can lift it off the floor.
         return jnp.where(second == first, end, root)
 
     lowest = edge(jnp.argmax(exercised, axis=0), -1, ends[0])
     highest = edge(last - jnp.argmax(exercised[::-1], axis=0), 1, ends[1])
-    return jnp.where(exercised.any(axis=0), jnp.stack([lowest, highest]), jnp.nan)
+    return jnp.where(exercised.any(axis=0), jnp.clip(jnp.stack([lowest, highest]), *ends), jnp.nan)

@@ -96,7 +96,7 @@ class Forward(ADI):
         width = _GATHERING * scales.core
         x = width * sinh(arcsinh(jnp.max(scales.extents) / width) * np.linspace(-1, 1, cells + 1))
         v = variance_nodes(centred, model, scales, level)
-        frame = Frame(centred, market, Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), (True, True)))
+        frame = Frame(centred, market, Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool)))
 
         prepare = self._stepper(frame, model, level).prepare
 

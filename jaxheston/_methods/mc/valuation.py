@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.rules import TOUCHED, Date, Rules
+from jaxheston._contracts.rules import TOUCHED, Date, Rules, is_watched
 from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.mc.paths import Paths
@@ -50,7 +50,7 @@ def _levels(rules: Rules, date: Dates) -> list[tuple[Numbers, int]]:
     if rules.watch is None or not rules.watches_continuously:
         return []
     levels = rules.watch.at((date.start + date.end) / 2)[:2]
-    return [(level, side) for level, side in zip(levels, (-1, 1), strict=True) if level is not None]
+    return list(zip(levels, (-1, 1), strict=True))
 
 
 def _hit_on_date(rules: Rules, date: Dates, spot: jax.Array) -> jax.Array:
@@ -186,7 +186,7 @@ def _at_hit(rules: Rules, level: Numbers, side: int, move: _Move) -> Numbers:
     """What a knock-out pays between dates. A level that has just begun to hold may be behind the spot."""
     if not rules.stops_any_time:
         return rules.rebate
-    spot = side * jnp.maximum(side * jnp.clip(level, 1e-30, 1e30), side * move.start)
+    spot = side * jnp.maximum(side * jnp.where(is_watched(level), level, move.start), side * move.start)
     return rules.stop_sign * jnp.maximum(
         rules.stop_sign * rules.rebate, rules.stop_sign * rules.stop_value(spot, move.state)
     )

@@ -5,7 +5,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from tests.support import MARKET, MODEL, THREE_SPOTS, approx, flat, option
+from tests.support import FAST, MARKET, MODEL, THREE_SPOTS, approx, flat, option
 
 
 def with_barrier(kind="put", exercise="european", **terms):
@@ -92,3 +92,16 @@ def test_delta_and_gamma_just_inside_the_barrier():
     assert (greeks.delta, greeks.gamma) == pytest.approx(
         ((up - down) / (2 * step), (up - 2 * middle + down) / step**2), rel=1e-3
     )
+
+
+@pytest.mark.parametrize(("kind", "strike", "level"), [("put", 89.99, {"lower": 90}), ("call", 110.01, {"upper": 110})])
+def test_a_strike_just_beyond_a_knock_out_is_never_reached(kind, strike, level):
+    contract = option(kind, strike, barrier=jh.Barrier(**level), payoff=jh.Digital(cash=100))
+    assert jh.price(contract, MODEL, MARKET, FAST) == approx(0, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_profiles_end_at_the_knock_outs():
+    spots = jh.solve(with_barrier(lower=80, upper=120), MODEL, MARKET, FAST).spots
+    np.testing.assert_allclose([spots[0], spots[-1]], [80, 120], rtol=1e-12)
+    assert (np.diff(spots) > 0).all()

@@ -25,8 +25,8 @@ def pay_dividend(frame: Frame, u: jax.Array, step: Schedule) -> jax.Array:
     halves = jnp.split(by_fixing, 1 + frame.rules.remembers_touch, axis=2)
     dropped = jnp.concatenate([at_target(half, -number) for number, half in enumerate(halves)], axis=2).reshape(u.shape)
     spots = frame.by_layer(spots)[:, :, None]
-    for far, pair in zip(frame.mesh.far, (slice(2), slice(-2, None)), strict=True):
-        if far:  # these two stay on their own line
+    if frame.mesh.far:
+        for pair in (slice(2), slice(-2, None)):  # these two stay on their own line
             slope = jnp.diff(u[pair], axis=0) / jnp.diff(spots[pair], axis=0)
             dropped = dropped.at[pair].set(u[pair] - slope * jnp.minimum(step.dividend, spots[pair]))
 

@@ -188,7 +188,7 @@ class Frame:
     def smooth_span(self, layer: int, x: jax.Array) -> tuple[jax.Array | int, jax.Array | int]:
         """The nodes to interpolate between, around each of `x`. The solution has a kink at each prescribed node."""
         size = self.mesh.x.size
-        if not (self.rules.stops_on_touch or (self.has_prescribed_values and all(self.mesh.far))):
+        if not self.has_prescribed_values:
             return 0, size - 1
         index, fixed = jnp.arange(size), ~self.free[:, layer]
         first = jnp.max(jnp.where(fixed & (self.mesh.x <= x[..., None]), index, 0), axis=-1)

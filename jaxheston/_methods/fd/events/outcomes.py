@@ -33,7 +33,7 @@ def _by_region(
         return jnp.ones((1, 1, 1, 1)), rule(lambda _: jnp.array(False))
     scale = frame.rules.centre * frame.mesh.fixings[:, None]
     points = jnp.stack(jnp.broadcast_arrays(*(jnp.log(jnp.clip(level, 1e-30, 1e30) / scale) for level in levels)))
-    steps = jnp.moveaxis(step_at(frame.mesh.x, points + frame.offset(when)), -1, 1)
+    steps = jnp.moveaxis(step_at(frame.mesh.x, points + frame.offset(when), *frame.mesh.span), -1, 1)
 
     order = np.arange(len(levels))[:, None, None]
     lower = (points < points[:, None]) | ((points == points[:, None]) & (order < order[:, None]))
@@ -74,6 +74,8 @@ def _sampled_payoff(frame: Frame, spots: jax.Array) -> jax.Array:
     index, weights = window(jnp.arange(-2.0, 3.0), jnp.asarray((bounds[1:] + bounds[:-1]) / 2))
     stencil = jnp.stack([x[k : x.size - 4 + k] for k in range(5)], axis=1)
     moves = jnp.sum(stencil[:, index] * weights, axis=-1) - x[2:-2, None]
+    first, last = frame.mesh.span
+    moves *= ((stencil[:, 0] >= x[first]) & (stencil[:, -1] <= x[last]))[:, None]  # never across a wall
 
     def payoff(spots: jax.Array) -> jax.Array:
         return frame.rules.at_maturity(Date(spots), frame.state) + jnp.zeros_like(spots)

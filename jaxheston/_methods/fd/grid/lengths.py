@@ -133,9 +133,9 @@ def domain(
         start = jnp.where(rate * dividend > 0, jnp.log(jnp.abs(rate / dividend)), 0.0)
         start = jnp.nan_to_num(start * jnp.exp(-((start / 3) ** 8)))
         below, above = jnp.minimum(start, 0.0), jnp.maximum(start, 0.0)
-    for level in lax.stop_gradient(flat_levels(rules)):
-        if level is not None:
-            below, above = jnp.minimum(below, level), jnp.maximum(above, level)
+    if (flat := flat_levels(rules)) is not None:
+        lower, upper = lax.stop_gradient(flat.logs)
+        below, above = jnp.minimum(below, lower), jnp.maximum(above, upper)
     if np.size(other_levels):
         below, above = jnp.fmin(below, jnp.nanmin(other_levels)), jnp.fmax(above, jnp.nanmax(other_levels))
 

@@ -1,11 +1,13 @@
 """The spots at which a contract's value has a jump or a kink, in the log of the spot over the centre."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.rules import Date, Event, Rules, compared_levels
+from jaxheston._contracts.rules import Date, Event, Rules, compared_levels, is_watched
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.piecewise import Piecewise
 
@@ -13,12 +15,21 @@ _MOST_DATES = 16  # of one event, whose levels stand for all
 _FARTHEST = 7.0  # a level beyond this is taken as one that is never reached
 
 
-def flat_levels(rules: Rules) -> tuple[jax.Array | None, jax.Array | None]:
-    """The watch's lower and upper level, unless it changes."""
+class FlatLevels(NamedTuple):
+    """A watch's lower and upper level. One that is not `watched` lies on the other."""
+
+    logs: jax.Array
+    watched: jax.Array
+
+
+def flat_levels(rules: Rules) -> FlatLevels | None:
+    """None without a watch, or for one that changes."""
     if rules.watch is None or rules.watch.changes:
-        return None, None
-    lower, upper = (None if level is None else jnp.log(level / rules.centre) for level in rules.watch[:2])
-    return lower, upper
+        return None
+    levels = jnp.stack(rules.watch[:2])
+    watched = is_watched(levels)
+    logs = jnp.log(jnp.where(watched, levels, rules.centre) / rules.centre)
+    return FlatLevels(jnp.where(watched, logs, logs[::-1]), watched)
 
 
 def other_levels(rules: Rules) -> tuple[jax.Array, jax.Array]:
@@ -35,7 +46,7 @@ def other_levels(rules: Rules) -> tuple[jax.Array, jax.Array]:
         wait = next(gaps, rules.maturity) if rules.fixing is not None else rules.maturity
         found += [(level, jnp.where(wait > 0, wait, rules.maturity)) for level in kinks]
     if rules.watch is not None and rules.watch.changes:
-        found += [_of_watch(level, rules) for level in rules.watch[:2] if level is not None]
+        found += [_of_watch(level, rules) for level in rules.watch[:2]]
     if not found:
         return jnp.zeros(0), jnp.zeros(0)
 
@@ -60,7 +71,9 @@ def _of_event(event: Event, rules: Rules, state: dict[str, jax.Array]) -> tuple[
 
 
 def _of_watch(level: jax.Array | Piecewise, rules: Rules) -> tuple[jax.Array, jax.Array]:
-    values, times = (level.values, level.times) if isinstance(level, Piecewise) else (level[None], jnp.zeros(0))
+    values, times = (
+        (level.values, level.times) if isinstance(level, Piecewise) else (jnp.atleast_1d(level), jnp.zeros(0))
+    )
     starts = jnp.append(0.0, times)
     wait = jnp.minimum(jnp.append(times, rules.maturity), rules.maturity) - starts
     wait = jnp.where(starts > 0, jnp.minimum(wait, starts), wait)

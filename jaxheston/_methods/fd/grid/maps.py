@@ -46,19 +46,21 @@ class Density(NamedTuple):
 
 
 def through_knots(density: Density, knots: jax.Array, position: np.ndarray, total: int) -> tuple[jax.Array, jax.Array]:
-    """Nodes at `position` out of `total` units, with each knot on a whole unit; and those units."""
+    """Nodes at `position` out of `total` units, with each knot on a whole unit; and those units.
+
+    The knots are the two ends, with or without two more between them. Those two may coincide.
+    """
     frozen = lax.stop_gradient(knots)
     coordinate = density.coordinate(frozen)
     slope = (coordinate[-1] - coordinate[0]) / total
     if knots.size == 2:
         units, target = jnp.array([0.0, total]), coordinate[0] + slope * position
     else:
-        first = jnp.clip(jnp.round((coordinate[1] - coordinate[0]) / slope), 1, total - knots.size + 2)
-        last = first
-        if knots.size == 4:
-            last = jnp.clip(first + jnp.round((coordinate[2] - coordinate[1]) / slope), first + 1, total - 1)
-            slope = (coordinate[2] - coordinate[1]) / (last - first)
-        units = jnp.stack([0.0, *[first, last][: knots.size - 2], total])
+        apart, between = frozen[2] > frozen[1], coordinate[2] - coordinate[1]
+        first = jnp.clip(jnp.round((coordinate[1] - coordinate[0]) / slope), 1, total - 1 - apart)
+        last = jnp.clip(first + jnp.round(between / slope), first + apart, total - 1)
+        slope = jnp.where(apart, between / jnp.maximum(last - first, 1), slope)
+        units = jnp.stack([0.0, first, last, total])
         # A kink in the spacing at a barrier would cost an order, so absorb the rounding further out.
         target = coordinate[1] + slope * (position - first)
         before, beyond = (jnp.maximum(1 - position / first, 0), jnp.maximum(position - last, 0) / (total - last))
@@ -69,7 +71,8 @@ def through_knots(density: Density, knots: jax.Array, position: np.ndarray, tota
         x = jnp.where(position == unit, knot, x)
     # Zero in value: it makes the nodes follow a barrier when that is differentiated.
     motion = knots - frozen
-    along = jnp.clip((x[:, None] - frozen[:-1]) / jnp.diff(frozen), 0, 1)
+    lengths = jnp.diff(frozen)
+    along = jnp.clip((x[:, None] - frozen[:-1]) / jnp.where(lengths > 0, lengths, 1.0), 0, 1)
     return x + motion[0] + jnp.sum(jnp.diff(motion) * along**2 * (3 - 2 * along), axis=1), units
 
 

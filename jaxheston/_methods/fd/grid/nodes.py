@@ -33,8 +33,8 @@ class Mesh:
     v: jax.Array
     typical_variance: jax.Array
     alive: Numbers  # nodes strictly between the watched levels; next to a changing discrete one, a weight
-    # The ends that are not barriers, with a node beyond the domain.
-    far: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
+    far: bool = dataclasses.field(default=True, metadata={"static": True})  # a node lies beyond each end of the domain
+    walls: Numbers = None  # if knock-outs can end the domain, whether one does so below and whether above
     touched: Numbers = None  # for a one-touch, the nodes on and beyond the strike
     fixings: Numbers = dataclasses.field(default_factory=lambda: np.ones(1))  # over the centre
     amounts: tuple[Numbers, ...] = ()  # the nodes of each other state
@@ -46,20 +46,26 @@ class Mesh:
     @property
     def inner(self) -> np.ndarray:
         """The nodes that do not hold an asymptote: all but the last two at each far end."""
-        return np.pad(np.ones(self.x.size - 2 * sum(self.far)), (2 * self.far[0], 2 * self.far[1]))
+        return np.pad(np.ones(self.x.size - 4 * self.far), 2 * self.far)
+
+    @property
+    def span(self) -> tuple[Numbers, Numbers]:
+        """The indices of the first and the last node, leaving out one that lies beyond a wall."""
+        below, above = (0, 0) if self.walls is None else self.walls.astype(int)
+        return below, self.x.size - 1 - above
 
 
 def build_mesh(rules: Rules, model: Model, market: Market, level: Level) -> Mesh:
     scales = measure(rules, model)
     x, alive = spot_nodes(rules, model, market, scales, level)
-    lower, upper = (None, None) if has_nodes_beyond_levels(rules) else flat_levels(rules)
-    far = lower is None, upper is None
-    beyond = (int(far[0]), int(far[1]))
-    x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])[1 - beyond[0] : x.size + 1 + beyond[1]]
-    alive = (np if isinstance(alive, np.ndarray) else jnp).pad(alive, beyond, mode="edge")
-    x, touched = _with_touch_node(rules, x, alive) if rules.stops_on_touch else (x, None)
-    v, states = variance_nodes(rules, model, scales, level), state_nodes(rules, model, market, scales, level.variance)
-    return Mesh(x, v, scales.typical_variance, alive, far, touched, *states)
+    flat = flat_levels(rules)
+    walls = None if flat is None or has_nodes_beyond_levels(rules) else flat.watched
+    x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
+    alive = (np if isinstance(alive, np.ndarray) else jnp).pad(alive, 1, mode="edge")
+    v = variance_nodes(rules, model, scales, level)
+    fixings, amounts = state_nodes(rules, model, market, scales, level.variance)
+    mesh = Mesh(x, v, scales.typical_variance, alive, walls=walls, fixings=fixings, amounts=amounts)
+    return _with_touch_node(mesh, rules) if rules.stops_on_touch else mesh
 
 
 def with_levels(mesh: Mesh, rules: Rules) -> Mesh:
@@ -70,29 +76,30 @@ def with_levels(mesh: Mesh, rules: Rules) -> Mesh:
     assert rules.watch is not None
     x, alive = mesh.x, np.ones(mesh.x.size, bool)
     for level, side in zip(rules.watch[:2], (1, -1), strict=True):
-        if level is None:
-            continue
         point = jnp.log(jnp.clip(level, 1e-30, 1e30) / rules.centre)
         if rules.watches_continuously:
             nearest = (np.arange(x.size) == jnp.argmin(jnp.abs(x - point))) & (mesh.inner > 0)
             x = jnp.where(nearest, point, x)
             alive = alive & (side * (x - point) > 0) & ~nearest
         else:
-            alive = alive - (1 - step_at(x, point) if side > 0 else step_at(x, point))
+            above = step_at(x, point, *mesh.span)
+            alive = alive - (1 - above if side > 0 else above)
     return dataclasses.replace(mesh, x=x, alive=alive)
 
 
-def _with_touch_node(rules: Rules, x: jax.Array, alive: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The nodes with one on the strike, and the mask of those at which the option has paid."""
-    index = np.arange(x.size)
+def _with_touch_node(mesh: Mesh, rules: Rules) -> Mesh:
+    """With a node on the strike, and the mask of those at which the option has paid."""
+    x, alive, index = mesh.x, mesh.alive, np.arange(mesh.x.size)
     borders = (alive != jnp.roll(alive, 1)) | (alive != jnp.roll(alive, -1))
     if rules.watch_times is None:  # the barrier is on a node, not between two
         borders &= ~alive
     # A strike beyond a barrier that ends the domain is never touched, or has been everywhere.
-    beyond = jnp.where(x[0] > 0, -1, x.size)
+    lowest, highest = (x[end] for end in mesh.span)
+    beyond = jnp.where(lowest > 0, -1, x.size)
     moved, strike = with_node_at_zero(x, borders | (index == 0) | (index == x.size - 1))
-    inside = (x[0] <= _ROUNDING) & (x[-1] >= -_ROUNDING)
-    return jnp.where(inside, moved, x), rules.side * (index - jnp.where(inside, strike, beyond)) >= 0
+    inside = (lowest <= _ROUNDING) & (highest >= -_ROUNDING)
+    touched = rules.side * (index - jnp.where(inside, strike, beyond)) >= 0
+    return dataclasses.replace(mesh, x=jnp.where(inside, moved, x), touched=touched)
 
 
 def variance_nodes(rules: Rules, model: Model, scales: Scales, level: Level) -> Numbers:

@@ -72,20 +72,20 @@ def _perpetual_share(rules: Rules, market: Market, scales: Scales) -> jax.Array:
 
 def _around_flat_levels(rules: Rules, model: Model, scales: Scales, level: Level, width: jax.Array) -> Density:
     """It gathers nodes at the centre, within `width`, and more closely at the levels."""
-    levels = lax.stop_gradient([own for own in flat_levels(rules) if own is not None])
+    levels, watched = lax.stop_gradient(flat_levels(rules) or (jnp.zeros(0), jnp.zeros(0, bool)))
     near = width
     if not level.uniform:
         near = _AT_BARRIER * scales.core
-        if len(levels) == 2:
-            near = jnp.minimum(near, (levels[1] - levels[0]) * _CORRIDOR_SHARE)
+        if levels.size:
+            near = jnp.where(watched.all(), jnp.minimum(near, (levels[1] - levels[0]) * _CORRIDOR_SHARE), near)
         if rules.stops_on_touch:  # its strike is one more barrier
-            for own in levels:
-                near = jnp.minimum(near, jnp.maximum(jnp.abs(own) / 4, near * _SHARPEST))
+            for distance in jnp.where(watched, jnp.abs(levels), jnp.inf):
+                near = jnp.minimum(near, jnp.maximum(distance / 4, near * _SHARPEST))
             width = near
         if rules.watch_times is not None:  # today's price has a step as wide as the move until the next date
             near = jnp.clip(deviation_until(first_wait(rules.watch_times, rules), model), near * _SHARPEST, near)
     near = jnp.maximum(near, 3e3 * jnp.finfo(width.dtype).eps)
-    return Density(jnp.stack([0.0, *levels]), jnp.stack([width] + [near] * len(levels)))
+    return Density(jnp.append(0.0, levels), jnp.stack([width] + [near] * len(levels)), jnp.append(1.0, watched))
 
 
 def _with_other_levels(density: Density, levels: jax.Array, deviations: jax.Array, scales: Scales) -> Density:
@@ -98,7 +98,7 @@ def _with_other_levels(density: Density, levels: jax.Array, deviations: jax.Arra
     gaps = (levels[:, None] - levels) / widths + 1j * jnp.log(widths[:, None] / widths)
     pulls = used / jnp.maximum(jnp.sum(used / (1 + jnp.abs(gaps) ** 2), axis=1), 1.0)
     pulls /= jnp.maximum(jnp.sum(pulls) / _MOST_CENTRES, 1.0)
-    both = zip((*density[:2], jnp.ones_like(density.widths)), (levels, widths, pulls), strict=True)
+    both = zip(density, (levels, widths, pulls), strict=True)
     return Density(*(jnp.concatenate(pair) for pair in both))
 
 
@@ -106,18 +106,14 @@ def _through_flat_levels(
     rules: Rules, density: Density, level: Level, left: jax.Array, right: jax.Array
 ) -> tuple[jax.Array, Numbers]:
     """On every grid of the family, a continuous level is on a node and a discrete one midway between two."""
-    lower, upper = flat_levels(rules)
-    cells, inside = level.spot_units * level.spot_split, has_nodes_beyond_levels(rules)
+    flat, cells = flat_levels(rules), level.spot_units * level.spot_split
     position = (np.arange(cells + 1.0) if rules.watch_times is None else np.arange(cells) + 0.5) / level.spot_split
-    if inside:
-        knots = jnp.stack([left, *(own for own in (lower, upper) if own is not None), right])
+    ends = jnp.stack([left, right])
+    if flat is None:
+        return through_knots(density, ends, position, level.spot_units)[0], jnp.ones(position.size, bool)
+    if has_nodes_beyond_levels(rules):
+        x, units = through_knots(density, jnp.stack([left, *flat.logs, right]), position, level.spot_units)
+        lower, upper = units[1:-1]
     else:
-        knots = jnp.stack([left if lower is None else lower, right if upper is None else upper])
-    x, units = through_knots(density, knots, position, level.spot_units)
-
-    alive = jnp.ones(x.size, bool)
-    if lower is not None:
-        alive &= position > units[1 if inside else 0]
-    if upper is not None:
-        alive &= position < units[-2 if inside else -1]
-    return x, alive
+        x, (lower, upper) = through_knots(density, jnp.where(flat.watched, flat.logs, ends), position, level.spot_units)
+    return x, ((position > lower) | ~flat.watched[0]) & ((position < upper) | ~flat.watched[1])

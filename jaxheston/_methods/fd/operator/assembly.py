@@ -110,12 +110,12 @@ def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax
     return matrix, first
 
 
-def _spot_slope(first: Tridiagonal, free: jax.Array, far: tuple[bool, bool]) -> jax.Array:
+def _spot_slope(first: Tridiagonal, free: jax.Array, far: bool) -> jax.Array:
     """S∂/∂S for the mixed term, with its error matched to that of the three-point second derivative.
 
     To fourth order it is that stencil's square root. The two then cancel along the ridge that forms as |ρ| nears 1.
     """
-    inside = np.pad(np.ones(len(free) - 2 - sum(far)), (1 + far[0], 1 + far[1]))[:, None, None]
+    inside = np.pad(np.ones(len(free) - 2 - 2 * far), 1 + far)[:, None, None]
     interior = jnp.asarray(inside * free[:, :, None])
     # An eighth of the third difference, where it does not reach across an edge or a barrier.
     third = interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.dense import times
 from jaxheston._methods.fd.events.barriers import beyond_barrier
 from jaxheston._methods.fd.events.frame import Frame, Moment
@@ -24,18 +25,22 @@ _BEYOND = 4 * np.linspace(0.05, 1, 24) ** 2.5  # distances past a barrier at whi
 def jump_term(jumps: Jumps, frame: Frame) -> Callable[[jax.Array, Moment], jax.Array]:
     """The term for given values, with the option's life as the unit of time."""
     mesh = frame.mesh
-    weights, bends = _expectation(jumps, mesh.x, mesh.x, mesh.far)
+    walls = np.zeros(2, bool) if mesh.walls is None else mesh.walls
+    # The cell beyond a wall is left to `_across_barrier`.
+    weights, bends = _expectation(jumps, mesh.x, mesh.x, (mesh.far, mesh.far), left_out=walls)
     # Each cell's parabola takes the mean of the second derivatives at its ends.
     second, by_node = log_stencils(mesh.x, mesh.far)[1], (_left(bends) + _right(bends)) / 4
     weights -= _left((by_node * second.lower)[:, 1:]) + _right((by_node * second.upper)[:, :-1])
     weights += by_node * (second.lower + second.upper)
     rate = jumps.intensity * frame.rules.maturity * mesh.inner
     matrix = rate[:, None] * (weights - np.eye(mesh.x.size))
-    outside = rate[:, None] * sum(_across_barrier(jumps, frame, side) for side in (0, 1) if not mesh.far[side])
+    outside = None
+    if mesh.walls is not None:
+        outside = rate[:, None] * sum(jnp.where(walls[end], _across_barrier(jumps, frame, end), 0.0) for end in (0, 1))
 
     def apply(u: jax.Array, when: Moment) -> jax.Array:
         inside = times(matrix, u.reshape(len(u), -1)).reshape(u.shape)
-        return inside if all(mesh.far) else inside + (outside * when.growth / frame.expiry.growth)[:, :, None]
+        return inside if outside is None else inside + (outside * when.growth / frame.expiry.growth)[:, :, None]
 
     return apply
 
@@ -50,11 +55,11 @@ def _right(by_cell: jax.Array) -> jax.Array:
 
 
 def _expectation(
-    jumps: Jumps, origins: jax.Array, nodes: jax.Array, open_ends: tuple[bool, bool]
+    jumps: Jumps, origins: jax.Array, nodes: jax.Array, open_ends: tuple[bool, bool], left_out: Numbers = (False, False)
 ) -> tuple[jax.Array, jax.Array]:
     """For a jump from each origin: the weight of each node, and E[(S − a)(b − S)]/ab over each cell from a to b.
 
-    The outermost cell at an open end extends without limit.
+    The outermost cell at an open end extends without limit. One that is `left_out` has no weight.
     """
     limits = nodes - origins[:, None]
     below = [jumps.partial_moment(power, limits) for power in range(3)]
@@ -77,13 +82,14 @@ def _expectation(
         # Where no mass is left, the difference of first moments is rounding, which a narrow cell would amplify.
         excess = jnp.where(rest > 0, jumps.mean_growth - below[1][:, -1] - a[:, -1] * rest, 0.0)
         upper, mass = upper.at[:, -1].add(excess / width[:, -1]), mass.at[:, -1].add(rest)
-    return _left(mass - upper) + _right(upper), bends
+    kept = jnp.ones(nodes.size - 1).at[np.array([0, -1])].set(jnp.where(jnp.asarray(left_out), 0.0, 1.0))
+    return _left(kept * (mass - upper)) + _right(kept * upper), kept * bends
 
 
 def _across_barrier(jumps: Jumps, frame: Frame, side: int) -> jax.Array:
     """The value at maturity of the jumps that pass the lower (0) or the upper (1) barrier, by node and layer."""
     rules, x = frame.rules, frame.mesh.x
-    edge, outward = x[-side], 2 * side - 1
+    edge, outward = x[frame.mesh.span[side]], 2 * side - 1
     if not rules.stops_any_time:
         return rules.rebate * frame.expiry.growth * (side - outward * jumps.partial_moment(0, edge - x))[:, None]
     kink = jnp.log(jnp.maximum(1 + rules.side * rules.rebate / rules.centre, 1e-9))

@@ -19,11 +19,11 @@ def _excess(h: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(h) < 0.05, series, jnp.expm1(h) / h - 1)
 
 
-def log_stencils(x: jax.Array, far: tuple[bool, bool] = (False, False)) -> tuple[Tridiagonal, Tridiagonal]:
+def log_stencils(x: jax.Array, far: bool = False) -> tuple[Tridiagonal, Tridiagonal]:
     """Three-point S∂/∂S and S²∂²/∂S² on nodes x = log S, exact on 1, log S and S.
 
     Exactness on S keeps forwards, and so put-call parity, free of discretisation error.
-    At both ends the function is taken as linear in S. At a `far` end the last two nodes see only each
+    At both ends the function is taken as linear in S. At `far` ends the last two nodes see only each
     other. They then hold the asymptote exactly, and stay stable whichever way the drift points.
     """
     gaps, index = jnp.stack([shift(x, 1), shift(x, -1)]) - x, np.arange(x.size)
@@ -31,7 +31,7 @@ def log_stencils(x: jax.Array, far: tuple[bool, bool] = (False, False)) -> tuple
     gaps = jnp.where(end, -gaps[::-1], gaps)
     excess = _excess(gaps)
     weight = 1 / ((excess - excess[::-1]) * gaps)
-    one_sided = end[::-1] | np.array([far[0] & (index == 1), far[1] & (index == x.size - 2)])
+    one_sided = end[::-1] | (far & np.array([index == 1, index == x.size - 2]))
     inside = ~one_sided.any(axis=0)
     first = jnp.where(inside, -excess[::-1] * weight, one_sided / (gaps * (1 + excess)))
     return Tridiagonal(*first), Tridiagonal(*(inside * (1 + excess[::-1]) * weight))
@@ -145,8 +145,11 @@ def step_weights(distance: jax.Array) -> jax.Array:
     return 0.5 + jnp.where(distance >= 0, half, -half)
 
 
-def step_at(nodes: jax.Array, point: jax.Array) -> jax.Array:
-    """`step_weights` along a new last axis, for a step up at each `point`. On or beyond an end it leaves no step."""
-    index, weights = window(nodes, jnp.clip(point, nodes[0], nodes[-1]))
-    place = jnp.where(point >= nodes[-1], nodes.size + 1.0, jnp.sum(weights * index, axis=-1))
-    return step_weights(jnp.arange(nodes.size) - jnp.where(point <= nodes[0], -2.0, place)[..., None])
+def step_at(nodes: jax.Array, point: jax.Array, first: jax.Array | int, last: jax.Array | int) -> jax.Array:
+    """`step_weights` along a new last axis, for a step up at each `point`.
+
+    On or beyond the nodes `first` and `last` it leaves no step.
+    """
+    index, weights = window(nodes, jnp.clip(point, nodes[first], nodes[last]), first, last)
+    place = jnp.where(point >= nodes[last], nodes.size + 1.0, jnp.sum(weights * index, axis=-1))
+    return step_weights(jnp.arange(nodes.size) - jnp.where(point <= nodes[first], -2.0, place)[..., None])

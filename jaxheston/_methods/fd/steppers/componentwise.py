@@ -67,7 +67,7 @@ class ComponentwiseSplitting(FiniteDifference):
         half_width = half_width * jnp.clip(natural / (sigma * slack + 1e-30), 1.0, 4.0)
         x = half_width * jnp.sinh(bend * np.linspace(-1, 1, cells + 1)) / jnp.sinh(bend)
         v = top * jnp.sinh(bend * np.linspace(0, 1, level.variance + 1)) / jnp.sinh(bend)
-        return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), far=(False, False))
+        return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), far=False)
 
     def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
         rules, mesh = frame.rules, frame.mesh

@@ -88,6 +88,10 @@ class MethodOfLines(FiniteDifference):
             """Sweeps run in y = ±x, from out of the money toward exercise."""
             return jnp.where(side > 0, array, array[::-1])
 
+        def on_line(array: jax.Array) -> jax.Array:
+            """A node beyond a wall collapses onto it, so that the sweep ends there."""
+            return turned(jnp.asarray(array)[jnp.clip(np.arange(mesh.x.size), *mesh.span)])
+
         def prepare(first: Schedule) -> Advance:
             dt, drift, damped = first.share * rules.maturity, first.drift, first.damped
 
@@ -97,16 +101,16 @@ class MethodOfLines(FiniteDifference):
                 rate = (1 + 2 * ratio) / (1 + ratio) / jnp.where(dt > 0, dt, rules.maturity)
                 history = rate * u + per_time(ratio**2 / (1 + ratio) * memory.change, dt)
                 lines = riccati.transform(
-                    side * turned(mesh.x), (rate - own) / diffusion, side * (1 - drift / diffusion)
+                    side * on_line(mesh.x), (rate - own) / diffusion, side * (1 - drift / diffusion)
                 )
-                edges = turned(impose(frame, state.values, step.closing)[:, 0])
-                floor = turned(frame.floor(step.closing)[:, 0])
-                steepness = (floor > 0) * turned(frame.spots(step.closing))[:, None] * step.closing.growth
+                edges = on_line(impose(frame, state.values, step.closing)[:, 0])
+                floor = on_line(frame.floor(step.closing)[:, 0])
+                steepness = (floor > 0) * on_line(frame.spots(step.closing))[:, None] * step.closing.growth
                 obstacle = (floor, steepness, side * steepness) if rules.stops_any_time else None
-                open_end = turned(frame.free)[-1, 0]
+                open_end = on_line(frame.free)[-1, 0]
 
                 def sweep(guess: jax.Array) -> riccati.Sweep:
-                    p = -turned(history + along_variance(coupling, guess[0]) + along_variance(mixed, guess[1]))
+                    p = -on_line(history + along_variance(coupling, guess[0]) + along_variance(mixed, guess[1]))
                     p = p / diffusion
                     linear = (lines.a, lines.b - side, -p[-1])
                     last = jax.tree.map(lambda a, b: jnp.where(open_end, a, b), linear, (1.0, 0.0, edges[-1]))
