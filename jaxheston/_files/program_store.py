@@ -18,7 +18,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, Sharding
 
 from jaxheston._descriptions.functions import TracedFunction
 from jaxheston._execution.programs import Key, compile_lowered
@@ -83,7 +83,7 @@ def _described(value: Any) -> Any:
         return _described(list(value.devices.flat))
     if isinstance(value, NamedSharding):
         return _described(value.mesh), str(value.spec)
-    if isinstance(value, SingleDeviceSharding):
+    if isinstance(value, Sharding) and len(value.device_set) == 1:
         return _described(list(value.device_set))
     if isinstance(value, jax.Device):
         return value.platform, value.id
