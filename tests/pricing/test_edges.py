@@ -29,6 +29,7 @@ def test_spots_far_beyond_the_grid_keep_to_the_asymptote():
         np.testing.assert_allclose(jh.price(option("call", 100, maturity, **terms), QUIET, market), forward, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_dividend_at_far_spots():
     """One spot is wiped out by the dividend, and the other does not notice it."""
     market = jh.Market(spot=[1e-3, 1e7], rate=0.07, dividends=jh.Dividends(times=[1e-5], amounts=[1]))

@@ -63,6 +63,7 @@ def test_gamma_a_day_before_monitoring():
     np.testing.assert_allclose(gamma, [-0.206, -0.053, 0.300], atol=0.02 * 0.2)
 
 
+@pytest.mark.slow
 def test_gamma_right_up_to_the_exercise_boundary():
     """The perpetual put, whose boundary is at 2r/(2r + σ²) of the strike, and whose price is a power of the spot."""
     spots, boundary = np.array([83.6, 84.0, 85.0, 87.0]), 100 * 0.2 / 0.24

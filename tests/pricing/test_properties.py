@@ -47,6 +47,7 @@ def test_prices_are_monotone_and_convex_in_the_strike(exercise, model, maturity,
 
 
 @given(model=ordinary, maturity=years, power=st.floats(-6, 4))
+@pytest.mark.slow
 def test_scale_invariance(model, maturity, power):
     def price(scale):
         contract = option(

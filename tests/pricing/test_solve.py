@@ -29,6 +29,7 @@ def test_the_estimate_covers_a_barrier_under_a_strong_drift(side):
     assert miss < solution.error < 30 * miss
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_by_refining():
     solution = jh.solve(option(), MODEL, MARKET, FAST, tolerance=2e-3)
     assert solution.tolerance_met

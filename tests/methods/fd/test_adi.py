@@ -51,10 +51,12 @@ def test_order_in_time(scheme, order):
     assert observed_order(*prices) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.slow
 def test_order_in_the_spot():
     assert observed_order(*(on_grid(cells, 16, 32) for cells in (60, 120, 240))) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_order_in_the_variance():
     assert observed_order(*(on_grid(60, cells, 64) for cells in (24, 48, 96))) == pytest.approx(4, abs=0.6)
 

@@ -60,6 +60,7 @@ def test_daily_monitoring_matches_the_shifted_continuous_barrier():
     assert daily == approx(peer.black_scholes(shifted, 0.2, MARKET), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_american_knock_in_against_its_reflection_formula():
     """Haug (2001): a down-and-in call with H ≤ K is (S/H)^(1 − 2b/σ²) American calls at the spot H²/S."""
     market, power = jh.Market(spot=100, rate=0.02, dividend_yield=0.08), 1 + 2 * 0.06 / 0.09
@@ -83,6 +84,7 @@ def test_a_spot_beyond_the_barrier_has_already_hit_it():
     assert knocked_in == approx(peer.analytic(option("call"), MODEL, market), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_delta_and_gamma_just_inside_the_barrier():
     contract, spot, step = with_barrier("call", lower=90), 90.09, 0.02
     down, middle, up = (
