@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.rules import Date, Rules, both_levels
+from jaxheston._contracts.rules import Date, Rules, both_levels, is_watched
 from jaxheston._descriptions.fields import (
     Declared,
     batch_shape,
@@ -224,7 +224,7 @@ def _check_rules(owner: str, rules: Rules) -> None:
     check_choice("Watch.knock", rules.watch.knock, ("out", "in", "mark"))
     if any(not isinstance(level, Piecewise) and np.ndim(level) for level in rules.watch[:2]):
         raise ValueError(f"{owner}'s Watch takes one number or a Piecewise for each level.")
-    if all(type(level) is float and not 0 < level < np.inf for level in rules.watch[:2]):
+    if all(type(level) is float and not is_watched(level) for level in rules.watch[:2]):
         raise ValueError(f"{owner}'s Watch needs a lower level, an upper level or both.")
     if rules.fixing is not None:
         raise ValueError(f"{owner} has a Watch, whose levels do not scale with a State.fixing. Use State.amount.")

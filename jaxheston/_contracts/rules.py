@@ -342,8 +342,8 @@ def both_levels(lower: Numbers, upper: Numbers) -> dict[str, Numbers]:
     return {"lower": 0.0 if lower is None else lower, "upper": np.inf if upper is None else upper}
 
 
-def is_watched(level: Numbers) -> jax.Array:
-    return jnp.logical_and(level > 0, level < np.inf)
+def is_watched(level: Numbers) -> Numbers:
+    return (level > 0) & (level < np.inf)
 
 
 def compared_levels(rule: Callable[[Callable[[Numbers], jax.Array]], Any]) -> list[jax.Array]:

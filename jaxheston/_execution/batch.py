@@ -39,6 +39,8 @@ class Batch(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Batch"]) -> "Batch":
         """From batches that have the same `form`."""
+        if len(parts) == 1:
+            return parts[0]
 
         def for_each(leaf: Leaf, value: Any, part: Batch) -> np.ndarray:
             value = padded(leaf.declared, value)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._methods.fd.events.frame import Frame, Moment
+from jaxheston._methods.fd.operator.banded import shift
 
 
 def at_floor(time_value: jax.Array, floor: jax.Array) -> jax.Array:
@@ -23,8 +24,8 @@ def exercise_region(frame: Frame, values: jax.Array, when: Moment) -> jax.Array:
     lines, last = jnp.arange(values.shape[1]), len(spots) - 1
     ends = [0.0, jnp.inf]
     if rules.watch is not None and rules.watches_continuously and not rules.remembers_touch:
-        ends, alive = list(rules.watch[:2]), jnp.pad(frame.mesh.alive, 1)
-        exercised &= (alive[:-2] | alive[2:])[:, None]  # on a level one can still exercise, but not beyond it
+        ends, alive = list(rules.watch[:2]), frame.mesh.alive
+        exercised &= (shift(alive, 1) | shift(alive, -1))[:, None]  # one can exercise on a level, but not beyond it
 
     def edge(inner: jax.Array, outward: int, end: jax.Array | float) -> jax.Array:
         first, second = (jnp.clip(inner + k * outward, *frame.mesh.span) for k in (1, 2))

@@ -15,19 +15,20 @@ def truncation_error(frame: Frame, values: jax.Array, extents: jax.Array, spot: 
 
     That bounds the error at the edge and beyond. Toward the strike, the error fades as fast as the excess grows.
     """
+    if not frame.mesh.far:
+        return jnp.zeros_like(spot)
     mesh, spots = frame.mesh, frame.spots(frame.today)
     line = jnp.minimum(cell_of(mesh.v, v0) + 1, mesh.v.size - 1)
     cell, error = jnp.clip(cell_of(mesh.x, frame.coordinate(spot)), 0, mesh.x.size - 2), jnp.zeros_like(spot)
     for side, (edge, next_in) in enumerate(((0, 1), (-1, -2))):
-        if mesh.far:
-            share = (spots - spots[edge]) / (spots[next_in] - spots[edge])
-            asymptote = values[edge] + share[:, None, None] * (values[next_in] - values[edge])
-            # Far from its edge the asymptote magnifies rounding, which must not pass for an excess.
-            rounding = 8 * jnp.finfo(share.dtype).eps * jnp.abs(share[:, None, None] * values[edge])
-            excess = jnp.max(jnp.maximum(jnp.abs(values - asymptote) - rounding, 0.0), axis=1)
-            excess = lax.cummax(excess, reverse=bool(side))
-            probe = cell_of(mesh.x, mesh.x[next_in] + (1 - 2 * side) * _INWARD * extents[side]) + 1 - side
-            cut, here = excess[probe, line], excess[cell + side, line]
-            cut = cut if mesh.walls is None else jnp.where(mesh.walls[side], 0.0, cut)
-            error += cut * jnp.where(here > cut, cut / jnp.where(here > cut, here, 1.0), 1.0)
+        share = (spots - spots[edge]) / (spots[next_in] - spots[edge])
+        asymptote = values[edge] + share[:, None, None] * (values[next_in] - values[edge])
+        # Far from its edge the asymptote magnifies rounding, which must not pass for an excess.
+        rounding = 8 * jnp.finfo(share.dtype).eps * jnp.abs(share[:, None, None] * values[edge])
+        excess = jnp.max(jnp.maximum(jnp.abs(values - asymptote) - rounding, 0.0), axis=1)
+        excess = lax.cummax(excess, reverse=bool(side))
+        probe = cell_of(mesh.x, mesh.x[next_in] + (1 - 2 * side) * _INWARD * extents[side]) + 1 - side
+        cut, here = excess[probe, line], excess[cell + side, line]
+        cut = cut if mesh.walls is None else jnp.where(mesh.walls[side], 0.0, cut)
+        error += cut * jnp.where(here > cut, cut / jnp.where(here > cut, here, 1.0), 1.0)
     return error / jnp.abs(frame.today.growth)

@@ -25,9 +25,7 @@ _BEYOND = 4 * np.linspace(0.05, 1, 24) ** 2.5  # distances past a barrier at whi
 def jump_term(jumps: Jumps, frame: Frame) -> Callable[[jax.Array, Moment], jax.Array]:
     """The term for given values, with the option's life as the unit of time."""
     mesh = frame.mesh
-    walls = np.zeros(2, bool) if mesh.walls is None else mesh.walls
-    # The cell beyond a wall is left to `_across_barrier`.
-    weights, bends = _expectation(jumps, mesh.x, mesh.x, (mesh.far, mesh.far), left_out=walls)
+    weights, bends = _expectation(jumps, mesh.x, mesh.x, (mesh.far, mesh.far), mesh.walls)
     # Each cell's parabola takes the mean of the second derivatives at its ends.
     second, by_node = log_stencils(mesh.x, mesh.far)[1], (_left(bends) + _right(bends)) / 4
     weights -= _left((by_node * second.lower)[:, 1:]) + _right((by_node * second.upper)[:, :-1])
@@ -36,7 +34,8 @@ def jump_term(jumps: Jumps, frame: Frame) -> Callable[[jax.Array, Moment], jax.A
     matrix = rate[:, None] * (weights - np.eye(mesh.x.size))
     outside = None
     if mesh.walls is not None:
-        outside = rate[:, None] * sum(jnp.where(walls[end], _across_barrier(jumps, frame, end), 0.0) for end in (0, 1))
+        across = (jnp.where(mesh.walls[side], _across_barrier(jumps, frame, side), 0.0) for side in (0, 1))
+        outside = rate[:, None] * sum(across)
 
     def apply(u: jax.Array, when: Moment) -> jax.Array:
         inside = times(matrix, u.reshape(len(u), -1)).reshape(u.shape)
@@ -55,11 +54,11 @@ def _right(by_cell: jax.Array) -> jax.Array:
 
 
 def _expectation(
-    jumps: Jumps, origins: jax.Array, nodes: jax.Array, open_ends: tuple[bool, bool], left_out: Numbers = (False, False)
+    jumps: Jumps, origins: jax.Array, nodes: jax.Array, open_ends: tuple[bool, bool], walls: Numbers = None
 ) -> tuple[jax.Array, jax.Array]:
     """For a jump from each origin: the weight of each node, and E[(S − a)(b − S)]/ab over each cell from a to b.
 
-    The outermost cell at an open end extends without limit. One that is `left_out` has no weight.
+    The outermost cell at an open end extends without limit. One beyond a wall is left to `_across_barrier`.
     """
     limits = nodes - origins[:, None]
     below = [jumps.partial_moment(power, limits) for power in range(3)]
@@ -82,8 +81,10 @@ def _expectation(
         # Where no mass is left, the difference of first moments is rounding, which a narrow cell would amplify.
         excess = jnp.where(rest > 0, jumps.mean_growth - below[1][:, -1] - a[:, -1] * rest, 0.0)
         upper, mass = upper.at[:, -1].add(excess / width[:, -1]), mass.at[:, -1].add(rest)
-    kept = jnp.ones(nodes.size - 1).at[np.array([0, -1])].set(jnp.where(jnp.asarray(left_out), 0.0, 1.0))
-    return _left(kept * (mass - upper)) + _right(kept * upper), kept * bends
+    if walls is not None:
+        kept = jnp.ones(nodes.size - 1, bool).at[np.array([0, -1])].set(~walls)
+        mass, upper, bends = kept * mass, kept * upper, kept * bends
+    return _left(mass - upper) + _right(upper), bends
 
 
 def _across_barrier(jumps: Jumps, frame: Frame, side: int) -> jax.Array:
