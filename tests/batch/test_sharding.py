@@ -37,6 +37,7 @@ def test_two_devices_give_the_single_device_prices_and_gradient():
     np.testing.assert_allclose(parameters(found), parameters(expected), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_greeks_with_a_model_per_option():
     inputs = (option(), dataclasses.replace(MODEL, sigma=[0.2, 0.4, 0.6]), MARKET, jh.Fourier())
     np.testing.assert_allclose(

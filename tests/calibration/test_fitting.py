@@ -37,6 +37,7 @@ def test_dax_through_fourier(dax):
     np.testing.assert_allclose(parameters(fit.model), parameters(DAX), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("initial", [None, MODEL], ids=["warm", "cold"])
 def test_dax_through_adi(dax, initial):
     fit = jh.calibrate(dax, method=jh.ADI(), initial=initial)
@@ -98,6 +99,7 @@ def test_a_zero_weight_removes_a_quote():
     np.testing.assert_allclose(parameters(fit.model), parameters(MODEL), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_of_noisy_fits():
     clean, random = surface(MODEL), np.random.default_rng(0)
     noisy = [
@@ -120,6 +122,7 @@ def test_what_the_quotes_cannot_identify_is_said(shape, cause):
     assert any(cause in warning for warning in jh.calibrate(surface(MODEL, **shape)).warnings)
 
 
+@pytest.mark.slow
 def test_the_public_loss(dax):
     loss = jh.Loss(dax)
     assert 104e4 * loss(DAX) == approx(177.233, abs=1e-3)

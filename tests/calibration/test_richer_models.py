@@ -33,6 +33,7 @@ def test_bates_reaches_the_optimum_from_its_own_start_and_from_a_model(dax, tmp_
     assert jh.load_fit(tmp_path / "fit.json").model == fit.model
 
 
+@pytest.mark.slow
 def test_breaks_at_the_expiries(dax, tmp_path):
     jh.save_fit(
         jh.calibrate(dax, breaks="expiries", bounds={"sigma": (0.1, 8)}, fixed={"rho[0]": -0.5}), tmp_path / "fit.json"

@@ -77,6 +77,7 @@ def test_payoffs_do_not_share_a_cached_program(run):
         assert found["price"] == pytest.approx(cash * math.exp(-0.04))
 
 
+@pytest.mark.slow
 def test_an_exotic_contract(run):
     command = "price --kind call --strike 100 --maturity 0.5 --exercise american --upper 130"
     command += " --monitoring 2 --spot 100 --rate 0.03"
@@ -101,6 +102,7 @@ def test_calibrate_save_plot_and_price(run, tmp_path):
     assert repr(jh.greeks(option("call", 4500), saved.model, saved.market, jh.Fourier())) in table
 
 
+@pytest.mark.slow
 def test_a_book_with_a_bad_row(run, tmp_path):
     (tmp_path / "book.csv").write_text("id,kind,strike,maturity\na,put,100,1\nb,put,-1,1\n")
     for _ in ("compiled", "cached"):
@@ -109,6 +111,7 @@ def test_a_book_with_a_bad_row(run, tmp_path):
         assert pd.read_csv(tmp_path / "out.csv").price[0] == pytest.approx(peer.analytic(option(), MODEL, MARKET))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -127,6 +130,7 @@ def test_errors_are_one_line(run, command, message):
     assert message in done.stderr and done.stderr.count("\n") == 1 and not done.stdout
 
 
+@pytest.mark.slow
 def test_an_output_never_replaces_an_input_under_another_name(run, tmp_path):
     (tmp_path / "q.csv").write_text("quotes")
     (tmp_path / "link.csv").hardlink_to(tmp_path / "q.csv")
@@ -135,6 +139,7 @@ def test_an_output_never_replaces_an_input_under_another_name(run, tmp_path):
     assert (tmp_path / "q.csv").read_text() == "quotes"
 
 
+@pytest.mark.slow
 def test_jumps_pieces_dates_and_single_precision(run):
     flags = (
         "--jump-intensity 0.5 --jump-mean -0.2 --jump-std 0.1 --theta 0.05,2:0.3 --date 2026-01-02 --expiry 2027-01-02"

@@ -41,6 +41,7 @@ def test_daily_dates():
     assert jh.price(daily, model, dataclasses.replace(market, spot=100.0)) == approx(1.56957, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_compound_option_against_geskes_formula():
     volatility, rate, income, early, late, premium = 0.25, 0.04, 0.01, 0.4, 1.0, 8.0
 

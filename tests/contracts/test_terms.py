@@ -108,6 +108,7 @@ def test_a_faulty_sheet(change, message):
         jh.read_contract({"contract": "Autocallable", **NOTE, **change})
 
 
+@pytest.mark.slow
 def test_a_book_of_term_sheets(tmp_path):
     asian = {"kind": "call", "strike": 100, "times": [0.5, 1.0]}
     started = {"kind": "put", "strike": 95, "times": [0.1, 0.2, 0.3], "past": [90]}

@@ -23,6 +23,7 @@ FOURIER, TINY = jh.Fourier(), jh.ADI(grid=jh.Grid(spot=40, variance=8, time=4), 
 EXACT = pytest.approx(peer.analytic(option(), MODEL, MARKET))
 
 
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_bits():
     def batch(_=None):
         return np.hstack(jax.tree.leaves(jh.greeks(option(strike=np.linspace(80, 120, 30)), MODEL, MARKET, TINY)))
@@ -34,6 +35,7 @@ def test_the_same_call_gives_the_same_bits():
             assert np.isfinite(again).all() and again.tobytes() == first.tobytes()
 
 
+@pytest.mark.slow
 def test_a_function_is_known_by_what_it_computes(caplog):
     def capped():
         return jh.price(option(None, payoff=lambda spot, strike: jnp.clip(spot - strike, 0, cap)), MODEL, MARKET, FAST)

@@ -22,6 +22,7 @@ def test_sweep_against_quantlib():
     np.testing.assert_allclose(jh.price(*europeans(rows), FOURIER), expected, atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [FOURIER, jh.ADI()], ids=["fourier", "adi"])
 @pytest.mark.parametrize("sigma", [0.0, 1e-13, 1e-9, 1e-6, 1e-4])
 @pytest.mark.parametrize("kappa", [0.0, 1.5])
@@ -34,6 +35,7 @@ def test_small_sigma_tends_to_black_scholes(method, sigma, kappa):
     assert np.isfinite(parameters(gradient)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [FOURIER, jh.ADI()], ids=["fourier", "adi"])
 @pytest.mark.parametrize(
     ("name", "edge", "near"), [("kappa", 0, 1e-7), ("v0", 0, 1e-9), ("rho", 1, 1 - 1e-7), ("rho", -1, 1e-7 - 1)]
@@ -52,6 +54,7 @@ def test_edges_are_limits_of_nearby_inputs(method, name, edge, near):
     assert np.isfinite(parameters(gradient)).all()
 
 
+@pytest.mark.slow
 def test_a_digital_is_the_slope_in_the_strike():
     step = 1e-3
     spread = [peer.analytic(option("call", 105 + move), MODEL, MARKET) for move in (-step, step)]

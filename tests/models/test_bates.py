@@ -28,6 +28,7 @@ def test_fourier_against_quantlib_from_rare_crashes_to_frequent_small_jumps():
         )
 
 
+@pytest.mark.slow
 @METHODS
 def test_no_jumps_are_heston(method, tolerance):
     found = jh.price(option(), dataclasses.replace(BATES, jump_intensity=0), MARKET, method)

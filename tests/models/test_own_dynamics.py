@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.stats import norm
 
 import jaxheston as jh
@@ -46,6 +47,7 @@ def mixed_black_scholes_put():
     return np.mean(100 * np.exp(-0.04) * norm.cdf(deviation - above) - 100 * np.exp(-0.01) * norm.cdf(-above))
 
 
+@pytest.mark.slow
 def test_it_is_priced_alike_everywhere_though_a_parameter_is_named_rate():
     price = jh.price(option(), MODEL, MARKET)
     assert price == approx(mixed_black_scholes_put(), abs=3e-3)

@@ -21,6 +21,7 @@ def test_reference_table(name):
     np.testing.assert_allclose(jh.price(*inputs), case["prices"], atol=2e-4 + case["uncertainty"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tolerance"), [(jh.Fourier(), 1e-6), (jh.ADI(), 3e-4)], ids=["fourier", "adi"])
 def test_the_forty_quarters_of_benhamou_gobet_and_miri(method, tolerance):
     quarter = np.arange(40)

@@ -21,6 +21,7 @@ def test_reference_table(name):
     np.testing.assert_allclose(jh.price(*inputs), case["prices"], atol=2e-4 + case["uncertainty"])
 
 
+@pytest.mark.slow
 def test_benchop_double_no_touch():
     heston, market = jh.Heston(v0=0.114, kappa=2.58, theta=0.043, sigma=1, rho=-0.36), jh.Market(spot=[75, 100, 125])
     contract = jh.Option.double_no_touch(lower=50, upper=150, maturity=1)
@@ -37,6 +38,7 @@ def test_a_leverage_of_one_is_heston_backward_and_forward():
     np.testing.assert_allclose(jh.price(option(strike=strikes[:3]), model, MARKET), expected[:3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_without_sigma_a_leverage_in_time_is_black_scholes():
     """L rises from 1 to 2 over half a year and stays, so the mean of L² is 19/6."""
     model = with_leverage(jh.Leverage(times=[0, 0.5], spots=[100], values=[[1], [2]]), flat(0.1))

@@ -42,6 +42,7 @@ def calibration_step(loss):
     return optax_loop.advance(optimizer, objective, build_box(MODEL, {}, {}), stopping, start, 1).z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("task", ["price", "greeks", "calibration", "adam"])
 def test_programs_lower_without_callbacks_or_double_precision(single_precision, platform, task):
@@ -101,6 +102,7 @@ def test_single_precision(case):
     np.testing.assert_array_less(np.abs(single_slopes - double_slopes), 0.01 * np.abs(double_slopes) + [2e-5, 5e-3])
 
 
+@pytest.mark.slow
 def test_single_precision_calibration(single_precision):
     fit = jh.calibrate(jh.sample_quotes())
     assert fit.converged
@@ -140,6 +142,7 @@ def calls(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_an_accelerator_gets_a_batch_whole_with_little_padding(calls):
     contracts = option(strike=np.linspace(80, 120, 30), maturity=np.linspace(0.1, 2, 257)[:, None])
     prices = jh.price(contracts, MODEL, MARKET, FAST)
@@ -147,6 +150,7 @@ def test_an_accelerator_gets_a_batch_whole_with_little_padding(calls):
     np.testing.assert_allclose(prices, jh.price(contracts, MODEL, MARKET, jh.Fourier()), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "spots"),
     [(jh.price, 1), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(jh.greeks, 1), (jh.greeks, 16)])],

@@ -43,6 +43,7 @@ def test_a_one_touch_is_worth_no_more_than_its_cash():
     assert jh.price(contract, model, jh.Market(spot=np.linspace(99.5, 100.5, 41), rate=0.07)).max() <= 100
 
 
+@pytest.mark.slow
 def test_no_variance_at_all_in_single_precision(single_precision):
     model = jh.Heston(v0=0, kappa=0, theta=0.0451, sigma=0.0125, rho=-0.29)
     price = jh.price(option("call", 90, 0.293, exercise="american"), model, jh.Market(spot=100, rate=0.085), FAST)

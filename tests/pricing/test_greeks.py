@@ -77,7 +77,9 @@ def test_fourier_greeks_against_bumps_of_quantlib():
     )
 
 
-@pytest.mark.parametrize("strike", [90.0, np.array([80.0, 90.0, 115.0])], ids=["reverse", "forward"])
+@pytest.mark.parametrize(
+    "strike", [90.0, pytest.param(np.array([80.0, 90.0, 115.0]), marks=pytest.mark.slow)], ids=["reverse", "forward"]
+)
 @pytest.mark.parametrize("maturity", [0.25, 2.0])
 def test_adi_greeks_against_fourier(strike, maturity):
     found, exact = (

@@ -71,6 +71,7 @@ def test_gamma_right_up_to_the_exercise_boundary():
     np.testing.assert_allclose(greeks.gamma, 30 * (100 - boundary) * (spots / boundary) ** -5 / spots**2, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_far_wing_is_within_its_error_estimate():
     model, market = (
         jh.Heston(v0=0.01, kappa=2, theta=0.04, sigma=0.6, rho=-0.8),

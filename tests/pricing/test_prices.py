@@ -69,6 +69,7 @@ def test_mixed_american_kinds_and_vmap_match_single_prices():
     np.testing.assert_allclose(jax.vmap(lambda one: jh.price(one, MODEL, MARKET, FAST))(contracts), singles, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_an_invalid_traced_element_is_nan_alone():
     @jax.jit
     def price(strike, v0, sigma):

@@ -31,6 +31,7 @@ years = st.floats(0.02, 3)
 any_years = st.floats(-11.5, 3.4).map(np.exp)  # five minutes to thirty years
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exercise", ["european", "american"])
 @given(model=ordinary, maturity=years, rate=rates, income=rates)
 def test_prices_are_monotone_and_convex_in_the_strike(exercise, model, maturity, rate, income):

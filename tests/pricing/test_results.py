@@ -37,6 +37,7 @@ def test_a_files_text_stays_text():
     assert "<b>" not in Section(("<b>",), [("<b>",)], ["<b>"]).as_html()
 
 
+@pytest.mark.slow
 def test_the_hedge_offsets_the_vega_of_each_quote(fit):
     risk = jh.quote_risk(option("put", 4000.0), fit, jh.Fourier())
     table = jh.risk_table(fit, risk).sort_index()

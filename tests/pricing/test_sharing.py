@@ -44,6 +44,7 @@ def test_new_lengths_do_not_compile_again(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_the_sides_of_a_barrier_share_a_program():
     sides = {"lower": 80}, {"upper": 120}, {"lower": 80, "upper": 120}
     programs.release_programs()
@@ -65,6 +66,7 @@ def test_flat_rows_share_as_an_outer_product_does(solves):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "highest", "most"), [("call", 150, 10), ("put", 120, 10), ("put", 150, 25)])
 def test_strikes_share_solves_under_cash_dividends(solves, kind, highest, most):
     """Near a strike of 120, interest begins to outweigh the dividends, and deep puts need more."""

@@ -19,6 +19,7 @@ def test_the_error_estimate_is_honest(contract):
     assert contract == "european" or errors.max() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["lower", "upper"])
 def test_the_estimate_covers_a_barrier_under_a_strong_drift(side):
     """At a volatility of 1% the grid is at its worst. The closed form is QuantLib's."""
@@ -37,6 +38,7 @@ def test_a_tolerance_is_met_by_refining():
     assert abs(solution.price - peer.analytic(option(), MODEL, MARKET)) < solution.error <= 2e-3
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_is_reported():
     with pytest.warns(RuntimeWarning, match="tolerance was not met"):
         assert not jh.solve(option(), MODEL, MARKET, jh.Fourier(), tolerance=1e-18).tolerance_met

@@ -33,6 +33,7 @@ def worst(contracts, reference):
     return np.max([abs(jh.price(c, flat(vol), market) - reference(c, vol, market)) for c, vol, market in contracts])
 
 
+@pytest.mark.slow
 def test_american_digitals():
     contracts = (
         (option(kind, levels[side], maturity, exercise="american", payoff=jh.Digital(cash=100)), volatility, market)
@@ -42,6 +43,7 @@ def test_american_digitals():
     assert worst(contracts, peer.black_scholes) < 2e-3
 
 
+@pytest.mark.slow
 def test_european_digitals():
     contracts = (
         (option(**terms, maturity=maturity, payoff=jh.Digital(cash=100)), volatility, market)

@@ -29,6 +29,7 @@ def test_europeans_against_fourier(kind):
     assert_small(errors, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_a_one_touch_is_a_rebate(kind):
     errors = []
@@ -40,6 +41,7 @@ def test_a_one_touch_is_a_rebate(kind):
     assert_small(errors, 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "dates"),
     [
@@ -61,6 +63,7 @@ def test_in_plus_out_is_the_vanilla(kind, dates):
     assert_small(errors, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS[:3])
 def test_a_barrier_watched_only_at_maturity_is_made_of_europeans(kind):
     errors = []
@@ -95,6 +98,7 @@ def test_an_american_call_is_european_until_a_dividend(kind):
     assert_small(errors, 2e-3)
 
 
+@pytest.mark.slow
 def test_an_american_call_is_a_put_under_the_other_numeraire():
     errors = []
     for random, model, market, maturity, deviation in random_cases("heston", COUNT, 6):

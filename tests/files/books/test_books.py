@@ -14,6 +14,7 @@ from tests.support import EXOTICS, FAST, MARKET, MODEL, flat, option
 FOURIER = jh.Fourier()
 
 
+@pytest.mark.slow
 def test_a_mixed_book_keeps_its_order_and_columns():
     cases = ["ikonen-toivanen-low", "feller-american", "feller-bermudan-20", "ckm-2-dates-european", "double-out"]
     book = EXOTICS[EXOTICS.case.isin(cases)].sample(frac=1, random_state=0)
@@ -42,6 +43,7 @@ def test_rows_have_their_own_dates_and_barrier_types():
     np.testing.assert_allclose(jh.price_book(book, MODEL, MARKET, FAST).price, expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_chunks_greeks_and_errors(monkeypatch):
     monkeypatch.setattr(option_table, "CHUNK_ROWS", 400)
     random, done = np.random.default_rng(0), []

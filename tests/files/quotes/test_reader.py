@@ -183,6 +183,7 @@ def test_parity_shrugs_off_an_outlier():
     )
 
 
+@pytest.mark.slow
 def test_weights_by_spread_discount_a_wide_quote():
     table = chains.plain()
     table.loc[17, "ask"] += 60

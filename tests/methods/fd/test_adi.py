@@ -24,6 +24,7 @@ def test_every_scheme_reaches_the_literature(scheme):
     assert per_hundred(jh.price(*europeans(rows), jh.ADI(scheme=scheme)), rows).max() < 2e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("accuracy", "usual", "worst"),
     [("standard", 5e-4, 2e-2), pytest.param("high", 3e-5, 1e-3, marks=pytest.mark.exhaustive)],

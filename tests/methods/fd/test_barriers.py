@@ -26,6 +26,7 @@ def test_a_strike_beyond_the_barrier_and_fx_sized_numbers():
     assert jh.price(contract, flat(0.08), market) == approx(peer.black_scholes(contract, 0.08, market), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_heston_with_a_dividend_against_quantlib():
     market = dataclasses.replace(MARKET, dividends=jh.Dividends(times=[0.5], amounts=[3]))
     contract = with_barrier("call", lower=85)

@@ -21,11 +21,13 @@ def test_reference_table(case, accuracy, tolerance):
     assert (errors < tolerance + rows.uncertainty * 100 / rows.strike).all()
 
 
+@pytest.mark.slow
 def test_plain_projection():
     rows, inputs = exotic("ikonen-toivanen-low")
     assert per_hundred(jh.price(*inputs, jh.ADI(early_exercise="projection")), rows).max() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "strike", "maturity", "volatility", "market", "expected"),
     [
@@ -139,6 +141,7 @@ def test_one_touch_against_the_closed_form():
     assert jh.price(contract, flat(0.2), MARKET) == approx(peer.black_scholes(contract, 0.2, MARKET), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_payoff_function_matches_its_replication():
     def capped(spot, strike):
         return jax.numpy.clip(spot - strike, 0, 15)
@@ -158,6 +161,7 @@ def test_gradients_stay_sound_at_a_large_volatility_of_variance(kappa, sigma):
     assert jax.grad(price)(sigma, jh.ADI()) == approx(bump, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_number_of_dates():
     def size(count):
         times = np.arange(1, count + 1) / count

@@ -55,6 +55,7 @@ def test_the_sweep_gives_the_same_greeks_and_boundary_as_adi():
     np.testing.assert_allclose(read(lines), read(adi), rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_the_method_of_lines_reports_failure():
     with pytest.raises(ValueError, match="did not converge to 1e-09 in 2 iterations"):
         jh.price(option(), MODEL, MARKET, jh.MethodOfLines(grid=SMALL, max_iterations=2))
@@ -84,6 +85,7 @@ def test_the_seven_point_stencil_has_no_negative_coupling(rho):
     assert min(np.min(band[1:-1, 1:-1]) for band in jax.tree.leaves(couplings())) > -1e-9
 
 
+@pytest.mark.slow
 def test_explicit_refuses_too_few_steps_and_accepts_the_number_it_names():
     def price(steps):
         return jh.price(option(), MODEL, MARKET, jh.Explicit(grid=jh.Grid(spot=60, variance=12, time=steps)))
@@ -120,6 +122,7 @@ def test_refusals_name_a_method_that_can():
         jh.greeks(option(), MODEL, MARKET, jh.MonteCarlo())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [jh.RungeKuttaChebyshev(grid=jh.Grid(spot=100, variance=50, time=4)), jh.ADI(weight=0.05)], ids=name_of
 )
