@@ -45,7 +45,7 @@ def test_parametric_fits(options, tmp_path):
     assert_agrees(PUTS, jh.sample_quotes(), jh.Fourier(), 0.015, tmp_path, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_to_american_quotes(tmp_path):
     strikes, maturities = np.linspace(80, 120, 9), np.array([[0.2], [0.6], [1.5]])
     contracts = option(np.where(strikes > 100, "call", "put"), strikes, maturities, exercise="american")

@@ -55,7 +55,7 @@ def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
     assert price(PUT, cache=stored[0] / "not-a-folder") == put
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_program_that_only_jax_has_cached_is_stored_whole(run, tmp_path):
     """As when a script shares the cache folder: the command must not keep a copy without its code."""
     folder = tmp_path / "cache/jaxheston" / f"cpu-{processor_key()}"
@@ -69,7 +69,7 @@ def test_a_program_that_only_jax_has_cached_is_stored_whole(run, tmp_path):
         assert json.loads(run("calibrate --sample --json").stdout)["rmse_vol"] == pytest.approx(0.013054, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_payoffs_do_not_share_a_cached_program(run):
     command = f"price --strike 100 --maturity 1 --accuracy fast --json {HESTON} --payoff"
     for cash in (1, 2):

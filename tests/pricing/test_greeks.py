@@ -96,7 +96,7 @@ def test_hessian_in_the_parameters_against_fourier():
     np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_american_second_derivatives_include_the_motion_of_the_boundary():
     """Without it, the one in the rate is −38 at the first spot, where it should be 446."""
 
@@ -123,7 +123,7 @@ QUARTERS = np.array([0.25, 0.5, 0.75, 1.0])
 DIVIDEND = jh.Dividends(times=[0.4], amounts=[2.0])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("contract", "spots", "dividends"),
     [
@@ -152,7 +152,7 @@ def test_exotic_greeks_against_bumps_of_a_high_accuracy_price(contract, spots, d
     np.testing.assert_array_less(np.abs(table(jh.greeks(contract, MODEL, market)) - expected), allowed)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "terms",
     [{}, pytest.param({"knock": "in", "monitoring": QUARTERS}, marks=pytest.mark.exhaustive)],
