@@ -36,8 +36,8 @@ def assert_agrees(contract, quotes, method, tolerance, folder, **options):
         {},
         {"loss": "price", "weights": np.linspace(0.2, 2, 104), "bounds": {"sigma": (0.1, 2)}},
         {"fixed": {"kappa": 5.0}, "prior": MODEL, "feller_penalty": 1e-5},
-        pytest.param({"model": "bates"}, marks=pytest.mark.slow),
-        pytest.param({"breaks": [0.2, 0.7]}, marks=pytest.mark.slow),
+        pytest.param({"model": "bates"}, marks=pytest.mark.exhaustive),
+        pytest.param({"breaks": [0.2, 0.7]}, marks=pytest.mark.exhaustive),
     ],
     ids=["plain", "bounded", "regularised", "bates", "pieces"],
 )

@@ -81,7 +81,14 @@ def test_a_note_that_its_issuer_may_call():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("exercise", ["european", "american", jh.Bermudan(times=[0.3, 0.6])])
+@pytest.mark.parametrize(
+    "exercise",
+    [
+        "european",
+        pytest.param("american", marks=pytest.mark.exhaustive),
+        pytest.param(jh.Bermudan(times=[0.3, 0.6]), marks=pytest.mark.exhaustive),
+    ],
+)
 @pytest.mark.parametrize("knock", ["out", "in"])
 @pytest.mark.parametrize("monitoring", [None, [0.25, 0.5, 0.75, 1.0]])
 def test_equal_pieces_are_a_flat_barrier(exercise, knock, monitoring):

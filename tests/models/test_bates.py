@@ -73,7 +73,7 @@ def test_all_eight_sensitivities_against_bumps_of_quantlib(method):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "terms",
     [

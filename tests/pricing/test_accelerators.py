@@ -77,7 +77,16 @@ def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["european", *EXOTICS.case.unique()])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "european",
+        *(
+            pytest.param(case, marks=[] if case == "ikonen-toivanen-low" else pytest.mark.exhaustive)
+            for case in EXOTICS.case.unique()
+        ),
+    ],
+)
 def test_single_precision(case):
     rows, inputs = (EUROPEAN, europeans(EUROPEAN)) if case == "european" else exotic(case)
 
@@ -150,10 +159,10 @@ def test_an_accelerator_gets_a_batch_whole_with_little_padding(calls):
     np.testing.assert_allclose(prices, jh.price(contracts, MODEL, MARKET, jh.Fourier()), atol=5e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "spots"),
-    [(jh.price, 1), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(jh.greeks, 1), (jh.greeks, 16)])],
+    [(jh.price, 1), *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [(jh.greeks, 1), (jh.greeks, 16)])],
 )
 def test_a_large_batch_keeps_to_the_memory_budget(calls, monkeypatch, function, spots):
     def needs(*given):

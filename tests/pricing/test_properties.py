@@ -73,7 +73,8 @@ value_and_gradient = jax.jit(jax.value_and_grad(jh.price, (1, 2)))
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "contract", [*list(CONTRACTS)[:4], *(pytest.param(name, marks=pytest.mark.slow) for name in list(CONTRACTS)[4:])]
+    "contract",
+    [*list(CONTRACTS)[:4], *(pytest.param(name, marks=pytest.mark.exhaustive) for name in list(CONTRACTS)[4:])],
 )
 @given(
     model=extreme,

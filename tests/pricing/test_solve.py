@@ -8,7 +8,7 @@ from benchmarks import peer
 from tests.support import FAST, HIGH, MARKET, MODEL, european_sweep, europeans, exotic_sweep, flat, option
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("contract", ["european", "american", "barrier"])
 def test_the_error_estimate_is_honest(contract):
     inputs = europeans(european_sweep(300)) if contract == "european" else exotic_sweep(contract, 40)

@@ -10,13 +10,15 @@ import jaxheston as jh
 from tests.support import CONTRACT_KINDS, HIGH, option, random_cases, random_contract
 
 pytestmark = pytest.mark.slow
-PAIRS = [(kind, "heston") for kind in CONTRACT_KINDS] + [
+RICHER_PAIRS = [
     *(("note", model) for model in ("bates", "slv", "dividends")),
     ("window", "piecewise"),
     ("asian", "dividends"),
     ("forward-start", "slv"),
     ("variance-swap", "bates"),
 ]
+PAIRS = [(kind, "heston") for kind in CONTRACT_KINDS]
+PAIRS += [pytest.param(*pair, marks=pytest.mark.exhaustive) for pair in RICHER_PAIRS]
 
 
 @pytest.mark.parametrize(("kind", "model_kind"), PAIRS)
@@ -34,7 +36,7 @@ def test_against_monte_carlo(kind, model_kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["note", "asian", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in ("window", "cliquet"))]
+    "kind", ["asian", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in ("note", "window", "cliquet"))]
 )
 def test_the_error_estimate_covers_the_error(kind):
     for random, model, market, maturity, deviation in random_cases("heston", 4, 7):
@@ -43,7 +45,7 @@ def test_the_error_estimate_covers_the_error(kind):
         assert abs(solution.price - jh.price(contract, model, market, HIGH)) < solution.error < 0.1, contract
 
 
-@pytest.mark.parametrize("model_kind", ["heston", "slv"])
+@pytest.mark.parametrize("model_kind", ["heston", pytest.param("slv", marks=pytest.mark.exhaustive)])
 def test_identities(model_kind):
     for random, model, market, maturity, deviation in random_cases(model_kind, 6, 3):
         times, strike = maturity * np.arange(1, 5) / 4, 100 * np.exp(deviation * random.uniform(-0.7, 0.7))

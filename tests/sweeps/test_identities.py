@@ -8,9 +8,8 @@ import pytest
 import jaxheston as jh
 from tests.support import option, random_cases
 
-SLOW = pytest.mark.slow
 RICHER = ("bates", "piecewise", "slv")
-MODELS = ["heston", *(pytest.param(kind, marks=SLOW) for kind in RICHER)]
+MODELS = ["heston", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in RICHER)]
 COUNT = 24
 
 
@@ -46,9 +45,8 @@ def test_a_one_touch_is_a_rebate(kind):
     ("kind", "dates"),
     [
         ("heston", 0),
-        pytest.param("heston", 4, marks=SLOW),
-        *(pytest.param(kind, 0, marks=SLOW) for kind in RICHER),
-        *(pytest.param(kind, 4, marks=pytest.mark.exhaustive) for kind in RICHER),
+        ("heston", 4),
+        *(pytest.param(kind, dates, marks=pytest.mark.exhaustive) for kind in RICHER for dates in (0, 4)),
     ],
 )
 def test_in_plus_out_is_the_vanilla(kind, dates):

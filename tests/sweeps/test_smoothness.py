@@ -28,7 +28,7 @@ CONTRACTS = {
 
 
 @pytest.mark.parametrize(
-    "kind", ["heston", "slv", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in ("bates", "piecewise"))]
+    "kind", ["heston", *(pytest.param(kind, marks=pytest.mark.exhaustive) for kind in ("bates", "piecewise", "slv"))]
 )
 @pytest.mark.slow
 def test_prices_are_smooth(kind):

@@ -46,7 +46,7 @@ def observed_order(coarse, middle, fine):
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("douglas", 1), ("cs", 2), ("mcs", 2), ("hv", 2)])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_order_in_time(scheme, order):
     prices = [on_grid(40, 12, steps, uniform_time=True, scheme=scheme) for steps in (100, 200, 400)]
     assert observed_order(*prices) == pytest.approx(order, abs=0.1)

@@ -12,7 +12,7 @@ AMERICAN = option(exercise="american")
 
 
 @pytest.mark.parametrize(
-    ("accuracy", "tolerance"), [("standard", 2e-3), pytest.param("high", 3e-4, marks=pytest.mark.slow)]
+    ("accuracy", "tolerance"), [("standard", 2e-3), pytest.param("high", 3e-4, marks=pytest.mark.exhaustive)]
 )
 @pytest.mark.parametrize("case", EXOTICS.case.unique())
 def test_reference_table(case, accuracy, tolerance):
