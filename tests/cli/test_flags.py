@@ -18,7 +18,6 @@ from tests.support import FAST, MARKET, MODEL, ROOT, approx, option
 HESTON = "--v0 0.04 --kappa 1.5 --theta 0.05 --sigma 0.5 --rho -0.6 --spot 100 --rate 0.04 --dividend-yield 0.01"
 PUT = "--kind put --strike 100 --maturity 1"
 EURUSD = {"spot": 1.3465, "rate": 0.0294, "dividend_yield": 0.0346}
-slow = pytest.mark.slow
 
 
 @pytest.fixture
@@ -36,7 +35,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "contract"),
     [
@@ -96,7 +95,7 @@ def test_a_term_sheet_and_a_book_of_ones_own_contract(run, tmp_path):
         ),
         ("--feller-penalty 1e-4 --starts 2", {"feller_penalty": 1e-4, "starts": 2}),
         (f"--prior {ROOT}/tests/data/fit_version_1.json --prior-weight 0.1", {"prior_weight": 0.1}),
-        pytest.param("--breaks 0.3", {"breaks": [0.3]}, marks=slow),
+        pytest.param("--breaks 0.3", {"breaks": [0.3]}, marks=pytest.mark.slow),
     ],
     ids=["bounds", "penalty", "prior", "breaks"],
 )

@@ -78,9 +78,7 @@ def test_all_eight_sensitivities_against_bumps_of_quantlib(method):
     "terms",
     [
         {"barrier": jh.Barrier(lower=85, knock="in", rebate=1.0)},
-        pytest.param(
-            {"exercise": "american", "barrier": jh.Barrier(lower=85, rebate=2.0)}, marks=pytest.mark.exhaustive
-        ),
+        {"exercise": "american", "barrier": jh.Barrier(lower=85, rebate=2.0)},
     ],
     ids=["knock-in", "american knock-out"],
 )

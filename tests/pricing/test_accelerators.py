@@ -76,15 +76,14 @@ def test_the_accelerator_kernels_give_the_same_price_and_gradient(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.slow
+IN_CI = ("european", "ikonen-toivanen-low")
+
+
 @pytest.mark.parametrize(
     "case",
     [
-        "european",
-        *(
-            pytest.param(case, marks=[] if case == "ikonen-toivanen-low" else pytest.mark.exhaustive)
-            for case in EXOTICS.case.unique()
-        ),
+        pytest.param(case, marks=pytest.mark.slow if case in IN_CI else pytest.mark.exhaustive)
+        for case in ["european", *EXOTICS.case.unique()]
     ],
 )
 def test_single_precision(case):

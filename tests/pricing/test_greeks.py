@@ -155,7 +155,7 @@ def test_exotic_greeks_against_bumps_of_a_high_accuracy_price(contract, spots, d
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "terms",
-    [{}, pytest.param({"knock": "in", "monitoring": QUARTERS}, marks=pytest.mark.exhaustive)],
+    [{}, {"knock": "in", "monitoring": QUARTERS}],
     ids=["continuous-out", "discrete-in"],
 )
 def test_sensitivities_to_barrier_strike_dividend_and_curve(terms):
