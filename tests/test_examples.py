@@ -1,5 +1,6 @@
 """The examples in the README, the manual, the docstrings and calibration/ run as written."""
 
+import decimal
 import doctest
 import importlib
 import os
@@ -55,8 +56,9 @@ def test_python_examples_print_what_the_page_shows(page, capsys):
         exec(code, names)
         printed = capsys.readouterr().out
         assert NUMBER.sub("", printed).replace("-", "").split() == NUMBER.sub("", shown).replace("-", "").split()
-        found, expected = ([float(number) for number in NUMBER.findall(text)] for text in (printed, shown))
-        assert found == pytest.approx(expected, rel=2e-3, abs=1.1e-3)
+        for found, expected in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+            last_digit = 10.0 ** decimal.Decimal(expected).as_tuple().exponent if "." in expected else 0
+            assert float(found) == pytest.approx(float(expected), rel=2e-3, abs=1.1 * last_digit), code
 
 
 @pytest.mark.parametrize("block", blocks("sh"))

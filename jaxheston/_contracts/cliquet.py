@@ -62,6 +62,9 @@ class Cliquet(OnReturns):
         floor, cap = self._limits("local")
         low, high = self.accrued + periods * jnp.minimum(floor, 0), self.accrued + periods * jnp.maximum(cap, 0)
         total = State.amount(self.accrued, low=low, high=high, per_return=1.0, kinks=kinks)
+        if self.local_floor is not None or self.local_cap is not None:
+            # Returns pile up on a local limit, so each sum of such limits gives the value one more kink.
+            total = total._replace(fineness=2)
         return Rules(
             payoff=self._payoff,
             states={

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.rules import Date, Rules, both_levels, is_watched
+from jaxheston._contracts.rules import Date, Rules, with_arrays
 from jaxheston._descriptions.fields import (
     Declared,
     batch_shape,
@@ -21,6 +21,7 @@ from jaxheston._descriptions.fields import (
     map_fields,
 )
 from jaxheston._descriptions.functions import fingerprint, is_users, trace
+from jaxheston._descriptions.market import Dividends
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, is_static, pytree, unchecked
 from jaxheston._descriptions.validation import (
@@ -88,6 +89,7 @@ class Contract(abc.ABC):
 
     _example: ClassVar = "Option"  # for messages
     _known: ClassVar[dict[str, type["Contract"]]] = {}  # by name, for term sheets
+    _dividends: ClassVar[Dividends | None] = None  # the market's, while its rules are read
     _implied: ClassVar = {
         "maturity": Declared(YEARS, is_date=True),
         "times": Declared(YEARS, axes=1, is_date=True),
@@ -166,15 +168,14 @@ class Contract(abc.ABC):
         return unchecked(contract, _code=_traced_outline(contract)[1]) if is_users(type(self)) else contract
 
 
-def rules_of(contract: Contract) -> Rules:
-    """For a contract whose numbers are those of one solve."""
-    rules = contract.rules()
+def rules_of(contract: Contract, dividends: Dividends | None = None) -> Rules:
+    """For a contract whose numbers are those of one solve. Wherever it gave plain numbers, the result has arrays."""
+    owner, rules = type(contract), unchecked(contract, _dividends=dividends).rules()
     if not isinstance(rules, Rules):
-        raise TypeError(f"{type(contract).__name__}.rules must return a jaxheston.Rules, got {type(rules).__name__}.")
-    watch = rules.watch and rules.watch._replace(**both_levels(*rules.watch[:2]))
-    return rules._replace(
-        maturity=contract.maturity, states=dict(rules.states), events=tuple(rules.events), watch=watch
-    )
+        raise TypeError(f"{owner.__name__}.rules must return a jaxheston.Rules, got {type(rules).__name__}.")
+    if rules.watch is not None and all(level is None for level in rules.watch[:2]):
+        raise ValueError(f"{owner.__name__}'s Watch needs a lower level, an upper level or both.")
+    return with_arrays(rules._replace(maturity=contract.maturity, is_users=is_users(owner)))
 
 
 def outline(contract: Contract) -> Rules:
@@ -210,22 +211,26 @@ def _traced_outline(contract: Contract) -> tuple[Rules, str]:
 
 
 def _abstract(leaf: Any) -> Any:
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if is_traced(leaf) else "rule" if callable(leaf) else leaf
+    return (
+        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+        if isinstance(leaf, jax.Array)
+        else "rule"
+        if callable(leaf)
+        else leaf
+    )
 
 
 def _check_rules(owner: str, rules: Rules) -> None:
     if sum(state.kind == "fixing" for state in rules.states.values()) > 1:
         raise ValueError(f"{owner} has more than one State.fixing. Make the others a State.amount.")
     for times in (rules.stop_times, rules.watch_times, *(event.times for event in rules.events)):
-        if times is not None and (not hasattr(times, "shape") or len(times.shape) != 1 or not times.size):
-            raise ValueError(f"{owner} must give its rules times as an array with one axis, such as jnp.stack([t]).")
+        if times is not None and (times.ndim != 1 or not times.size):
+            raise ValueError(f"{owner} must give its rules times as a list, or an array with one axis.")
     if rules.watch is None:
         return
     check_choice("Watch.knock", rules.watch.knock, ("out", "in", "mark"))
     if any(not isinstance(level, Piecewise) and np.ndim(level) for level in rules.watch[:2]):
         raise ValueError(f"{owner}'s Watch takes one number or a Piecewise for each level.")
-    if all(type(level) is float and not is_watched(level) for level in rules.watch[:2]):
-        raise ValueError(f"{owner}'s Watch needs a lower level, an upper level or both.")
     if rules.fixing is not None:
         raise ValueError(f"{owner} has a Watch, whose levels do not scale with a State.fixing. Use State.amount.")
     if rules.knocks_in and (rules.events or rules.states):

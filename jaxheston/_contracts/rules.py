@@ -14,10 +14,12 @@ import numpy as np
 
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.validation import check_count
 
 States: TypeAlias = Mapping[str, jax.Array]
 TOUCHED = "touched"  # the state that a watch sets
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
+_MOST_COUNT = 2000
 _FARTHEST = 1e30  # stands for an infinite level in arithmetic
 
 
@@ -66,7 +68,7 @@ class Date:
 
 
 class State(NamedTuple):
-    """Something that a contract remembers. Make one with `flag`, `linear`, `amount` or `fixing`."""
+    """Something that a contract remembers. Make one with `flag`, `count`, `linear`, `amount` or `fixing`."""
 
     kind: str
     start: Numbers
@@ -75,11 +77,19 @@ class State(NamedTuple):
     kinks: Sequence[Numbers] = ()
     per_return: Numbers = None
     degree: int = 0
+    most: int = 1
+    fineness: int = 1  # times the usual number of nodes, for a value with many kinks
 
     @classmethod
     def flag(cls, start: Numbers = False) -> "State":
         """Yes or no, which rules see as 1 or 0. It doubles the cost of a solve."""
-        return cls("linear", start)
+        return cls("flag", start)
+
+    @classmethod
+    def count(cls, most: int, start: Numbers = 0) -> "State":
+        """A whole number from 0 to `most`. It costs a solve for each value. Anything higher counts as `most`."""
+        check_count("State.count's most, which sizes the grid and so must be a plain int,", most, 1, _MOST_COUNT)
+        return cls("count", start, most=int(most))
 
     @classmethod
     def linear(cls, start: Numbers = 0.0) -> "State":
@@ -232,7 +242,7 @@ class Rules(NamedTuple):
         right: a right to stop early.
         centre: the spot around which the grid is built, such as the strike. By default it is today's spot.
         size: the typical size of its value, which matters only for rounding.
-        maturity: it is filled in from the contract.
+        maturity: it is filled in from the contract, and so is `is_users`.
     """
 
     payoff: Any = None
@@ -243,6 +253,7 @@ class Rules(NamedTuple):
     centre: Numbers = None
     size: Numbers = 1.0
     maturity: Numbers = None
+    is_users: bool = False
 
     @property
     def struck(self) -> Struck | None:
@@ -307,8 +318,8 @@ class Rules(NamedTuple):
 
     @property
     def has_amounts(self) -> bool:
-        """Whether any state is more than a flag or a linear amount."""
-        return any(state.kind != "linear" for state in self.states.values())
+        """Whether any state is more than a flag, a count or a linear amount."""
+        return any(state.kind in ("amount", "fixing") for state in self.states.values())
 
     @property
     def amounts(self) -> dict[str, State]:
@@ -335,6 +346,33 @@ class Rules(NamedTuple):
         own = self.right and self.right.value
         value = (own or self.payoff_in_force)(Date(spot, index, remaining), dict(state))
         return value + jnp.zeros_like(spot)
+
+
+def with_arrays(rules: Rules) -> Rules:
+    """The same rules, with arrays for plain numbers and lists, and functions for constant payments."""
+
+    def array(value: Any) -> Any:
+        return value if value is None or isinstance(value, Piecewise) else jnp.asarray(value, float)
+
+    def dated(part: Any) -> Any:
+        return part if part.times is None else part._replace(times=jnp.atleast_1d(array(part.times)))
+
+    def function(value: Any) -> Any:
+        return value if value is None or callable(value) or isinstance(value, Struck) else lambda *_: array(value)
+
+    watch, right = rules.watch, rules.right
+    if watch is not None:
+        numbers = both_levels(watch.lower, watch.upper) | {"cash": watch.cash, "touched": watch.touched}
+        watch = dated(watch)._replace(**{name: array(value) for name, value in numbers.items()})
+    return rules._replace(
+        payoff=function(rules.payoff),
+        states={name: state._replace(start=array(state.start)) for name, state in rules.states.items()},
+        events=tuple(map(dated, rules.events)),
+        watch=watch,
+        right=right and dated(right)._replace(value=function(right.value)),
+        centre=array(rules.centre),
+        size=array(rules.size),
+    )
 
 
 def both_levels(lower: Numbers, upper: Numbers) -> dict[str, Numbers]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxheston._contracts.interface import padded_dates
 from jaxheston._contracts.periods import OnReturns
 from jaxheston._contracts.rules import Date, Event, Outcome, Rules, State, States
+from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.fields import declare
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, YEARS, Range, is_traced
@@ -23,6 +24,10 @@ class VarianceSwap(OnReturns):
     `fixing` is the last spot that was fixed, `accrued` is the sum of the squared log-returns so far, and `elapsed` is
     the years since the first fixing.
 
+    With `periods_per_year`, such as 252, the sum is multiplied by that over the number of returns. A swap that has
+    started then gives the number of returns so far as `observed`, in place of `elapsed`. With `dividend_adjusted`,
+    each period's cash dividends are taken off the fixing that starts it.
+
     Examples:
         >>> VarianceSwap(times=[0, 0.5, 1], strike=0.2).notional
         1.0
@@ -34,21 +39,44 @@ class VarianceSwap(OnReturns):
     fixing: Numbers = declare(POSITIVE, None)
     accrued: Numbers = declare(NON_NEGATIVE, 0.0)
     elapsed: Numbers = declare(YEARS, None, is_age=True)
+    periods_per_year: Numbers = declare(Range(1, 1e5, 252.0, hint="For daily fixings it is usually 252."), None)
+    observed: Numbers = declare(NON_NEGATIVE, None)
+    dividend_adjusted: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.dividend_adjusted, bool | np.bool_):
+            raise ValueError(f"VarianceSwap.dividend_adjusted must be True or False, got {self.dividend_adjusted!r}.")
+        vars(self)["dividend_adjusted"] = bool(self.dividend_adjusted)
         super().__post_init__()
-        if (self.fixing is None) != (self.elapsed is None):
-            raise ValueError(
-                "VarianceSwap.fixing and VarianceSwap.elapsed describe a swap that has started: give both."
-            )
+        age = "elapsed" if self.periods_per_year is None else "observed"
+        if (self.fixing is None) != (getattr(self, age) is None):
+            raise ValueError(f"VarianceSwap.fixing and VarianceSwap.{age} describe a swap that has started: give both.")
+        if self.observed is not None and self.periods_per_year is None:
+            raise ValueError("VarianceSwap.observed counts returns for periods_per_year, which is not given.")
         if self.elapsed is not None and not is_traced(life := self.elapsed + self.times[-1]) and np.any(life == 0):
             raise ValueError("VarianceSwap.elapsed must be above 0 for a swap that ends today.")
 
+    def _years(self) -> jax.Array:
+        if self.periods_per_year is None:
+            return self.times[-1] - (self.times[0] if self.elapsed is None else -self.elapsed)
+        between_times = jnp.sum(jnp.diff(self.times) > 0)
+        return (between_times + (0 if self.observed is None else self.observed + 1)) / self.periods_per_year
+
+    def _paid_before(self, date: Date) -> Numbers:
+        """The dividends to take out of the period that ends on this date."""
+        if not self.dividend_adjusted or self._dividends is None:
+            return 0.0
+        end = self.times[date.index]
+        start = jnp.max(jnp.where(self.times < end, self.times, -1.0))
+        times, rounding = self._dividends.times, SAME_DATE * self.times[-1]
+        return jnp.sum(self._dividends.amounts * ((times > start + rounding) & (times <= end + rounding)))
+
     def rules(self) -> Rules:
-        years = self.times[-1] - (self.times[0] if self.elapsed is None else -self.elapsed)
+        years = self._years()
 
         def squared_return(date: Date, state: States) -> jax.Array:
-            return jnp.log(date.spot / state["fixing"]) ** 2
+            start = jnp.maximum(state["fixing"] - self._paid_before(date), 1e-3 * state["fixing"])
+            return jnp.log(date.spot / start) ** 2
 
         def fix(date: Date, state: States) -> Outcome:
             total = state["sum"] + self._ends_a_period(date) * squared_return(date, state)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxheston._descriptions.dates import warn
 from jaxheston._descriptions.validation import is_traced
+from jaxheston._execution.programs import platform_in_use
 
 _AXIS = "solves"
 
@@ -21,7 +22,7 @@ class PrecisionWarning(UserWarning):
 
 
 def is_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+    return platform_in_use() != "cpu"
 
 
 def warn_of_single_precision() -> None:
@@ -41,7 +42,7 @@ def _warn_once() -> None:
 
 
 def device_mesh(devices: Sequence[Any] | None = None) -> Mesh:
-    return Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
+    return Mesh(np.array(jax.devices(platform_in_use()) if devices is None else devices), (_AXIS,))
 
 
 def over_devices(function: Callable[..., Any], mesh: Mesh, split: Any, whole: Any) -> Any:

@@ -117,8 +117,14 @@ def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
         return _store(key, lambda: jitted.lower(*arguments))
 
 
+def platform_in_use() -> str:
+    """Under `jax.default_device` it is not the default backend's."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
 def compile_lowered(lowered: Any) -> Any:
-    if jax.default_backend() == "cpu":
+    if platform_in_use() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # another jaxlib may not know an option
             return lowered.compile(CPU_OPTIONS)
     return lowered.compile()

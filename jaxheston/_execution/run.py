@@ -17,7 +17,10 @@ from jaxheston._execution.inputs import Inputs, check_dates, in_working_precisio
 from jaxheston._execution.progress import reporting
 from jaxheston._execution.task import Job, Results, Solve, described
 from jaxheston._execution.traced import run_traced
+from jaxheston._methods.fd.declared_states import explain_state, misdeclared
 from jaxheston._methods.fd.forward import forward_method
+from jaxheston._methods.fd.representative import representative
+from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import KIND, STRIKE, Method, check_method
 from jaxheston._models.interface import has_leverage
 
@@ -94,9 +97,15 @@ def run_in_trace(job: Job, inputs: Inputs, method: Method) -> Results:
 
 
 def _explain_failure(inputs: Inputs, method: Method) -> None:
-    if not method._can_fail() and (has_leverage(inputs.model) or inputs.outlined[0].struck is None):
+    rules = inputs.outlined[0]
+    if rules.is_users and rules.states and isinstance(method, FiniteDifference):
+        wrong = run_traced(Job((_check_states,)), in_working_precision(inputs), method)[0]["wrong"]
+        if wrong.any():
+            raise ValueError(explain_state(rules, int(np.nonzero(wrong)[-1].min())))
+    if not method._can_fail() and (has_leverage(inputs.model) or rules.struck is None):
         raise ValueError(
-            "The price is not a number. A payoff or a leverage must be finite, and a leverage not negative."
+            "The price is not a number. A payoff or a leverage must be finite, and a leverage not negative. If they "
+            "are, the solve went unstable: use a higher accuracy, or method=MonteCarlo()."
         )
     diagnosis = run_traced(Job((_diagnose,)), in_working_precision(inputs), method)[0]["diagnosis"]
     raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))
@@ -105,3 +114,8 @@ def _explain_failure(inputs: Inputs, method: Method) -> None:
 def _diagnose(solve: Solve) -> tuple[Results, None]:
     diagnosis = solve.method._diagnose(*described(solve.inputs))
     return {"diagnosis": jnp.full_like(solve.inputs.market.spot, diagnosis)}, None
+
+
+def _check_states(solve: Solve) -> tuple[Results, None]:
+    rules = representative(*described(solve.inputs))
+    return {"wrong": misdeclared(rules, rules.centre) * jnp.ones_like(solve.inputs.market.spot)[:, None]}, None

@@ -76,12 +76,12 @@ def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, 
 
 def described(inputs: Inputs) -> tuple[Rules, Model, Market]:
     """What a method solves. A contract at maturity gets a stand-in, since its own solve would divide by zero."""
-    rules = rules_of(inputs.contract)
+    rules = rules_of(inputs.contract, inputs.market.dividends)
     return rules._replace(maturity=jnp.where(rules.maturity > 0, rules.maturity, 1.0)), inputs.model, inputs.market
 
 
 def read_price(solved: Any, inputs: Inputs, method: Method) -> jax.Array:
-    rules, live = rules_of(inputs.contract), method._read(solved, *described(inputs))
+    rules, live = rules_of(inputs.contract, inputs.market.dividends), method._read(solved, *described(inputs))
     return jnp.where(rules.maturity > 0, live, expiry_value(rules, inputs.market.spot))
 
 

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import platform
+import re
 import stat
 import tempfile
 import warnings
@@ -17,7 +18,8 @@ from jaxheston._execution.programs import use_store
 from jaxheston._files.program_store import JAX_CACHE, ProgramStore, is_private
 
 _MAX_BYTES = 1_000_000_000
-_OWN_FILES = ("cpu-*/program-*", "cpu-*/*-cache", "program-*")
+# Our programs, and those of JAX's own cache, in our folder for a processor. Nothing else is ever deleted.
+_OWN_FILE = re.compile(r"cpu-[0-9a-f]{12}/(program-[0-9a-f]{64}|.+-[0-9a-f]{64}-cache)")
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
@@ -62,11 +64,29 @@ def _own_folder(root: Path) -> Path:
         if not is_private(place.stat()):
             raise PermissionError(f"Another user owns {place} or can write to it")
     for parent in root.parents if hasattr(os, "getuid") else ():
-        mode = parent.stat().st_mode
-        if mode & stat.S_IWOTH and not mode & stat.S_ISVTX:  # anyone could put another folder in its place
-            raise PermissionError(f"Another user can write to {parent}")
+        if _others_can_swap(parent.stat()):
+            raise PermissionError(f"Another user owns {parent} or can write to it")
     tempfile.TemporaryFile(dir=folder).close()
     return folder
+
+
+def _others_can_swap(folder: os.stat_result) -> bool:
+    """Whether another ordinary user could put something else in the place of one of its entries."""
+    if folder.st_uid not in (0, os.getuid()):
+        return True
+    by_group = folder.st_mode & stat.S_IWGRP and not _is_own_group(folder.st_gid)
+    return bool(by_group or folder.st_mode & stat.S_IWOTH) and not folder.st_mode & stat.S_ISVTX
+
+
+def _is_own_group(number: int) -> bool:
+    """Many systems give each user a group of their own name, and let it write to their folders."""
+    import grp
+    import pwd
+
+    with contextlib.suppress(KeyError):
+        group, user = grp.getgrgid(number), pwd.getpwuid(os.getuid())
+        return user.pw_uid != 0 and group.gr_name == user.pw_name and set(group.gr_mem) <= {user.pw_name}
+    return False
 
 
 def processor_key() -> str:
@@ -79,7 +99,8 @@ def processor_key() -> str:
 
 def _trim(root: Path) -> None:
     with contextlib.suppress(OSError):  # another process may be doing the same
-        files = [(path.stat(), path) for pattern in _OWN_FILES for path in root.glob(pattern)]
+        own = (path for path in root.glob("cpu-*/*") if _OWN_FILE.fullmatch(path.relative_to(root).as_posix()))
+        files = [(path.stat(), path) for path in own]
         total = 0
         for status, path in sorted(files, key=lambda pair: -max(pair[0].st_mtime, pair[0].st_atime)):
             if (total := total + status.st_size) > _MAX_BYTES:

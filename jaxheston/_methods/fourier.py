@@ -60,7 +60,10 @@ class Fourier(Method):
     def _check_model(self, model: Model) -> None:
         super()._check_model(model)
         if not defines(model, "characteristic_exponent"):
-            raise ValueError(f"Fourier cannot price {type(model).__name__}, which has no exponent. Use method=ADI().")
+            raise ValueError(
+                f"Fourier cannot price {type(model).__name__}, which has no exponent for its own equation: it needs a "
+                "characteristic_exponent. Use method=ADI()."
+            )
 
     def _can_fail(self) -> bool:
         return False

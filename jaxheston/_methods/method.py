@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._models.interface import Model, has_jumps, has_leverage
+from jaxheston._models.interface import Model, changes_with_time, has_jumps, has_leverage
 
 
 class Feature(enum.Enum):
@@ -26,7 +26,7 @@ class Feature(enum.Enum):
     CHANGING = "barriers that change with time"
     EVENTS = "contracts with events, states or a stop of their own"
     JUMPS = "a model with jumps"
-    PIECEWISE = "piecewise parameters"
+    PIECEWISE = "piecewise parameters, or others that change with time"
     LEVERAGE = "a model with a leverage function"
 
 
@@ -74,7 +74,7 @@ def contract_features(rules: Rules, market: Market) -> list[Feature]:
 def model_features(model: Model) -> list[Feature]:
     present = {
         Feature.JUMPS: has_jumps(model),
-        Feature.PIECEWISE: bool(model._pieces()),
+        Feature.PIECEWISE: changes_with_time(model),
         Feature.LEVERAGE: has_leverage(model),
     }
     return [feature for feature, found in present.items() if found]

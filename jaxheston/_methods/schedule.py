@@ -19,6 +19,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.interface import Model, count_breaks
 
 _GRADING = 1.4  # steps grow as this power after a kink. More resolves the kink, and less the rest
+MANY_DATES, RESERVED_UNITS = 128, 6
 _POLISH = 0.1  # the length of each of two last, damped steps, as a share of an ordinary one
 
 
@@ -120,7 +121,7 @@ def build_schedule(
     kinked = [True] * (len(lists) - len(own.events)) + [_leaves_a_kink(event, rules) for event in rules.events]
     kinks = np.repeat([*kinked, False], [*sizes, count_breaks(model)])
     polishes = _ends_damped(rules, plan, damping) and not sum(sizes)
-    dates = jnp.concatenate([*lists, model.breaks()])
+    dates = jnp.concatenate([*lists, jnp.ravel(jnp.asarray(model.breaks()))])
     steps, landing = _steps_through(dates, kinks, rules, plan, _Refinement(damping, polishes, multiple))
 
     total, landing = steps.start.size, landing[: sum(sizes)]
@@ -222,6 +223,10 @@ def _allocate(lengths: jax.Array, live: jax.Array, last: jax.Array, units: jax.A
     weight = jnp.where(live, jnp.sqrt(lengths), 0.0)
     # Greeks are read at the end of the last interval. However short it is, its date's kink is as hard to resolve.
     weight = jnp.cumsum(jnp.where(last, jnp.maximum(weight, jnp.max(weight) / 2), weight))
+    spare, reserved = units - jnp.sum(live), jnp.zeros(live.size, int)
+    if live.size > MANY_DATES:  # each gets few steps, but today's gamma needs more after the nearest dates
+        nearness = jnp.sum(live) - jnp.cumsum(live)
+        reserved = live * (spare >= RESERVED_UNITS) * jnp.where(nearness == 0, RESERVED_UNITS - 2, nearness < 3)
     # An irrational offset keeps equal intervals away from rounding ties.
-    extra = jnp.floor(weight / weight[-1] * (units - jnp.sum(live)) + 0.4142).astype(int)
-    return live + jnp.diff(extra, prepend=0)
+    extra = jnp.floor(weight / weight[-1] * (spare - jnp.sum(reserved)) + 0.4142).astype(int)
+    return live + reserved + jnp.diff(extra, prepend=0)

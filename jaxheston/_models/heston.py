@@ -13,12 +13,23 @@ from jax.scipy.special import ndtr
 from jaxheston._descriptions.piecewise import Piecewise, combined
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import as_numbers, is_traced
-from jaxheston._models.interface import Coefficients, Convention, Model, Smile, Spread, Step, parameter
+from jaxheston._models.interface import (
+    Coefficients,
+    Convention,
+    Model,
+    Smile,
+    Spread,
+    Step,
+    changes_with_time,
+    defines,
+    parameter,
+)
 from jaxheston._models.series import complex_mean_decay, log1p_ratio, mean_decay, reciprocal, root
 
 T = TypeVar("T")
 
 _VARIANCE_HINT = "It is a variance, as a decimal: a volatility of 20% is 0.04."
+_SAMPLES = 16  # of parameters that a subclass varies in its own way
 _QUADRATIC_BELOW = 1.5  # of variance over squared mean, between the two branches of Andersen's scheme
 
 
@@ -75,9 +86,10 @@ class Heston(Model):
         self, advance: Callable[[T, Self, jax.Array], T], start: T, maturity: jax.Array, backward: bool = False
     ) -> T:
         """Carry a state through each period of constant parameters: `advance(state, model, years)`."""
-        if not self._pieces():
+        if not changes_with_time(self):
             return advance(start, self, maturity)
-        ends = jnp.append(jnp.sort(self.breaks()), maturity)
+        samples = maturity * np.arange(1, _SAMPLES) / _SAMPLES if defines(self, "at") else np.zeros(0)
+        ends = jnp.append(jnp.sort(jnp.append(jnp.asarray(self.breaks()), samples)), maturity)
         ends = jnp.where(ends < maturity, ends, maturity)
         lengths = jnp.diff(ends, prepend=0.0)
 
@@ -136,7 +148,7 @@ class Heston(Model):
             limit = -q * reciprocal(beta + d)  # where B's Riccati equation comes to rest
             span, gap = years * complex_mean_decay(d * years), limit - later[1]
             x = sigma**2 * gap * span / 2
-            pace = (sigma**2 * later[1] / 2 - beta) * later[1] - q / 2 if self._pieces() else -q / 2
+            pace = (sigma**2 * later[1] / 2 - beta) * later[1] - q / 2 if changes_with_time(self) else -q / 2
             constant = kappa * piece.theta * (limit * years - gap * span * log1p_ratio(x))
             return later[0] + constant, later[1] + span * pace * reciprocal(1 + x)
 

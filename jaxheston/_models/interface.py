@@ -225,8 +225,23 @@ def parameters_of(kind: type[Model]) -> dict[str, Parameter]:
     return {field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata}
 
 
+# The methods that a method's result must agree with. A step is taken with the result of `at`, and so follows that.
+_DERIVED_FROM = {"characteristic_exponent": ("coefficients", "at"), "step": ("coefficients",)}
+
+
+def _depth(kind: type, method: str) -> int:
+    return next(depth for depth, owner in enumerate(kind.__mro__) if method in vars(owner))
+
+
 def defines(model: Model | type[Model], method: str) -> bool:
-    return getattr(model if isinstance(model, type) else type(model), method) is not getattr(Model, method)
+    """Whether it has that method. One that it inherits does not count if it has since changed the equation."""
+    kind = model if isinstance(model, type) else type(model)
+    is_current = all(_depth(kind, method) <= _depth(kind, source) for source in _DERIVED_FROM.get(method, ()))
+    return is_current and getattr(kind, method) is not getattr(Model, method)
+
+
+def changes_with_time(model: Model) -> bool:
+    return bool(model._pieces()) or defines(model, "at")
 
 
 def has_leverage(model: Model | type[Model]) -> bool:
@@ -238,6 +253,8 @@ def has_jumps(model: Model) -> bool:
 
 
 def count_breaks(model: Model) -> int:
+    if defines(model, "breaks"):
+        return jax.eval_shape(lambda own: jnp.ravel(jnp.asarray(own.breaks())), model).size
     return sum(pieces.times.shape[-1] for pieces in model._pieces().values())
 
 

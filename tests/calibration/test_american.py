@@ -54,7 +54,7 @@ def test_treating_it_as_european_does_not(table):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_cash_dividends():
     dividends = jh.Dividends(times=[0.1, 0.6], amounts=[1.5, 1.5])
     table = chain(dataclasses.replace(MARKET, dividend_yield=0.0, dividends=dividends))

@@ -69,7 +69,7 @@ def test_a_program_that_only_jax_has_cached_is_stored_whole(run, tmp_path):
         assert json.loads(run("calibrate --sample --json").stdout)["rmse_vol"] == pytest.approx(0.013054, abs=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_payoffs_do_not_share_a_cached_program(run):
     command = f"price --strike 100 --maturity 1 --accuracy fast --json {HESTON} --payoff"
     for cash in (1, 2):

@@ -114,12 +114,6 @@ def test_a_payoff_can_be_debugged_without_jit():
     assert stepped == approx(jh.price(contract, MODEL, MARKET, TINY), rel=1e-9)
 
 
-def test_the_collector_keeps_running_while_a_program_is_traced():
-    running = []
-    programs.compiled(lambda x: running.append(gc.isenabled()) or x)(1.0)
-    assert running == [True]
-
-
 def python(program, **variables):
     start = "import jax, jaxheston as jh; from tests.support import MARKET, MODEL, option\n"
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"} | variables

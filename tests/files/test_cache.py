@@ -48,12 +48,21 @@ def test_processors_with_other_instructions_do_not_share(tmp_path, monkeypatch):
 
 def test_the_oldest_programs_go_and_other_files_stay(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_MAX_BYTES", 250)
-    (tmp_path / "cpu-0").mkdir()
-    for age, name in enumerate(["program-new", "program-middle", "program-old", "notes.txt"]):
-        (path := tmp_path / "cpu-0" / name).write_bytes(bytes(100))
+    (folder := tmp_path / f"cpu-{'0' * 12}").mkdir()
+    ours = [folder / f"program-{digit * 64}" for digit in "123"]
+    users = [folder / "notes.txt", folder / "program-notes", tmp_path / "program-of-study", folder / "my-cache"]
+    for age, path in enumerate(ours + users):
+        path.write_bytes(bytes(100))
         os.utime(path, (1e9 - age, 1e9 - age))
     jh.enable_cache(tmp_path)
-    assert {path.name for path in (tmp_path / "cpu-0").iterdir()} == {"program-new", "program-middle", "notes.txt"}
+    assert [path.exists() for path in ours] == [True, True, False] and all(path.exists() for path in users)
+
+
+def test_a_parent_that_a_group_can_write_to_is_distrusted(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_is_own_group", lambda number: False)
+    tmp_path.chmod(0o770)
+    with pytest.warns(UserWarning, match="Another user"):
+        assert jh.enable_cache(tmp_path / "cache") is None
 
 
 def test_nothing_is_stored_once_the_source_has_changed(tmp_path, monkeypatch):

@@ -96,7 +96,7 @@ def test_hessian_in_the_parameters_against_fourier():
     np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_american_second_derivatives_include_the_motion_of_the_boundary():
     """Without it, the one in the rate is −38 at the first spot, where it should be 446."""
 
@@ -123,16 +123,17 @@ QUARTERS = np.array([0.25, 0.5, 0.75, 1.0])
 DIVIDEND = jh.Dividends(times=[0.4], amounts=[2.0])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contract", "spots", "dividends"),
     [
         (option(exercise="american"), [83.0, 88.0, 110.0], None),  # the boundary is at 81.5
         (option("call", barrier=jh.Barrier(upper=130)), [95.0, 125.0, 129.5], None),
-        (
+        pytest.param(
             option(exercise=jh.Bermudan(times=QUARTERS), barrier=jh.Barrier(upper=115, monitoring=QUARTERS)),
             [90.0, 114.0],
             DIVIDEND,
+            marks=pytest.mark.exhaustive,
         ),
     ],
     ids=["american", "barrier", "dated"],

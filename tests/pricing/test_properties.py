@@ -41,7 +41,9 @@ def test_prices_are_monotone_and_convex_in_the_strike(exercise, model, maturity,
     assert np.diff([calls, puts], 2).min() > -2e-3
     forward = 100 * np.exp(-income * maturity) - STRIKES * np.exp(-rate * maturity)
     if exercise == "european":
-        np.testing.assert_allclose(calls - puts, forward, atol=1e-9)
+        # The call came from the put's solve through parity, so it is checked against a put that did not.
+        apart = jh.price(option("put", STRIKES, maturity), model, market, jh.Fourier())
+        np.testing.assert_allclose(calls - apart, forward, atol=3e-3)
     else:
         assert (calls > np.maximum(forward, 100 - STRIKES) - 1e-3).all()
         assert (puts > np.maximum(-forward, STRIKES - 100) - 1e-3).all()

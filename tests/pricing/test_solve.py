@@ -8,8 +8,10 @@ from benchmarks import peer
 from tests.support import FAST, HIGH, MARKET, MODEL, european_sweep, europeans, exotic_sweep, flat, option
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("contract", ["european", "american", "barrier"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "contract", ["european", *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("american", "barrier"))]
+)
 def test_the_error_estimate_is_honest(contract):
     inputs = europeans(european_sweep(300)) if contract == "european" else exotic_sweep(contract, 40)
     solution = jh.solve(*inputs)

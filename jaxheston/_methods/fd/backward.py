@@ -17,6 +17,7 @@ from jaxheston._methods.fd.events.exercise import exercise_once, project, snap_t
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.outcomes import before_event, terminal
 from jaxheston._methods.fd.operator.jump_integral import jump_term
+from jaxheston._methods.fd.stability import nan_if_unstable, variation
 from jaxheston._methods.schedule import Schedule, date_tolerance
 from jaxheston._models.interface import Model, has_leverage
 
@@ -29,6 +30,7 @@ class State(NamedTuple):
     memory: Any  # whatever the stepper carries between steps
     jumps: Any = None  # the jump term at the start of the last step, and that step's length
     nodes: Numbers = None  # where a changing level had moved them in the last step
+    paid: Numbers = None  # the variation of all that the contract pays from here on
 
 
 # (state, what the source term adds over the step, step) -> state
@@ -116,6 +118,7 @@ def march(
         values,
         multiplier=jnp.zeros_like(values) if exercise in ("splitting", "multiplier") else None,
         memory=stepper.memory,
+        paid=variation(last, values),
         jumps=None if jumps is None else (jnp.zeros_like(values), jnp.ones(())),
         nodes=last.mesh.x if rules.watch_changes and rules.watches_continuously else None,
     )
@@ -128,7 +131,8 @@ def march(
         state, late = take_equal(state, _part(schedule, slice(equal_after, None)))
         seen = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
     today = frame.at(date_tolerance(rules.maturity))
-    return today, on_floor(today, state._replace(values=nan_if_unstable(today, state.values)), today.today), seen
+    values = nan_if_unstable(today, state.values, state.paid, sum(event.times.size for event in rules.events))
+    return today, on_floor(today, state._replace(values=values), today.today), seen
 
 
 def _adams_bashforth(term: jax.Array, earlier: tuple[jax.Array, jax.Array], step: Schedule) -> jax.Array:
@@ -166,21 +170,14 @@ def on_date(frame: Frame, state: State, step: Schedule) -> State:
         adds_something = (step.start > 0) | (rules.right.value is not None)  # at maturity the payoff is due anyway
         u = when((step.stop >= 0) & adds_something, functools.partial(exercise_once, frame, step=step), u)
     for event, index in reversed(list(zip(rules.events, step.events, strict=True))):
-        u = when(index >= 0, functools.partial(before_event, frame, event, index, when=step.opening), u)
+        before = functools.partial(before_event, frame, event, index, when=step.opening)
+        u, paid = lax.cond(index >= 0, before, lambda same: (same, jnp.zeros(())), u)
+        state = state._replace(paid=state.paid + paid)
     if rules.watch_times is not None:
         u = monitor(frame, u, step)
     if frame.market.dividends is not None:
         u = when(step.paying, functools.partial(pay_dividend, frame, step=step), u)
     return state._replace(values=u)
-
-
-def nan_if_unstable(frame: Frame, u: jax.Array) -> jax.Array:
-    """NaN for values far above any payoff. The price's bounds would otherwise disguise them."""
-    if frame.rules.struck is None:
-        return u
-    rebate = 0.0 if frame.rules.watch is None else frame.rules.watch.cash * frame.expiry.growth
-    limit = 3 * jnp.exp(jnp.abs(frame.interest) + jnp.abs(frame.income)) * (1 + rebate + jnp.exp(frame.mesh.x))
-    return u * jnp.where(jnp.all(jnp.abs(u) <= limit[:, None, None]), 1.0, jnp.nan)
 
 
 def _part(steps: Schedule, index: int | slice) -> Schedule:

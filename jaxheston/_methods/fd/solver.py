@@ -15,6 +15,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import check_count, check_type
 from jaxheston._methods.fd.backward import State, Stepper, march
+from jaxheston._methods.fd.declared_states import misdeclared
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.exercise_boundary import exercise_region
 from jaxheston._methods.fd.grid.lengths import measure
@@ -159,6 +160,8 @@ class FiniteDifference(Method):
             equal_after=2 * min(self.damping, level.time.total) if equal else None,
             observe=observe if track_exercise else None,
         )
+        if rules.is_users and rules.states:
+            fits = ~misdeclared(rules, rules.centre).any() & (fits is None or fits)
         if fits is not None:
             state = state._replace(values=state.values * jnp.where(fits, 1.0, jnp.nan))
         return self._surface(today, state)._replace(centre=rules.centre), seen

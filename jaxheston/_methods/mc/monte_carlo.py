@@ -62,7 +62,10 @@ class MonteCarlo(Method):
 
     def _check_model(self, model: Model) -> None:
         if not defines(model, "step"):
-            raise ValueError(f"MonteCarlo cannot simulate {type(model).__name__}, which has no step. Use method=ADI().")
+            raise ValueError(
+                f"MonteCarlo cannot simulate {type(model).__name__}, which has no step for its own equation. "
+                "Use method=ADI()."
+            )
 
     def _check(self, rules: Rules, model: Model, market: Market) -> None:
         super()._check(rules, model, market)

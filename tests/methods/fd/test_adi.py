@@ -45,8 +45,14 @@ def observed_order(coarse, middle, fine):
     return np.log2(np.abs(coarse - middle).max() / np.abs(middle - fine).max())
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("douglas", 1), ("cs", 2), ("mcs", 2), ("hv", 2)])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("scheme", "order"),
+    [
+        ("mcs", 2),
+        *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [("douglas", 1), ("cs", 2), ("hv", 2)]),
+    ],
+)
+@pytest.mark.slow
 def test_order_in_time(scheme, order):
     prices = [on_grid(40, 12, steps, uniform_time=True, scheme=scheme) for steps in (100, 200, 400)]
     assert observed_order(*prices) == pytest.approx(order, abs=0.1)

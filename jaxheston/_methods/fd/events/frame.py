@@ -63,7 +63,10 @@ class Frame:
     def _motion(self) -> jax.Array | float:
         """1 if nodes move with the forward, which removes the drift, and 0 if they keep their spot."""
         if not can_move_nodes(self.rules):
-            return 0.0
+            if self.rules.watch is not None or self.rules.fixing is not None or not self.rules.has_amounts:
+                return 0.0
+            # Where the drift outruns the diffusion, upwinding would bias a sum over the dates.
+            return (self.today.carry**2 > self.mesh.typical_variance * self.rules.maturity).astype(float)
         if self.rules.stops_any_time:
             # When the drift leads away from exercise, the boundary settles at a fixed spot.
             return (self.rules.side * self.today.carry > 0).astype(float)

@@ -14,21 +14,19 @@ from jax import lax
 
 from jaxheston._contracts.rules import States
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.operator.stencils import window
+from jaxheston._methods.fd.operator.stencils import centred_log_window, centred_window
 
 _contract = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
-def _weights_within(nodes: jax.Array, point: jax.Array) -> jax.Array:
-    """The weight of every node, along a new last axis. A point beyond the ends counts as on them."""
-    index, weights = window(
-        nodes, jnp.where(point < nodes[0], nodes[0], jnp.where(point > nodes[-1], nodes[-1], point))
-    )
+def _weights(nodes: jax.Array, point: jax.Array) -> jax.Array:
+    """The weight of every node, along a new last axis."""
+    index, weights = centred_window(nodes, point)
     return jnp.sum(weights[..., None] * (index[..., None] == np.arange(nodes.size)), axis=-2)
 
 
 def _weights_beyond(nodes: jax.Array, point: jax.Array) -> jax.Array:
-    """What continuing in a straight line beyond the ends adds to those."""
+    """What continuing in a straight line beyond the ends adds to the weights on them."""
     unit = np.eye(nodes.size)
     below = jnp.where(point < nodes[0], point - nodes[0], 0.0) / (nodes[1] - nodes[0])
     above = jnp.where(point > nodes[-1], point - nodes[-1], 0.0) / (nodes[-1] - nodes[-2])
@@ -40,11 +38,13 @@ def amount_weights(frame: Frame, state: States) -> jax.Array:
     combined = jnp.ones(1)
     for name, nodes in zip(frame.rules.amounts, frame.mesh.amounts, strict=True):
         value = state[name]
-        if nodes.size == 2:
+        if frame.rules.amounts[name].kind == "count":
+            weights = 1.0 * (jnp.clip(jnp.round(value), 0, nodes.size - 1)[..., None] == nodes)
+        elif nodes.size == 2:
             share = (value - nodes[0]) / (nodes[1] - nodes[0])
             weights = jnp.stack([1 - share, share], axis=-1)
         else:
-            weights = _weights_within(nodes, value) + _weights_beyond(nodes, value)
+            weights = _weights(nodes, value)
         product = combined[..., :, None] * weights[..., None, :]
         combined = product.reshape(*product.shape[:-2], -1)
     return combined
@@ -72,7 +72,7 @@ def along_ray(frame: Frame, spot: jax.Array, fixing: jax.Array) -> Ray:
         nearest, weights = jnp.ones((*spot.shape, 1)), (relative[..., None] / nodes) ** degree
     else:
         inside = jnp.clip(relative, nodes[0], nodes[-1])
-        nearest = _weights_within(jnp.log(nodes), jnp.log(inside))
+        nearest = _weights(jnp.log(nodes), jnp.log(inside))
         weights = nearest * (inside[..., None] / nodes) ** degree + _weights_beyond(nodes, relative)
     excess = jnp.stack([below, above], axis=-1) * (spot - ratio * fixing)[..., None]
     return Ray(jnp.log(ratio), weights, excess[..., None] * nearest[..., None, :])
@@ -111,7 +111,7 @@ def _at_next_fixing(frame: Frame, by_fixing: jax.Array, spots: jax.Array, fixing
         )
     ray = along_ray(frame, spots[None, :, :, 0], (fixing + jnp.zeros((1, 1, 1, 1)))[..., 0])
     # The rule scales, so the next ratio of spot to fixing is the same in every layer.
-    rows, row_weights = window(frame.mesh.x, ray.x[:, :, 0])
+    rows, row_weights = centred_log_window(frame.mesh.x, ray.x[:, :, 0])
     at_ratio = sum(row_weights[:, :, k, None, None, None] * by_fixing[rows[:, :, k]] for k in range(rows.shape[-1]))
     inside = _contract("rxfg,rxgbv->rxfbv", ray.weights, at_ratio)
     return inside + _contract("rxfsg,sgbv->rxfbv", ray.excess, end_slopes(frame, by_fixing))

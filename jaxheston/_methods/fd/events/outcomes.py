@@ -19,6 +19,7 @@ from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.layers import in_next_state
 from jaxheston._methods.fd.operator.stencils import step_at, step_weights, window
+from jaxheston._methods.fd.stability import variation
 
 IsAbove: TypeAlias = Callable[[Any], jax.Array]
 
@@ -85,8 +86,10 @@ def _sampled_payoff(frame: Frame, spots: jax.Array) -> jax.Array:
     return payoff(spots).at[2:-2].set(averaged)
 
 
-def before_event(frame: Frame, event: Event, index: jax.Array, u: jax.Array, when: Moment) -> jax.Array:
-    """The values just before the event's date of that index, from those just after it."""
+def before_event(
+    frame: Frame, event: Event, index: jax.Array, u: jax.Array, when: Moment
+) -> tuple[jax.Array, jax.Array]:
+    """The values just before the event's date of that index, from those after it; and its cash's variation."""
     spots = frame.spots_by_fixing(when)[:, :, None]
 
     def rule(is_above: IsAbove) -> Any:
@@ -95,4 +98,4 @@ def before_event(frame: Frame, event: Event, index: jax.Array, u: jax.Array, whe
     weights, outcome = _by_region(frame, rule, compared_levels(rule), when)
     cash = frame.in_layers(jnp.sum(weights * (outcome.cash + jnp.zeros_like(spots)), axis=0) * when.growth)
     going_on = in_next_state(frame, frame.flipped(u), spots, outcome.state, weights * ~outcome.ends)
-    return impose(frame, frame.flipped(cash + going_on), when)
+    return impose(frame, frame.flipped(cash + going_on), when), variation(frame, cash)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
-from jaxheston._methods.schedule import Steps
+from jaxheston._methods.schedule import MANY_DATES, RESERVED_UNITS, Steps
 from jaxheston._models.interface import Model, has_leverage
 
 ACCURACIES = ("fast", "standard", "high")
@@ -71,7 +71,7 @@ _BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
 _LEVERAGE = (Sizes(96, 23, 40), Sizes(256, 39, 112), Sizes(480, 71, 288))
 _STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a fixing or an amount
 FORWARD = _LEVERAGE
-_STEPS_PER_DATE, _STEPS_PER_DAY, _MANY_DATES = (4, 8, 16), (4, 4, 16), 128
+_STEPS_PER_DATE, _STEPS_PER_DAY = (4, 8, 16), (4, 4, 16)
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
 
@@ -82,19 +82,16 @@ def preset_sizes(accuracy: str, rules: Rules, model: Model, market: Market, date
     table = _STATES if rules.has_amounts else _BARRIER if rules.watch is not None or rules.events else table
     spot, variance, time = table[rank]
     on_both_sides = rules.remembers_touch or rules.watch_changes or rules.watch_times is not None
-    is_daily = (
-        rules.watch_times is not None and rules.watch_times.size > _MANY_DATES
-    )  # then the steps limit the accuracy
-    if (on_both_sides or (rules.events and not rules.has_amounts)) and not (
-        is_daily and rank
-    ):  # nodes go beyond the levels too
+    is_daily = rules.watch_times is not None and rules.watch_times.size > MANY_DATES  # the steps limit its accuracy
+    goes_beyond_levels = on_both_sides or (rules.events and not rules.has_amounts)
+    if goes_beyond_levels and not (is_daily and rank):
         spot = 4 * round(spot * 1.5 / 4)
     if rules.stops_any_time:
         variance = max(variance, _AMERICAN[rank].variance)
     if rules.stops_any_time and rules.knocks_in:  # the nodes that gather at the barrier are missed at the strike
         spot, variance, time = 4 * round(spot * 1.25 / 4), variance + 8 * (rank + 1), 3 * time // 2
     intervals = dates + 1
-    least = (_STEPS_PER_DAY if is_daily else _STEPS_PER_DATE)[rank] * intervals
+    least = (_STEPS_PER_DAY if is_daily else _STEPS_PER_DATE)[rank] * (intervals + RESERVED_UNITS * is_daily)
     time = max(4 * math.ceil(time * intervals**0.25 / 4), least)
     return Sizes(spot, variance, time)
 

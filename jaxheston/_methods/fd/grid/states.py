@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._contracts.rules import TOUCHED, Rules, State
-from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales
 from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh
@@ -20,7 +20,13 @@ _FIXING_REACH, _AT_SPOT = 0.7, 1.0  # of the spot's own extents, and of its devi
 def count_nodes(rules: Rules, model: Model, market: Market, lines: int) -> tuple[int, list[int]]:
     """For the fixing, and for each other state. They grow with the variance's `lines`, so errors fall together."""
     needs_fixings = rules.fixing is not None and not scales_with_spot(model, market)
-    amounts = [2 if state.kind == "linear" else max(lines + 2, 8) for state in rules.amounts.values()]
+
+    def count(state: State) -> int:
+        if state.kind != "amount":
+            return state.most + 1
+        return max(lines + 2, 8) * (1 if needs_fixings else state.fineness)  # both would not fit in memory
+
+    amounts = list(map(count, rules.amounts.values()))
     return max(2 * round(0.3 * lines) + 1, 7) if needs_fixings else 1, amounts
 
 
@@ -30,10 +36,11 @@ def state_nodes(
     """The fixings over the centre, and the values of each other state."""
     fixings, counts = count_nodes(rules, model, market, lines)
     spots = lax.stop_gradient(jnp.log(jnp.stack([jnp.min(market.spot), jnp.max(market.spot)]) / rules.centre))
+    drift = jnp.abs(lax.stop_gradient(carry(market, rules.maturity)))
     amounts = tuple(
-        _amount_nodes(state, count, scales, jnp.max(jnp.abs(spots)))
+        _amount_nodes(state, count, scales, jnp.max(jnp.abs(spots)), drift)
         if state.kind == "amount"
-        else np.array([1.0, 0.0] if name == TOUCHED else [0.0, 1.0])
+        else np.arange(count, dtype=float)[:: -1 if name == TOUCHED else 1]
         for (name, state), count in zip(rules.amounts.items(), counts, strict=True)
     )
     return np.ones(1) if fixings == 1 else _fixing_nodes(rules, fixings, scales, spots), amounts
@@ -51,13 +58,13 @@ def _fixing_nodes(rules: Rules, count: int, scales: Scales, spots: jax.Array) ->
     return lax.stop_gradient(jnp.exp(middle + width * sinh(first + (last - first) * np.linspace(0, 1, count))))
 
 
-def _amount_nodes(state: State, count: int, scales: Scales, off_centre: jax.Array) -> jax.Array:
+def _amount_nodes(state: State, count: int, scales: Scales, off_centre: jax.Array, drift: jax.Array) -> jax.Array:
     start, low, high, kinks, per_return = lax.stop_gradient(state[1:6])
     width = (high - low) / 2
     if per_return is not None:
-        reach = per_return * (jnp.max(scales.extents) + off_centre)
+        reach = per_return * (jnp.max(scales.extents) + off_centre + drift)
         low, high = jnp.maximum(low, start - reach), jnp.minimum(high, start + reach)
-        width = _AT_KINK * per_return * scales.deviation
+        width = _AT_KINK * per_return * jnp.hypot(scales.deviation, drift)
     high = jnp.maximum(high, low + 1e-3 * (jnp.abs(low) + 1e-3))
     centres = jnp.clip(jnp.stack([kink + 0 * low for kink in kinks or [start]]), low, high)
     density = Density(centres, jnp.clip(width, (high - low) / 1000, high - low) * jnp.ones_like(centres))

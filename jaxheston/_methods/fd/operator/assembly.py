@@ -25,7 +25,7 @@ from jaxheston._methods.fd.operator import banded
 from jaxheston._methods.fd.operator.banded import Tridiagonal
 from jaxheston._methods.fd.operator.stencils import index_derivative, log_stencils
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import Coefficients, Model, has_leverage
+from jaxheston._models.interface import Coefficients, Model, changes_with_time, has_leverage
 
 Solve = Callable[[jax.Array], jax.Array]
 
@@ -138,7 +138,7 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
         terms = edge_coefficients(model, mesh.v)
         return terms, *variance_matrices(terms, mesh.v)
 
-    constant = None if model._pieces() else along_lines(model)
+    constant = None if changes_with_time(model) else along_lines(model)
 
     def build(drift: Numbers, step: Any) -> Operator:
         terms, variance, variance_slope = constant or along_lines(model.at(frame.middle_time(step)))
@@ -168,4 +168,4 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
 
 def is_steady(model: Model, frame: Frame) -> bool:
     """Whether all steps have the same operator."""
-    return not (frame.steady_drift is None or model._pieces() or has_leverage(model))
+    return not (frame.steady_drift is None or changes_with_time(model) or has_leverage(model))

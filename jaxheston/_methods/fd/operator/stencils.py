@@ -111,6 +111,28 @@ def window(
     return index, lagrange_weights(nodes[index], point)
 
 
+def centred_window(nodes: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`window`, but near an end it narrows and stays centred. Beyond an end it continues in a straight line.
+
+    A window that leans to one side amplifies ripples, which grow without limit if it is applied on every date.
+    """
+    cell, offsets = jnp.clip(cell_of(nodes, point), 0, nodes.size - 2)[..., None], np.arange(-2, 4)
+    used = np.abs(offsets - 0.5) < jnp.minimum(cell + 1, nodes.size - 1 - cell)
+    index = jnp.clip(cell + offsets, 0, nodes.size - 1)
+    own, other = nodes[index][..., None], nodes[index][..., None, :]
+    counts = used[..., None] & used[..., None, :] & ~np.eye(len(offsets), dtype=bool)
+    factors = (point[..., None, None] - other) / jnp.where(counts, own - other, 1.0)
+    return index, used * jnp.prod(jnp.where(counts, factors, 1.0), axis=-1)
+
+
+def centred_log_window(x: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`centred_window` on nodes x = log S, made exact on S."""
+    index, weights = centred_window(x, point)
+    rises, unit = jnp.expm1(x[index] - point[..., None]), np.eye(index.shape[-1])
+    missed = jnp.sum(weights * rises, axis=-1) / (rises[..., 3] - rises[..., 2])
+    return index, weights - missed[..., None] * (unit[3] - unit[2])
+
+
 def bracket(nodes: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Indices and weights for linear interpolation."""
     index = jnp.clip(cell_of(nodes, point)[..., None], 0, max(nodes.size - 2, 0)) + np.arange(min(nodes.size, 2))

@@ -120,7 +120,7 @@ class MethodOfLines(FiniteDifference):
                 guess = jnp.stack([u + ratio * memory.change, memory.slope])
                 value, slope, bend, boundary = sweep(self._fixed_point(lambda z: jnp.stack(sweep(z)[:2]), guess))
                 value = jnp.where(frame.has_two_boundaries, jnp.nan, value)
-                stepped = State(value[:, None], None, _Memory(value - u, dt, slope, bend, boundary))
+                stepped = state._replace(values=value[:, None], memory=_Memory(value - u, dt, slope, bend, boundary))
                 return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), stepped, state)
 
             return advance

@@ -1,0 +1,31 @@
+"""Tell a solve that has gone unstable. Diffusion does not add to the variation of a function, and ripples do."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxheston._methods.fd.events.frame import Frame
+
+_MARGIN = 8.0  # barriers and events cut a function up, which does add some
+
+
+def variation(frame: Frame, u: jax.Array) -> jax.Array:
+    """The largest total variation along the spot, of values relative to a straight line in it."""
+    relative = lax.stop_gradient(u / (1 + jnp.exp(frame.mesh.x))[:, None, None])
+    return jnp.max(jnp.abs(relative[0]) + jnp.sum(jnp.abs(jnp.diff(relative, axis=0)), axis=0))
+
+
+def nan_if_unstable(frame: Frame, u: jax.Array, paid: jax.Array, dates: int) -> jax.Array:
+    """`paid` adds up the `variation` of the payoff and of the events' cash."""
+    rules = frame.rules
+    if rules.right is not None:
+        indices = jnp.full(1, -1) if rules.stop_times is None else jnp.arange(rules.stop_times.size)
+        spots = frame.spots_by_fixing(frame.today)
+        paid += jnp.max(jax.vmap(lambda at: variation(frame, frame.stop_value(spots, frame.today, at)))(indices))
+    if rules.watch is not None:
+        paid += jnp.abs(rules.watch.cash * frame.expiry.growth)
+    if rules.struck is not None:  # its payoff may lie beyond a knock-out, where only exercise reaches it
+        paid += 1.0
+    repeats = 1 + dates * bool(rules.states)  # a state may gather a payoff's worth on each date
+    limit = _MARGIN * repeats * jnp.exp(jnp.abs(frame.interest) + jnp.abs(frame.income)) * paid
+    return u * jnp.where(variation(frame, u) <= limit + 1e-9, 1.0, jnp.nan)

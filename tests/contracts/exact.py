@@ -1,0 +1,42 @@
+"""Prices under Black-Scholes by closed forms and convolution, without the package."""
+
+import numpy as np
+from scipy.signal import fftconvolve
+from scipy.stats import norm
+
+
+def geometric_call(strike, times, volatility, rate):
+    mean = np.log(100) + (rate - volatility**2 / 2) * times.mean()
+    deviation = volatility * np.sqrt(np.minimum.outer(times, times).mean()) + 1e-12
+    above = (mean - np.log(strike)) / deviation
+    value = np.exp(mean + deviation**2 / 2) * norm.cdf(above + deviation) - strike * norm.cdf(above)
+    return np.exp(-rate * times[-1]) * value
+
+
+def cliquet(contract, volatility, rate, cells=4000):
+    """With equal periods. The law of a clipped return is the second difference of calls on it."""
+    periods, maturity, floor = len(contract.times) - 1, contract.times[-1], contract.local_floor
+    dt, cell = maturity / periods, (contract.local_cap - floor) / cells
+    strikes, deviation = 1 + floor + cell * np.arange(cells + 1), volatility * np.sqrt(dt)
+    above = (rate * dt - np.log(strikes)) / deviation + deviation / 2
+    calls = np.exp(rate * dt) * norm.cdf(above) - strikes * norm.cdf(above - deviation)
+    masses, size = np.diff(np.r_[-1, np.diff(calls) / cell, 0]), periods * cells + 1
+    law = np.fft.irfft(np.fft.rfft(masses, size) ** periods, size)
+    paid = np.clip(periods * floor + cell * np.arange(size), contract.global_floor, contract.global_cap)
+    return contract.notional * np.exp(-rate * maturity) * law @ paid
+
+
+def daily_note_gamma(spots, days, volatility, rate, income):
+    """Observed on the first day and the last, with a coupon of 2 above 70, a call at 100 and a knock-in at 60."""
+    cell, dt = 1e-4, 1 / 365
+    nodes = 60 * np.exp(cell * (np.arange(-20_000, 20_000) + 0.5))
+    drift = (rate - income - volatility**2 / 2) * dt
+    kernel = norm.pdf(cell * np.arange(-1000, 1001), -drift, volatility * dt**0.5) * cell * np.exp(-rate * dt)
+    coupon = 2.0 * (nodes >= 70)
+    hit, clear = np.minimum(nodes, 100) + coupon, 100 + coupon
+    for day in range(days, 0, -1):
+        clear = np.where(nodes <= 60, hit, clear)
+        if day == 1:
+            hit, clear = (np.where(nodes >= 100, 100, value) + coupon for value in (hit, clear))
+        hit, clear = (fftconvolve(np.pad(value, 1000, "edge"), kernel, "valid") for value in (hit, clear))
+    return np.interp(spots, nodes, np.gradient(np.gradient(clear, nodes), nodes))

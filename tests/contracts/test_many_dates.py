@@ -1,0 +1,121 @@
+"""Contracts at the sizes that desks book."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxheston as jh
+from tests.contracts import exact
+from tests.support import FAST, MARKET, MODEL, PARAMETERS, approx, flat, random_model
+
+
+@pytest.mark.parametrize(
+    ("values", "expected", "uncertainty"),
+    [((0.126, 0.64, 0.043, 0.22, -0.17), 13.72, 0.03), ((0.012, 2.85, 0.022, 0.85, -0.35), 7.21, 0.01)],
+)
+def test_three_years_of_daily_fixings(values, expected, uncertainty):
+    asian = jh.Asian(kind="call", strike=100, times=np.arange(1, 757) / 252)
+    model = jh.Heston(**dict(zip(PARAMETERS, values, strict=True)))
+    assert jh.price(asian, model, jh.Market(spot=100, rate=0.03), FAST) == approx(expected, abs=uncertainty)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "years", "volatility", "rate"), [(200, 0.5, 0.0, 0.05), (12, 1, 0.02, 0.3)])
+def test_a_geometric_average_at_a_low_volatility(count, years, volatility, rate):
+    times = years * np.arange(1, count + 1) / count
+    asian = jh.Asian(kind="call", strike=100, times=times, average="geometric")
+    found = jh.price(asian, flat(volatility), jh.Market(spot=100, rate=rate), FAST)
+    assert found == approx(exact.geometric_call(100, times, volatility, rate), abs=2e-3)
+
+
+def daily(kind, years):
+    days = np.arange(1, 252 * years + 1) / 252
+    return {
+        "asian": lambda: jh.Asian(kind="put", strike=105, times=days),
+        "geometric": lambda: jh.Asian(kind="call", strike=100, times=days, average="geometric"),
+        "variance-swap": lambda: jh.VarianceSwap(times=np.append(0, days), strike=0.2, notional=100),
+        "cliquet": lambda: jh.Cliquet(
+            times=np.append(0, days[20::21]), local_floor=-0.03, local_cap=0.03, global_floor=0, notional=100
+        ),
+        "note": lambda: jh.Autocallable(
+            initial=100, times=days[62::63], autocall=1.02, coupon=0.02, knock_in=0.7, monitoring=days
+        ),
+        "barrier": lambda: jh.Option(
+            kind="put", strike=100, maturity=years, barrier=jh.Barrier(lower=70, knock="in", monitoring=days)
+        ),
+    }[kind]()
+
+
+SIZES = [
+    pytest.param("asian", 1, "fast", marks=pytest.mark.slow),
+    *(
+        pytest.param(kind, years, accuracy, marks=pytest.mark.exhaustive)
+        for kind in ("asian", "geometric", "variance-swap", "cliquet", "note", "barrier")
+        for years, accuracy in ((5, "fast"), (2, "standard"), (1, "high"))
+        if (kind, accuracy) not in (("geometric", "high"), ("cliquet", "high"))
+    ),
+]
+
+
+@pytest.mark.parametrize(("kind", "years", "accuracy"), SIZES)
+def test_daily_dates_against_monte_carlo(kind, years, accuracy):
+    random, contract = np.random.default_rng(years), daily(kind, years)
+    wild = jh.Heston(v0=0.06, kappa=9, theta=0.05, sigma=3.3, rho=-0.6)
+    for model in (flat(0.0), random_model("heston", random), wild):
+        simulated = jh.solve(contract, model, MARKET, jh.MonteCarlo(paths=32_768, steps=256))
+        error = jh.price(contract, model, MARKET, jh.ADI(accuracy=accuracy)) - simulated.price
+        assert abs(error) < 3.5 * simulated.error + (0.03 if accuracy == "fast" else 0.01), model
+
+
+@pytest.mark.slow
+def test_gamma_next_to_a_daily_knock_in():
+    spots, days = np.linspace(57, 64, 36), np.arange(1, 366) / 365
+    note = jh.Autocallable(
+        initial=100, times=days[[0, -1]], autocall=1, coupon=0.02, coupon_barrier=0.7, knock_in=0.6, monitoring=days
+    )
+
+    def price(spot):
+        return jh.price(note, flat(0.2), jh.Market(spot=spot, rate=0.04, dividend_yield=0.015))
+
+    expected = exact.daily_note_gamma(spots, 365, 0.2, 0.04, 0.015)
+    gamma = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(price))))(spots)
+    assert np.abs(gamma - expected).max() < 0.03 * np.abs(expected).max()
+
+
+@pytest.mark.slow
+def test_cliquets_with_local_limits():
+    random, errors = np.random.default_rng(1), []
+    for _ in range(9):
+        volatility, floor = random.uniform(0.08, 0.4), random.uniform(0, 0.06)
+        contract = jh.Cliquet(
+            times=np.linspace(0, random.integers(1, 4), random.choice([5, 7])),
+            local_floor=-random.uniform(0, 0.08),
+            local_cap=random.uniform(0.01, 0.08),
+            global_floor=floor,
+            global_cap=floor + random.uniform(0.05, 0.3),
+            notional=100,
+        )
+        found = jh.price(contract, flat(volatility), jh.Market(spot=100, rate=0.03))
+        errors.append(abs(found - exact.cliquet(contract, volatility, 0.03)))
+    assert np.median(errors) < 5e-4 and np.max(errors) < 1e-2
+
+
+@pytest.mark.slow
+def test_an_unstable_solve_gives_no_number():
+    asian = jh.Asian(kind="call", strike=100, times=np.arange(1, 9) / 4)
+    method = jh.ADI(accuracy="fast", scheme="cs", weight=0.1)
+    with pytest.raises(ValueError, match="unstable"):
+        jh.price(asian, MODEL, MARKET, method)
+    assert np.isnan(jax.jit(jh.price)(asian, MODEL, MARKET, method))
+
+
+@pytest.mark.slow
+def test_variance_swaps_by_count_and_without_dividends():
+    times, model = np.linspace(0, 1, 9), flat(0.2)
+    market = jh.Market(spot=100, rate=0.02, dividends=jh.Dividends(times=[0.3], amounts=[8.0]))
+    swap = jh.VarianceSwap(times=times, strike=0.0, notional=100, periods_per_year=16, dividend_adjusted=True)
+    # Paid on a fixing's heels, the dividend leaves that period's return lognormal. The mean of each return is 0.
+    early = jh.Market(spot=100, rate=0.02, dividends=jh.Dividends(times=[0.2501], amounts=[8.0]))
+    assert jh.price(swap, model, early, FAST) == approx(100 * np.exp(-0.02) * 0.04 * 16 / 8, abs=5e-3)
+    simulated = jh.solve(swap, model, market, jh.MonteCarlo(paths=65_536, steps=8))
+    assert abs(jh.price(swap, model, market, FAST) - simulated.price) < 3.5 * simulated.error
