@@ -1,4 +1,5 @@
 # The public names. Type checkers read them here, and so does __init__.py.
+from . import pde as pde
 from ._calibration.calibrate import calibrate as calibrate
 from ._calibration.calibrate import calibrate_many as calibrate_many
 from ._calibration.optimisers.levenberg_marquardt import levenberg_marquardt as levenberg_marquardt

@@ -5,6 +5,8 @@ from tests.support import ROOT
 
 LAYERS = [
     "_source",
+    "_numerics",
+    "pde",
     "_descriptions",
     "_contracts",
     "_models",
@@ -20,7 +22,9 @@ FRONT_END = {"pandas", "matplotlib", "typer", "rich"}
 
 def imported(nodes):
     for node in nodes:
-        if isinstance(node, ast.ImportFrom | ast.Import):
+        if isinstance(node, ast.ImportFrom) and node.module == "jaxheston":
+            yield from (f"jaxheston.{alias.name}" if alias.name in LAYERS else "jaxheston" for alias in node.names)
+        elif isinstance(node, ast.ImportFrom | ast.Import):
             yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
 
 
@@ -37,6 +41,18 @@ def test_imports_point_down_the_layers():
                 assert package != "jaxheston" or LAYERS.index(below or "_files") <= rank, (path, name)
             # Pricing must not wait for these to load.
             assert layer in ("_files", "_cli") or not FRONT_END & {n.split(".")[0] for n in imported(tree.body)}, path
+
+
+def test_the_solver_knows_no_finance_and_the_rest_uses_only_its_public_names():
+    for path, tree in modules("pde"):
+        own = {name.split(".")[1] for name in imported(ast.walk(tree)) if name.startswith("jaxheston")}
+        assert own <= {"pde", "_numerics"}, path
+    for path, tree in (module for layer in LAYERS if layer != "pde" for module in modules(layer)):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxheston.pde"):
+                assert node.module == "jaxheston.pde" and {name.name for name in node.names} <= {*jh.pde.__all__}, path
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "pde":
+                assert node.attr in jh.pde.__all__, path
 
 
 def test_no_method_knows_a_contract_by_its_class():

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.validation import is_traced
+from jaxheston._numerics.promotion import with_default_promotion
 
 _ADVICE = "It must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, math, max or if."
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._numerics.promotion import with_default_promotion
 
 T = TypeVar("T")
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.cores import in_turn, side_by_side
 from jaxheston._execution.devices import is_accelerator, over_devices, warn_of_single_precision
@@ -20,6 +19,7 @@ from jaxheston._execution.programs import compiled
 from jaxheston._execution.rows import RowFormat
 from jaxheston._execution.task import Job, Results, Solve, Task, in_pieces
 from jaxheston._methods.method import Method
+from jaxheston._numerics.promotion import with_default_promotion
 
 
 class Placement(NamedTuple):

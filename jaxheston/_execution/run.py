@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.across_strikes import across_strikes
 from jaxheston._execution.batch import Batch
@@ -23,6 +22,7 @@ from jaxheston._methods.fd.representative import representative
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import KIND, STRIKE, Method, check_method
 from jaxheston._models.interface import has_leverage
+from jaxheston._numerics.promotion import with_default_promotion
 
 _FEWEST_FORWARD = 8  # strikes of one maturity
 
@@ -90,7 +90,7 @@ def _forward_where_shared(
 @with_default_promotion
 def run_in_trace(job: Job, inputs: Inputs, method: Method) -> Results:
     results, failed = run_traced(job, in_working_precision(inputs), method)
-    if method._can_fail() and not is_traced(failed) and failed:
+    if not is_traced(failed) and failed:
         _explain_failure(inputs, method)
     dtype = result_dtype(inputs)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), results)
@@ -102,11 +102,6 @@ def _explain_failure(inputs: Inputs, method: Method) -> None:
         wrong = run_traced(Job((_check_states,)), in_working_precision(inputs), method)[0]["wrong"]
         if wrong.any():
             raise ValueError(explain_state(rules, int(np.nonzero(wrong)[-1].min())))
-    if not method._can_fail() and (has_leverage(inputs.model) or rules.struck is None):
-        raise ValueError(
-            "The price is not a number. A payoff or a leverage must be finite, and a leverage not negative. If they "
-            "are, the solve went unstable: use a higher accuracy, or method=MonteCarlo()."
-        )
     diagnosis = run_traced(Job((_diagnose,)), in_working_precision(inputs), method)[0]["diagnosis"]
     raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))
 

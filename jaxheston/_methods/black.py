@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._methods.kernels import one_kernel
+from jaxheston._numerics.kernels import one_kernel
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 

@@ -12,14 +12,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry, discount
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import check_count
-from jaxheston._methods.dense import times
 from jaxheston._methods.method import Feature, Method
 from jaxheston._models.interface import Model, defines
 from jaxheston._models.jumps import Jumps
 from jaxheston._models.series import cosine_and_sine
+from jaxheston._numerics.dense import times
+from jaxheston._numerics.promotion import with_default_promotion
 
 Arrays = tuple[jax.Array, ...]
 
@@ -64,9 +64,6 @@ class Fourier(Method):
                 f"Fourier cannot price {type(model).__name__}, which has no exponent for its own equation: it needs a "
                 "characteristic_exponent. Use method=ADI()."
             )
-
-    def _can_fail(self) -> bool:
-        return False
 
     def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
         return 8 * self.nodes * _NODES_FOR_JUMPS, 1

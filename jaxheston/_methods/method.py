@@ -123,10 +123,6 @@ class Method(abc.ABC):
             if feature not in self._supports:
                 raise ValueError(f"{type(self).__name__} cannot price {feature.value}. Use method=ADI().")
 
-    def _can_fail(self) -> bool:
-        """Whether valid inputs can give NaN, so that a concrete result is worth waiting for and checking."""
-        return True
-
     def _diagnose(self, rules: Rules, model: Model, market: Market) -> jax.Array:
         """After a failure, a number about this solve. `_explain_failure` gets the largest."""
         return jnp.zeros(())

@@ -56,16 +56,12 @@ class Schedule(NamedTuple):
     closing: Any = None
     drift: Numbers = None
     leverage: Any = None
+    frame: Any = None  # with the levels that hold during the step
 
     @property
     def share(self) -> jax.Array:
         """The step's length. Without dates it is a constant, which spares the loop a derivative."""
         return self.end - self.start
-
-
-def per_time(change: jax.Array, dt: jax.Array) -> jax.Array:
-    """change/dt, and zero rather than NaN for the empty steps that pad a schedule."""
-    return change * jnp.where(dt > 0, 1 / jnp.where(dt > 0, dt, 1.0), 0.0)
 
 
 def date_tolerance(maturity: jax.Array) -> jax.Array:

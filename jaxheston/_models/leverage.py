@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.fields import check_fields, declare
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import (
     POSITIVE,
@@ -17,6 +16,7 @@ from jaxheston._descriptions.validation import (
     check_dated,
     check_increasing,
 )
+from jaxheston._numerics.promotion import with_default_promotion
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.promotion import with_default_promotion
+from jaxheston._numerics.promotion import with_default_promotion
 
 
 def cosine_and_sine(angle: jax.Array) -> tuple[jax.Array, jax.Array]:

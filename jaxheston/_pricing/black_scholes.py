@@ -12,7 +12,6 @@ from jaxheston._contracts.kinds import sign
 from jaxheston._contracts.option import Option, is_european
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, accrued, discount, forward
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.direct import Placement, run_direct
@@ -24,6 +23,7 @@ from jaxheston._methods.fd.steppers.flat_volatility import FlatVolatility
 from jaxheston._methods.method import V0
 from jaxheston._models.heston import Heston
 from jaxheston._models.interface import Model
+from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.price import PRICES, price
 
 FLAT = Heston(v0=0.04, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)

@@ -18,7 +18,6 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxheston._descriptions.fields import leaves_of
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Solve, bare_price
@@ -26,6 +25,7 @@ from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import KIND, STRIKE
 from jaxheston._methods.schedule import count_dates
 from jaxheston._models.interface import Parameter, parameters_of
+from jaxheston._numerics.promotion import with_default_promotion
 
 Leaves = Sequence[Any]
 

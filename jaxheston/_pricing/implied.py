@@ -14,7 +14,6 @@ from jax import lax
 from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market, discount, forward
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
 from jaxheston._execution.batch import Batch
@@ -23,6 +22,7 @@ from jaxheston._execution.inputs import check_dates, in_working_precision, prepa
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.run import as_batch
 from jaxheston._methods.method import V0
+from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import (
     FLAT,
     black_of_list,

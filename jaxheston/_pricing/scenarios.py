@@ -11,12 +11,12 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import batch_shape, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, is_traced, require
 from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import Model, parameters_of
+from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.price import DEFAULT_METHOD, price
 
 _MOVE = Range(-1, 4, 0.0, open_low=True, hint="Moves are relative, as decimals: 10% up is 0.1.")

@@ -14,7 +14,6 @@ from jax import lax
 from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
@@ -26,6 +25,7 @@ from jaxheston._methods.fd.representative import representative, strike_scale
 from jaxheston._methods.fd.solver import FiniteDifference, frame_of
 from jaxheston._methods.method import Feature, Method, contract_features
 from jaxheston._models.interface import Model
+from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.differentiation import state_derivatives
 from jaxheston._pricing.price import DEFAULT_METHOD, price_task
 

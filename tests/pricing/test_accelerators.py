@@ -11,13 +11,13 @@ import pytest
 import jaxheston as jh
 from jaxheston._calibration.optimisers import optax_loop
 from jaxheston._calibration.problem.parameters import build_box
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._execution import direct
 from jaxheston._execution.direct import solve_rows
 from jaxheston._execution.plan import MEMORY_BUDGET
 from jaxheston._execution.programs import release_programs
-from jaxheston._methods import dense
-from jaxheston._methods.fd.operator import banded
+from jaxheston._numerics import dense
+from jaxheston._numerics.promotion import with_default_promotion
+from jaxheston.pde import _lines as banded
 from tests.support import EUROPEAN, EXOTICS, FAST, MARKET, MODEL, europeans, exotic, model_case, option, per_hundred
 
 CONTRACT = option(exercise="american", barrier=jh.Barrier(upper=130, monitoring=[0.5, 1.0]))

@@ -11,21 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._calibration.local.dupire import Shape
-from jaxheston._contracts.rules import Rules
-from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.programs import compiled
-from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.forward import point_mass, step_density
 from jaxheston._methods.fd.grid.nodes import Mesh
-from jaxheston._methods.fd.operator import banded
-from jaxheston._methods.fd.operator.stencils import log_stencils, window
-from jaxheston._methods.fd.steppers.adi import ADI
-from jaxheston._methods.schedule import Schedule
+from jaxheston._methods.fd.operator.assembly import operators
+from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._models.heston import Heston
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
+from jaxheston._numerics.interpolation import window
+from jaxheston._numerics.promotion import with_default_promotion
+from jaxheston.pde import Tridiagonal
 
 STEPS_PER_CHUNK = 8
 _LITTLE_MASS, _RINGING = (
@@ -74,32 +72,37 @@ def _advance(
     """The density after the chunk, and the mean of L² over it at the table's spots."""
     model = StochasticLocalVol.mixed(heston, mixing, None)
     mesh = Mesh(nodes.x, nodes.v, model.v0, np.ones(nodes.x.size, bool))
-    frame = Frame(Rules(centre=1.0, maturity=1.0), Market(spot=1.0), mesh)
-    prepare, local = ADI()._stepper(frame, model, None).prepare, chunk.shape.variance(spline, heston, nodes.x)  # type: ignore[arg-type]
+    operator_of, local = operators(model, mesh), chunk.shape.variance(spline, heston, nodes.x)
     dt, damped = (chunk.end - chunk.start) / STEPS_PER_CHUNK, chunk.start == 0
 
     rough = model.rough_local_variance(nodes.x, (chunk.start + chunk.end) / 2)
     bend = log_stencils(nodes.x)[1]
-    blurred = banded.factor(banded.Tridiagonal(local * bend.lower, local * bend.upper), _BLUR * dt)
+    blurred = Tridiagonal(local * bend.lower, local * bend.upper).factor(_BLUR * dt)
 
     def filtered(values: jax.Array) -> jax.Array:
         """Without ripples shorter than a step's own reach, which the feedback would amplify. The rest hardly moves."""
         once = blurred(values)
         return 2 * once - blurred(once)
 
-    @jax.checkpoint
-    def step(density: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+    def advance(density: jax.Array, source: jax.Array, step: pde.Step, _: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Its memory is the L² that it used."""
+
         def refine(guess: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             square = local / rough * jnp.exp(-filtered(_excess_variance((density + guess) / 2, nodes.v, rough)))
             square = jnp.clip(square, *(end**2 for end in _LEVERAGE_RANGE))
-            here = Schedule(0 * dt, dt, damped, drift=0.0, leverage=(jnp.sqrt(square)[:, None], square[:, None]))
-            return step_density(prepare(here), density, here), square
+            operator = operator_of(step.start, 0.0, (jnp.sqrt(square)[:, None], square[:, None]))
+            return step_density(operator, dt, step.damped, density), square
 
         following, squares = lax.scan(refine, density, length=2)
         return following, squares[-1]
 
-    first = jnp.where(damped, point_mass(mesh, model.v0), density)
-    density, squares = lax.scan(step, first, length=STEPS_PER_CHUNK)
+    starts, first = (
+        chunk.start + dt * np.arange(STEPS_PER_CHUNK),
+        jnp.where(damped, point_mass(mesh, model.v0), density),
+    )
+    steps = pde.Step(starts, starts + dt, jnp.full(STEPS_PER_CHUNK, damped))
+    state, squares = pde.march(pde.Stepper(lambda _: advance, local), first, steps, observe=lambda _, now: now.memory)
+    density = state.values
     density = density if chunk.kept is None else _after_dividend(density, nodes.x, chunk.kept)
     return density, jnp.interp(nodes.table - chunk.carry, nodes.x, squares.mean(axis=0))
 

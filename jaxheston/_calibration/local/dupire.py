@@ -14,14 +14,15 @@ from jax import lax
 
 from jaxheston._calibration.optimisers.minimise import DEFAULT_OPTIMIZER
 from jaxheston._calibration.problem.least_squares import sum_of_squares
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.programs import compiled
 from jaxheston._methods import black
-from jaxheston._methods.dense import inverse, times
-from jaxheston._methods.fd.operator import banded
-from jaxheston._methods.fd.operator.stencils import log_stencils, window
+from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._models.heston import Heston
+from jaxheston._numerics.dense import inverse, times
+from jaxheston._numerics.interpolation import window
+from jaxheston._numerics.promotion import with_default_promotion
+from jaxheston.pde import Tridiagonal
 
 KNOTS = 20
 # The penalties, beside errors in half spreads. More makes the surface smoother, and the errors larger.
@@ -78,8 +79,8 @@ class Carried(NamedTuple):
 
 def _evolved(time_value: jax.Array, variance: jax.Array, nodes: jax.Array, years: jax.Array) -> jax.Array:
     step, second = _POLE * years / _STEPS, log_stencils(nodes)[1]
-    operator = banded.Tridiagonal(variance / 2 * second.lower, variance / 2 * second.upper)
-    solve = banded.factor(operator, step)
+    operator = Tridiagonal(variance / 2 * second.lower, variance / 2 * second.upper)
+    solve = operator.factor(step)
     # The payoff is straight but for its kink on the middle node. Leaving it out keeps the wings' digits.
     source = step * (np.arange(nodes.size) == nodes.size // 2) * operator.upper * jnp.expm1(jnp.roll(nodes, -1))
 

@@ -13,11 +13,11 @@ from jaxheston._calibration.local.dupire import KNOTS, Carried, Shape, Slice, fi
 from jaxheston._calibration.problem.parameters import as_vector
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market, carry
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._execution.programs import compiled
 from jaxheston._models.heston import Heston
 from jaxheston._models.leverage import Leverage
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
+from jaxheston._numerics.promotion import with_default_promotion
 
 _DUPIRE_CELLS, _TABLE_CELLS = 800, 240
 _SPOT_CELLS, _VARIANCE_CELLS = 288, 63

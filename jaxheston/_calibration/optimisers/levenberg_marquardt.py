@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxheston._methods.dense import inverse, times
+from jaxheston._numerics.dense import inverse, times
 
 
 class LevenbergMarquardtState(NamedTuple):

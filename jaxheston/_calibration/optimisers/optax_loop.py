@@ -11,11 +11,11 @@ from jax.sharding import Mesh
 
 from jaxheston._calibration.problem.least_squares import Objective, Quadratic
 from jaxheston._calibration.problem.parameters import Box
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.devices import over_devices
 from jaxheston._execution.programs import compiled
-from jaxheston._methods.dense import inverse, times
+from jaxheston._numerics.dense import inverse, times
+from jaxheston._numerics.promotion import with_default_promotion
 
 _NEGLIGIBLE_LOSS = 1e-20
 

@@ -8,10 +8,10 @@ from jax import lax
 
 from jaxheston._calibration.problem.penalties import Penalties
 from jaxheston._calibration.problem.quote_rows import Block, linearise, row_results
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._execution.programs import compiled
-from jaxheston._methods.dense import times
 from jaxheston._models.interface import Model
+from jaxheston._numerics.dense import times
+from jaxheston._numerics.promotion import with_default_promotion
 
 
 class Quadratic(NamedTuple):

@@ -12,7 +12,6 @@ from jaxheston._calibration.problem.penalties import Penalties, toward
 from jaxheston._calibration.problem.quote_rows import build_block
 from jaxheston._calibration.quotes.quotes import Quotes, as_groups
 from jaxheston._calibration.quotes.weights import resolve_weights
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, require_one
 from jaxheston._execution.inputs import in_working_precision, sanitised
@@ -21,6 +20,7 @@ from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.interface import Model, check_one_model, has_leverage
+from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import has_closed_form
 
 FOURIER = Fourier(nodes=64)  # good to about 1e-9 of the strike, far below any spread

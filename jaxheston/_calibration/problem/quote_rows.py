@@ -16,7 +16,6 @@ from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._contracts.option import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.inputs import Inputs, prepared_inputs
@@ -24,10 +23,11 @@ from jaxheston._execution.plan import Plan
 from jaxheston._execution.rows import RowFormat
 from jaxheston._execution.task import Solve
 from jaxheston._methods import black
-from jaxheston._methods.fd.operator.stencils import lagrange_weights
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import STRIKE, V0, Method
 from jaxheston._models.interface import Model, with_values
+from jaxheston._numerics.interpolation import lagrange_weights
+from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import FLAT, at_expiry, black_terms, has_closed_form
 from jaxheston._pricing.price import price_task
 

@@ -22,7 +22,6 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._contracts.option import is_vanilla
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.promotion import with_default_promotion
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_type, is_traced
 from jaxheston._execution.cores import together
@@ -32,6 +31,7 @@ from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import Model, defines, named_values
+from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import as_european
 from jaxheston._pricing.greeks import greeks
 

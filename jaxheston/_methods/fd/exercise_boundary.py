@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._methods.fd.events.frame import Frame, Moment
-from jaxheston._methods.fd.operator.banded import shift
+from jaxheston._numerics.interpolation import shift
 
 
 def at_floor(time_value: jax.Array, floor: jax.Array) -> jax.Array:

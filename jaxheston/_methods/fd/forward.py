@@ -13,23 +13,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._methods.fd.backward import Advance, State, with_leverage
+from jaxheston._methods.fd.backward import with_leverage
 from jaxheston._methods.fd.events.dividends import pay_dividend
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lengths import measure
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
 from jaxheston._methods.fd.grid.nodes import Mesh, variance_nodes
 from jaxheston._methods.fd.grid.presets import ACCURACIES, FORWARD, Level, Sizes
-from jaxheston._methods.fd.operator.stencils import step_weights, window
+from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.readout import Surface
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import KIND, STRIKE, Feature, Method, contract_features, model_features
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Model
+from jaxheston._numerics.interpolation import step_weights, window
 
 _GATHERING = 1.0  # nodes gather within so many widths of the returns' peak
 _GRADING = 1.6  # steps grow as this power, as the density spreads from a point
@@ -41,11 +43,23 @@ def point_mass(mesh: Mesh, v0: jax.Array) -> jax.Array:
     return jnp.zeros((mesh.x.size, 1, mesh.v.size)).at[rows[:, None], 0, lines].set(by_row[:, None] * by_line)
 
 
-def step_density(advance: Advance, density: jax.Array, step: Schedule) -> jax.Array:
-    def backward(values: jax.Array) -> jax.Array:
-        return advance(State(values, None, None), jnp.zeros(()), step).values
+def step_density(operator: pde.Operator, dt: jax.Array, damped: jax.Array, density: jax.Array) -> jax.Array:
+    scheme = pde.ModifiedCraigSneyd()
+    stage_of = scheme.prepare(operator, dt, damped)
+    return jax.linear_transpose(lambda u: scheme.finish(stage_of(u, jnp.zeros(())), damped), density)(density)[0]
 
-    return jax.linear_transpose(backward, density)(density)[0]
+
+class _Dividends(pde.Condition):
+    """The transpose of what a cash dividend does to the values."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+
+    def after(self, step: Schedule, values: jax.Array, note: None) -> tuple[jax.Array, None]:
+        def drop(density: jax.Array) -> jax.Array:
+            return jax.vjp(lambda u: pay_dividend(self._frame, u, step), density)[1](density)[0]
+
+        return lax.cond(step.dividend > 0, drop, lambda same: same, values), None
 
 
 def _centre(rules: Rules, market: Market) -> jax.Array:
@@ -98,20 +112,15 @@ class Forward(ADI):
         v = variance_nodes(centred, model, scales, level)
         frame = Frame(centred, market, Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool)))
 
-        prepare = self._stepper(frame, model, level).prepare
+        operator_of = assemble(model, frame)
 
-        def take(density: jax.Array, step: Schedule) -> tuple[jax.Array, None]:
-            def drop(density: jax.Array) -> jax.Array:
-                return jax.vjp(lambda values: pay_dividend(frame, values, step), density)[1](density)[0]
-
-            density = step_density(prepare(step), density, step)
-            return density if step.dividend is None else lax.cond(
-                step.dividend > 0, drop, lambda same: same, density
-            ), None
+        def advance(density: jax.Array, source: jax.Array, step: Schedule, memory: None) -> tuple[jax.Array, None]:
+            return step_density(operator_of(step), step.share, step.damped, density), None
 
         steps = with_leverage(frame, model, frame.with_rates(_steps(level.time.total, rules, market)))
-        density, _ = lax.scan(take, point_mass(frame.mesh, model.v0), steps)
-        return Surface(frame.mesh, density.sum(axis=(1, 2))), None
+        conditions = [] if market.dividends is None else [_Dividends(frame)]
+        state, _ = pde.march(pde.Stepper(lambda _: advance), point_mass(frame.mesh, model.v0), steps, conditions)
+        return Surface(frame.mesh, state.values.sum(axis=(1, 2))), None
 
     def _read(self, solved: list[Surface], rules: Rules, model: Model, market: Market) -> jax.Array:
         level = forward(market, rules.maturity)

@@ -11,8 +11,8 @@ from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.layers import along_ray, amount_weights, end_slopes
 from jaxheston._methods.fd.exercise_boundary import at_floor
 from jaxheston._methods.fd.grid.nodes import Mesh
-from jaxheston._methods.fd.operator.stencils import bracket, log_window, window
 from jaxheston._methods.today import after_today
+from jaxheston._numerics.interpolation import bracket, log_window, window
 
 
 class Surface(NamedTuple):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.exercise_boundary import at_floor
-from jaxheston._methods.fd.operator.stencils import cell_of
 from jaxheston._models.series import root
+from jaxheston._numerics.dense import inverse, times
+from jaxheston._numerics.interpolation import cell_of
 
 # A larger window averages away more of the grid's noise, and fits the polynomial less well.
 _CELLS, _LINES = 12, 5.5

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import check_count, check_type
-from jaxheston._methods.fd.backward import State, Stepper, march
+from jaxheston._methods.fd.backward import Stepping, Watching, solve_backward
 from jaxheston._methods.fd.declared_states import misdeclared
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.exercise_boundary import exercise_region
@@ -43,7 +44,7 @@ _AMERICAN_MARGIN = 1.5  # an exercise boundary falls anywhere between nodes, so 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FiniteDifference(Method):
-    """A method that differs from the others in its `_stepper`."""
+    """A method that differs from the others in its `_stepping`."""
 
     grid: Grid = Grid()
     damping: int = 1
@@ -68,7 +69,7 @@ class FiniteDifference(Method):
     def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes: ...
 
     @abc.abstractmethod
-    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper: ...
+    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping: ...
 
     def _time_order(self, rules: Rules) -> int:
         return 2
@@ -149,16 +150,16 @@ class FiniteDifference(Method):
         schedule = build_schedule(rules, model, market, level.time, self.damping, multiple)
         equal = level.time.uniform and is_steady(model, frame) and schedule.live is None
 
-        def observe(frame: Frame, state: State, step: Schedule) -> Any:
+        def observe(frame: Frame, state: pde.State, step: Schedule) -> Any:
             return step.end, self._exercise_region(frame, state, step)
 
-        today, state, seen = march(
+        today, state, seen = solve_backward(
             frame,
             model,
             schedule,
-            lambda frame: self._stepper(frame, model, level),
+            lambda frame: self._stepping(frame, model, level),
             equal_after=2 * min(self.damping, level.time.total) if equal else None,
-            observe=observe if track_exercise else None,
+            watching=Watching(observe) if track_exercise else None,
         )
         if rules.is_users and rules.states:
             fits = ~misdeclared(rules, rules.centre).any() & (fits is None or fits)
@@ -166,7 +167,7 @@ class FiniteDifference(Method):
             state = state._replace(values=state.values * jnp.where(fits, 1.0, jnp.nan))
         return self._surface(today, state)._replace(centre=rules.centre), seen
 
-    def _surface(self, frame: Frame, state: State) -> Surface:
+    def _surface(self, frame: Frame, state: pde.State) -> Surface:
         return Surface(frame.mesh, state.values)
 
     def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
@@ -234,7 +235,7 @@ class FiniteDifference(Method):
         margin = _AMERICAN_MARGIN if rules.stops_any_time else 1
         return margin * (_BY_LEVEL * by_level + share * by_extrapolation) + cut_off + rounding
 
-    def _exercise_region(self, frame: Frame, state: State, step: Schedule) -> jax.Array:
+    def _exercise_region(self, frame: Frame, state: pde.State, step: Schedule) -> jax.Array:
         """The lowest and highest spot at which to exercise after this step, for each variance."""
         return exercise_region(frame, state.values[:, 0], step.closing)
 

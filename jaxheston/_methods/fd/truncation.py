@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.operator.stencils import cell_of
+from jaxheston._numerics.interpolation import cell_of
 
 _INWARD = 0.3  # of the way from an edge to the strike. More makes the bound safer, and further from the error
 

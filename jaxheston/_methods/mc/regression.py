@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxheston._methods.dense import times
+from jaxheston._numerics.dense import times
 
 _POWERS = [(i, j) for i in range(6) for j in range(4) if i + j <= 5]  # of the spot and the volatility
 

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxheston._methods import dense
-from jaxheston._methods.fd.operator import banded
+from jaxheston._numerics import dense
+from jaxheston.pde import _lines as banded
 
 
 def system(size):
@@ -30,7 +30,7 @@ def test_cyclic_reduction_matches_a_dense_solve(size):
 
 def test_the_sweep_and_its_adjoint_match_a_dense_solve():
     def swept(lower, upper, rhs):
-        return banded.factor(banded.Tridiagonal(2 * lower, 2 * upper), 0.5)(rhs)
+        return banded.Tridiagonal(2 * lower, 2 * upper).factor(0.5)(rhs)
 
     found, expected = (
         jax.jit(jax.value_and_grad(lambda *inputs, solve=solve: jnp.sum(solve(*inputs) ** 2), (0, 1, 2)))(*system(20))

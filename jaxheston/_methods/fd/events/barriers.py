@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from jaxheston import pde
 from jaxheston._methods.fd.events.frame import Frame, Moment
-from jaxheston._methods.fd.operator.stencils import central_differences
 from jaxheston._methods.schedule import Schedule
+from jaxheston._numerics.interpolation import central_differences
 
 
 def _rebate(frame: Frame, when: Moment) -> jax.Array:
@@ -21,6 +22,14 @@ def prescribed(frame: Frame, when: Moment) -> jax.Array:
     if rules.stops_on_touch:  # beyond the strike it has paid, unless a continuous level came first
         value *= (~mesh.alive if rules.watches_continuously else ~mesh.touched)[:, None, None]
     return jnp.maximum(value, frame.floor(when)) if rules.stops_any_time else value
+
+
+class Prescribed(pde.Condition):
+    """The operator is zero on and beyond a continuous level, so a source carries the value there through the step."""
+
+    def source(self, step: Schedule, values: jax.Array, note: None, added: jax.Array) -> tuple[jax.Array, None]:
+        change = prescribed(step.frame, step.closing) - prescribed(step.frame, step.opening)
+        return jnp.where(step.frame.free[:, :, None], added, change), None
 
 
 def impose(frame: Frame, u: jax.Array, when: Moment) -> jax.Array:

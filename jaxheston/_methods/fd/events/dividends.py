@@ -7,8 +7,8 @@ import numpy as np
 from jaxheston._methods.fd.events.barriers import beyond_barrier, impose
 from jaxheston._methods.fd.events.exercise import exercise_once
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.operator.stencils import cell_of, log_window
 from jaxheston._methods.schedule import Schedule
+from jaxheston._numerics.interpolation import cell_of, log_window
 
 
 def pay_dividend(frame: Frame, u: jax.Array, step: Schedule) -> jax.Array:

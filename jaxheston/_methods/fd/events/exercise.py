@@ -1,15 +1,14 @@
 """Early exercise: on a date, by projection, and by Ikonen and Toivanen's multiplier."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
-from jaxheston._methods.fd.operator.stencils import central_differences, step_weights
-from jaxheston._methods.schedule import Schedule, per_time
+from jaxheston._methods.schedule import Schedule
+from jaxheston._numerics.interpolation import central_differences, per_time, step_weights
 
 # The first update of the multiplier in a step is blunted by the implicit solves, so it is amplified.
 _OVER_RELAXATION = 2.0
@@ -39,26 +38,38 @@ def snap_to_floor(frame: Frame, u: jax.Array, lift: jax.Array | float, when: Mom
     return raised * frame.free[:, :, None] if frame.rules.remembers_touch else raised
 
 
-def split_multiplier(
-    frame: Frame, u: jax.Array, multiplier: jax.Array, when: Moment, dt: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Ikonen and Toivanen's update of the values and of the multiplier λ ≥ 0 that was their source."""
-    shortfall = jnp.maximum(frame.floor(when) - frame.flipped(u) + dt * multiplier, 0.0) * frame.free[:, :, None]
-    return snap_to_floor(frame, u, dt * multiplier, when), jnp.where(dt > 0, per_time(shortfall, dt), multiplier)
+class Projection(pde.Condition):
+    def after(self, step: Schedule, values: jax.Array, note: None) -> tuple[jax.Array, None]:
+        return project(step.frame, values, step.closing), None
+
+
+class Splitting(pde.Floor):
+    """The solver's floor, on the value in each state and only where the equation holds."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+    def level(self, step: Schedule) -> jax.Array:
+        return step.frame.floor(step.closing)
+
+    def source(
+        self, step: Schedule, values: jax.Array, note: jax.Array, added: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return super().source(step, values, step.frame.flipped(note), added)[0], note
+
+    def after(self, step: Schedule, values: jax.Array, note: jax.Array) -> tuple[jax.Array, jax.Array]:
+        frame, free = step.frame, step.frame.free[:, :, None]
+        raised, force = super().after(step, frame.flipped(values), note)
+        return frame.flipped(raised) * (free if frame.rules.remembers_touch else 1), force * free
 
 
 def staged_multiplier(
-    frame: Frame,
-    step: Schedule,
-    multiplier: jax.Array,
-    predicted: jax.Array,
-    corrected: Callable[[jax.Array], jax.Array],
-    solve: Callable[[jax.Array], jax.Array],
+    frame: Frame, step: Schedule, scheme: pde.Scheme, stage: pde.Stage, multiplier: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The values and the multiplier after a step of two stages. `corrected` takes a change in the source.
+    """The values and the multiplier after a step, whose source was the multiplier.
 
     The update λ ← max(λ + (payoff − u)/Δt, 0) follows each stage, which makes it second order in time. Its effect on u
-    goes through `solve`: added node by node, it leaves u rough in the variance, and ADI steps amplify that when
+    goes through the implicit solves: added node by node, it leaves u rough in the variance, and ADI steps amplify that when
     σ²Δt is large.
     """
     dt, free, lowest = step.share, frame.free[:, :, None], frame.floor(step.closing)
@@ -67,7 +78,7 @@ def staged_multiplier(
         raised = multiplier + per_time(gain * free, dt) * (lowest - frame.flipped(u))
         return jnp.where(raised < 0, 0.0, raised)  # a maximum's derivative costs a division
 
-    midway = updated(multiplier, predicted, ~step.damped * _OVER_RELAXATION)
-    u = corrected(dt * frame.flipped(midway - multiplier) * free)
+    midway = updated(multiplier, stage.values + stage.predicted, ~step.damped * _OVER_RELAXATION)
+    u = scheme.finish(stage.with_more_source(dt * frame.flipped(midway - multiplier) * free), step.damped)
     final = updated(midway, u, 1.0)
-    return u + solve(dt * frame.flipped(final - midway) * free), final
+    return u + stage.solve(dt * frame.flipped(final - midway) * free), final

@@ -19,7 +19,8 @@ from jaxheston._contracts.rules import TOUCHED, Rules
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.nodes import Mesh, with_levels
-from jaxheston._methods.schedule import Schedule, per_time
+from jaxheston._methods.schedule import Schedule
+from jaxheston._numerics.interpolation import per_time
 
 _ALWAYS = 1.0  # known before tracing, so that a drift of zero is not differentiated
 _NO_RIGHT = -1e12  # a floor that never binds

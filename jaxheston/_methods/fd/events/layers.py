@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxheston._contracts.rules import States
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.operator.stencils import centred_log_window, centred_window
+from jaxheston._numerics.interpolation import centred_log_window, centred_window
 
 _contract = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 

@@ -18,8 +18,8 @@ from jaxheston._contracts.rules import Date, Event, compared_levels
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.layers import in_next_state
-from jaxheston._methods.fd.operator.stencils import step_at, step_weights, window
 from jaxheston._methods.fd.stability import variation
+from jaxheston._numerics.interpolation import step_at, step_weights, window
 
 IsAbove: TypeAlias = Callable[[Any], jax.Array]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._methods.fd.operator.stencils import central_differences
+from jaxheston._numerics.interpolation import central_differences
 
 
 def arcsinh(x: jax.Array) -> jax.Array:

@@ -17,8 +17,8 @@ from jaxheston._methods.fd.grid.maps import arcsinh, sinh, with_node_at_zero
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._methods.fd.grid.spot_nodes import has_nodes_beyond_levels, spot_nodes
 from jaxheston._methods.fd.grid.states import state_nodes
-from jaxheston._methods.fd.operator.stencils import step_at
 from jaxheston._models.interface import Model
+from jaxheston._numerics.interpolation import step_at
 
 _ROUNDING = 1e-7  # in log-spot
 # The log of the ratio of neighbouring cells in the variance. Five-point stencils turn unstable well above log 2.

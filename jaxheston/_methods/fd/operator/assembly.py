@@ -9,23 +9,26 @@ A leverage L multiplies the first term by L and the second by L². Jumps are in 
 Values have the shape (spot, layer, variance). Layers are separate solutions of the same equation.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
+from jaxheston import pde
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.dense import inverse, times
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.operator import banded
-from jaxheston._methods.fd.operator.banded import Tridiagonal
-from jaxheston._methods.fd.operator.stencils import index_derivative, log_stencils
+from jaxheston._methods.fd.grid.nodes import Mesh
+from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Coefficients, Model, changes_with_time, has_leverage
+from jaxheston._numerics.interpolation import index_derivative, shift
+from jaxheston.pde import Tridiagonal
 
 Solve = Callable[[jax.Array], jax.Array]
 
@@ -40,16 +43,13 @@ def edge_coefficients(model: Model, v: jax.Array) -> Coefficients:
     )
 
 
-def along_variance(matrix: jax.Array, u: jax.Array) -> jax.Array:
-    return times(u.reshape(-1, u.shape[-1]), matrix.T).reshape(u.shape)
-
-
 def _differences(matrix: jax.Array, u: jax.Array) -> jax.Array:
-    """`along_variance` for rows that sum to zero. In single precision their rounding would scale with u."""
-    return along_variance(matrix, u if u.dtype == jnp.float64 else u - u[..., :1])
+    """A matrix along the variance, for rows that sum to zero. In single precision their rounding would scale with u."""
+    return pde.Dense(matrix)(u if u.dtype == jnp.float64 else u - u[..., :1])
 
 
-class Operator(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Operator(pde.Operator):
     """Tridiagonal in the spot. The variance matrices are small, dense and the same on every line."""
 
     spot: Tridiagonal
@@ -59,29 +59,23 @@ class Operator(NamedTuple):
     spot_slope: jax.Array  # S∂/∂S, as weights on the two nodes to either side
     variance_slope: jax.Array  # ∂/∂v
 
-    def mixed_and_spot(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A₀u and A₁u."""
+    dimensions = 2
+
+    def split(self, u: jax.Array) -> list[jax.Array]:
         padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
         rises = [padded[k : k + len(u)] - u for k in (0, 1, 3, 4)]
         slope = functools.reduce(jnp.add, map(jnp.multiply, self.spot_slope, rises))
         mixed = self.correlation * _differences(self.variance_slope, slope)
-        return mixed, self.spot.lower * rises[1] + self.spot.upper * rises[2]
+        return [mixed, self.spot.lower * rises[1] + self.spot.upper * rises[2], _differences(self.variance, u)]
 
-    def split(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """(A₀ + A₁)u and A₂u."""
-        return jnp.add(*self.mixed_and_spot(u)), _differences(self.variance, u)
+    def mixed(self, u: jax.Array) -> jax.Array:
+        return self.split(u)[0]
 
-    def __call__(self, u: jax.Array) -> jax.Array:
-        return jnp.add(*self.split(u))
+    def along(self, axis: int, u: jax.Array) -> jax.Array:
+        return self.split(u)[1 + axis]
 
-    def scaled(self, factor: jax.Array) -> "Operator":
-        spot = Tridiagonal(factor * self.spot.lower, factor * self.spot.upper)
-        return self._replace(spot=spot, variance=factor * self.variance, correlation=factor * self.correlation)
-
-    def factor(self, step: jax.Array) -> tuple[Solve, Solve]:
-        """The solves with I − step·A₁ and with I − step·A₂."""
-        inverted = inverse(np.eye(len(self.variance)) - step * self.variance)
-        return banded.factor(self.spot, step), lambda rhs: along_variance(inverted, rhs)
+    def factor(self, axis: int, step: ArrayLike) -> Solve:
+        return (pde.Dense(self.variance) if axis else self.spot).factor(step)
 
     def spectral_bound(self) -> jax.Array:
         """Gershgorin's bound on the size of the eigenvalues."""
@@ -118,13 +112,16 @@ def _spot_slope(first: Tridiagonal, free: jax.Array, far: bool) -> jax.Array:
     inside = np.pad(np.ones(len(free) - 2 - 2 * far), 1 + far)[:, None, None]
     interior = jnp.asarray(inside * free[:, :, None])
     # An eighth of the third difference, where it does not reach across an edge or a barrier.
-    third = interior * banded.shift(interior, 1) * banded.shift(interior, -1) * (first.upper - first.lower) / 16
+    third = interior * shift(interior, 1) * shift(interior, -1) * (first.upper - first.lower) / 16
     return jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third])
 
 
-def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
-    """The operator of each step, with the option's life as the unit of time. It is zero on prescribed nodes."""
-    mesh, free, maturity = frame.mesh, frame.free, frame.rules.maturity
+def operators(model: Model, mesh: Mesh, maturity: Numbers = 1.0, free: Numbers = None) -> Callable[..., Operator]:
+    """The operator for a time, a drift and the means of a leverage, with `maturity` as the unit of time.
+
+    It is zero on the nodes that are not `free`.
+    """
+    has_prescribed_values, free = free is not None, np.ones((mesh.x.size, 1), bool) if free is None else free
     first, second = jax.tree.map(lambda band: (band[:, None] * free)[:, :, None], log_stencils(mesh.x, mesh.far))
     spot_slope = _spot_slope(first, free, mesh.far)
     cells = lax.stop_gradient(jnp.diff(mesh.x))[:, None, None]
@@ -140,30 +137,37 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
 
     constant = None if changes_with_time(model) else along_lines(model)
 
-    def build(drift: Numbers, step: Any) -> Operator:
-        terms, variance, variance_slope = constant or along_lines(model.at(frame.middle_time(step)))
+    def build(time: Numbers, drift: Numbers, leverage: Any = None) -> Operator:
+        terms, variance, variance_slope = constant or along_lines(model.at(time))
         # Lines of low variance are left quickly, so judge convection against a typical diffusion.
         diffusion, typical = terms.spot_diffusion, mesh.typical_variance / 2
         slope, drift = spot_slope, drift + compensation
-        if step is not None and step.leverage is not None:
-            mean, square = (part[:, :, None] for part in step.leverage)
+        if leverage is not None:
+            mean, square = (part[:, :, None] for part in leverage)
             diffusion, typical, slope = square * diffusion, square * typical, mean * slope
         if jumps is not None:  # many small jumps are a diffusion too, and cancel their own compensation
             typical += lax.stop_gradient(jnp.abs(compensation) * half_cell * -jnp.expm1(-jumps.intensity * maturity))
-        if frame.has_prescribed_values:
+        if has_prescribed_values:
             # But not where the drift leads away from a barrier. The jump there would set the line oscillating.
-            behind, ahead = (banded.shift(free, by)[:, :, None] for by in (1, -1))
+            behind, ahead = (shift(free, by)[:, :, None] for by in (1, -1))
             typical = typical * jnp.where(drift > 0, behind, ahead)
         upwind = jnp.maximum(jnp.abs(drift) * half_cell - jnp.maximum(diffusion, typical), 0.0)
         # Where cells widen along the drift, central differences take away diffusion, which v = 0 does not have.
         total = jnp.maximum(diffusion + upwind, drift * widening)
         spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
-        return Operator(spot, variance, terms.mixed, slope, variance_slope).scaled(maturity)
+        spot = Tridiagonal(maturity * spot.lower, maturity * spot.upper)
+        return Operator(spot, maturity * variance, maturity * terms.mixed, slope, variance_slope)
 
+    return build
+
+
+def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
+    """The operator of each step of a contract's solve."""
+    build = operators(model, frame.mesh, frame.rules.maturity, frame.free if frame.has_prescribed_values else None)
     if is_steady(model, frame):
-        steady = build(frame.steady_drift, None)
+        steady = build(0.0, frame.steady_drift)
         return lambda _: steady
-    return lambda step: build(step.drift, step)
+    return lambda step: build(frame.middle_time(step), step.drift, step.leverage)
 
 
 def is_steady(model: Model, frame: Frame) -> bool:

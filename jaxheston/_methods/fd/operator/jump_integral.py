@@ -12,17 +12,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.dense import times
 from jaxheston._methods.fd.events.barriers import beyond_barrier
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.operator.stencils import log_stencils
+from jaxheston._methods.schedule import Schedule
 from jaxheston._models.jumps import Jumps
+from jaxheston._numerics.dense import times
 
 _BEYOND = 4 * np.linspace(0.05, 1, 24) ** 2.5  # distances past a barrier at which to value exercise after a jump
 
 
-def jump_term(jumps: Jumps, frame: Frame) -> Callable[[jax.Array, Moment], jax.Array]:
+class JumpTerm(pde.Condition):
+    """An explicit source, of second order from one product in each step. Its note is the last term and step.
+
+    Reference: K. in 't Hout and J. Toivanen, ADI schemes for valuing European options under the Bates model, 2018.
+    """
+
+    def __init__(self, jumps: Jumps, frame: Frame) -> None:
+        self._term_of = _term(jumps, frame)
+
+    def start(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.zeros_like(values), jnp.ones(())
+
+    def source(self, step: Schedule, values: jax.Array, note: tuple, added: jax.Array) -> tuple[jax.Array, tuple]:
+        term, (earlier, length) = self._term_of(values, step.opening), note
+        ratio = ~step.restarts * step.share / length
+        return added + step.share * (term + ratio / 2 * (term - earlier)), (term, step.share)
+
+
+def _term(jumps: Jumps, frame: Frame) -> Callable[[jax.Array, Moment], jax.Array]:
     """The term for given values, with the option's life as the unit of time."""
     mesh = frame.mesh
     weights, bends = _expectation(jumps, mesh.x, mesh.x, (mesh.far, mesh.far), mesh.walls)

@@ -1,22 +1,32 @@
 """Alternating direction implicit methods, the default."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxheston import pde
 from jaxheston._contracts.rules import Rules
+from jaxheston._descriptions.functions import is_users
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import Range, check_choice, require_one
-from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.backward import Stepping
 from jaxheston._methods.fd.events.exercise import staged_multiplier
 from jaxheston._methods.fd.events.frame import Frame, can_move_nodes
 from jaxheston._methods.fd.grid.presets import ACCURACIES, STRIKE_TOLERANCES, Grid, Level, Sizes, preset_sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.fd.steppers.schemes import SCHEMES, predict
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Model
+
+_SCHEMES: dict[str, type[pde.Scheme]] = {
+    "douglas": pde.Douglas,
+    "cs": pde.CraigSneyd,
+    "mcs": pde.ModifiedCraigSneyd,
+    "hv": pde.HundsdorferVerwer,
+}
 
 
 @jax.tree_util.register_static
@@ -25,38 +35,44 @@ class ADI(FiniteDifference):
     """Finite differences with ADI time steps. Prices every contract under every model.
 
     Args:
-        scheme: "douglas", "cs" (Craig-Sneyd), "mcs" (Modified Craig-Sneyd) or "hv" (Hundsdorfer-Verwer).
+        scheme: "douglas", "cs" (Craig-Sneyd), "mcs" (Modified Craig-Sneyd), "hv" (Hundsdorfer-Verwer) or any
+            `pde.Scheme`.
         accuracy: "fast", "standard" or "high". Sets the grid, unless `grid` is given.
-        weight: the scheme's θ. By default ½, ½, ⅓ and ½ + √3/6.
+        weight: the scheme's θ. By default it is the least that is stable for the model's number of factors.
         damping: how many steps after maturity and after each date become two implicit half steps.
         extrapolate: whether to combine the grid with a coarser one by Richardson extrapolation.
         early_exercise: "splitting" (Ikonen and Toivanen's multiplier) or "projection".
     """
 
-    scheme: str = "mcs"
+    scheme: str | pde.Scheme = "mcs"
     accuracy: str = "standard"
     weight: float | None = None
     early_exercise: str = "splitting"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("ADI.scheme", self.scheme, tuple(SCHEMES))
+        if not isinstance(self.scheme, pde.Scheme):
+            check_choice("ADI.scheme, unless it is an instance of a pde.Scheme,", self.scheme, tuple(_SCHEMES))
+        elif self.weight is not None:
+            raise ValueError("ADI.weight goes with a scheme's name. Give a pde.Scheme its own weight.")
         check_choice("ADI.accuracy", self.accuracy, ACCURACIES)
         check_choice("ADI.early_exercise", self.early_exercise, ("splitting", "projection"))
         if self.weight is not None:
             vars(self)["weight"] = float(require_one("ADI.weight", self.weight, Range(0, 2, 0.5, open_low=True)))
 
     @property
-    def _weight(self) -> float:
-        return SCHEMES[self.scheme].recommended_weight if self.weight is None else self.weight
-
-    def _can_fail(self) -> bool:
-        return self._weight < SCHEMES[self.scheme].recommended_weight
+    def _scheme(self) -> pde.Scheme:
+        return self.scheme if isinstance(self.scheme, pde.Scheme) else _SCHEMES[self.scheme](self.weight)
 
     def _explain_failure(self, diagnosis: float) -> str:
-        if not self._can_fail():
-            return super()._explain_failure(diagnosis)
-        return f"ADI is unstable with the weight {self._weight:g}. Raise it, or leave it out."
+        if self._scheme.weight is not None:
+            return f"ADI is unstable with the weight {self._scheme.weight:g}. Raise it, or leave it out."
+        if is_users(type(self._scheme)):
+            return f"ADI is unstable with the scheme {type(self._scheme).__name__}. Raise Grid.time, or use another."
+        return (
+            "The price is not a number. A payoff or a leverage must be finite, and a leverage not negative. If they "
+            "are, the solve went unstable: use a higher accuracy, or method=MonteCarlo()."
+        )
 
     def _takes_curves_freely(self, rules: Rules) -> bool:
         return can_move_nodes(rules)
@@ -67,33 +83,27 @@ class ADI(FiniteDifference):
     def _time_order(self, rules: Rules) -> int:
         if rules.stops_any_time and self.early_exercise == "projection":
             return 1
-        return SCHEMES[self.scheme].order(self._weight)
+        return self._scheme.order(self._scheme.weight_in(2))
 
     def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
         sizes = preset_sizes(self.accuracy, rules, model, market, dates)
-        return sizes._replace(time=sizes.time * (SCHEMES[self.scheme].steps if self._time_order(rules) == 2 else 4))
+        return sizes._replace(time=sizes.time * (self._scheme.steps_needed if self._time_order(rules) == 2 else 4))
 
-    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
-        operator_of = assemble(model, frame)
-        correct = SCHEMES[self.scheme].correct
+    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
+        operator_of, scheme, mesh = assemble(model, frame), self._scheme, frame.mesh
+        has_multiplier = frame.rules.stops_any_time and self.early_exercise == "splitting"
 
-        def prepare(first: Schedule) -> Advance:
-            operator, dt, damped = operator_of(first), first.share, first.damped
-            solves = operator.factor(dt * jnp.where(damped, 1.0, self._weight))
+        def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
+            stage_of = scheme.prepare(operator_of(first), first.share, first.damped)
 
-            def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                stage = predict(operator, solves, self._weight, dt, state.values, source, damped)
-
-                def corrected(more_source: jax.Array | float = 0.0) -> jax.Array:
-                    change = correct(stage._replace(explicit=stage.explicit + more_source))
-                    return state.values + jnp.where(damped, stage.predicted, change)
-
-                if state.multiplier is None:
-                    return state._replace(values=corrected())
-                predicted = state.values + stage.predicted
-                values, multiplier = staged_multiplier(frame, step, state.multiplier, predicted, corrected, stage.solve)
-                return state._replace(values=values, multiplier=multiplier)
+            def advance(u: jax.Array, source: jax.Array, step: Schedule, multiplier: Any) -> tuple[jax.Array, Any]:
+                if not has_multiplier:
+                    return scheme.finish(stage_of(u, source), step.damped), None
+                stage = stage_of(u, source + step.share * frame.flipped(multiplier) * frame.free[:, :, None])
+                return staged_multiplier(frame, step, scheme, stage, multiplier)
 
             return advance
 
-        return Stepper(prepare, "multiplier" if self.early_exercise == "splitting" else "projection")
+        if not has_multiplier:
+            return Stepping(pde.Stepper(prepare), "projection")
+        return Stepping(pde.Stepper(prepare, jnp.zeros((mesh.x.size, mesh.layers, mesh.v.size))), "multiplier")

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.backward import Stepping
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lengths import domain, measure
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
-from jaxheston._methods.fd.operator import banded
 from jaxheston._methods.fd.operator.assembly import edge_coefficients
-from jaxheston._methods.fd.operator.banded import Tridiagonal
-from jaxheston._methods.fd.operator.stencils import log_stencils, three_point
+from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Feature
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Model
+from jaxheston.pde import Tridiagonal
 
 
 @jax.tree_util.register_static
@@ -69,7 +69,7 @@ class ComponentwiseSplitting(FiniteDifference):
         v = top * jnp.sinh(bend * np.linspace(0, 1, level.variance + 1)) / jnp.sinh(bend)
         return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), far=False)
 
-    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
         rules, mesh = frame.rules, frame.mesh
         lean = _lean(model)
         rows, lines = np.arange(mesh.x.size)[:, None], np.arange(mesh.v.size)
@@ -78,7 +78,7 @@ class ComponentwiseSplitting(FiniteDifference):
             """Diagonals become columns. They wrap around at edges, where they have no coupling."""
             return jnp.take_along_axis(u, (lines + by * rows) % lines.size, axis=1)
 
-        def prepare(first: Schedule) -> Advance:
+        def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
             spot, diagonal, variance = seven_point(model, mesh, first.drift)
             dt, implicit = first.share * rules.maturity, jnp.where(first.damped, 1.0, 0.5)
             # Back-substitution must start inside the exercise region: at the far spots, at low variance.
@@ -89,21 +89,21 @@ class ComponentwiseSplitting(FiniteDifference):
                 Tridiagonal(variance.lower.T, variance.upper.T), dt, implicit, None if side is None else -1.0
             )
 
-            def advance(state: State, source: jax.Array, step: Schedule) -> State:
+            def advance(values: jax.Array, source: jax.Array, step: Schedule, memory: Any) -> tuple[jax.Array, Any]:
                 middle, end = (
                     jnp.broadcast_to(frame.floor(when)[:, 0], spot.lower.shape)
                     for when in (frame.moment(step.start + step.share / 2), step.closing)
                 )
-                u = along_spot(state.values[:, 0], middle)
+                u = along_spot(values[:, 0], middle)
                 u = skew(along_diagonal(skew(u, lean), middle), -lean)
                 u = along_variance(u.T, middle.T).T
                 u = skew(along_diagonal(skew(u, lean), middle), -lean)
                 u = along_spot(u, end)
-                return state._replace(values=jnp.where(frame.has_two_boundaries, jnp.nan, u[:, None]))
+                return jnp.where(frame.has_two_boundaries, jnp.nan, u[:, None]), None
 
             return advance
 
-        return Stepper(prepare, "own")
+        return Stepping(pde.Stepper(prepare), "own")
 
 
 def _lean(model: Model) -> jax.Array:
@@ -134,7 +134,7 @@ def seven_point(model: Model, mesh: Mesh, drift: jax.Array) -> tuple[Tridiagonal
     crossing = jax.tree.map(
         lambda same, other: jnp.where(_lean(model) > 0, same, other), diagonal, Tridiagonal(*diagonal[::-1])
     )
-    slope, bend = three_point(mesh.v)
+    slope, bend = Tridiagonal.derivatives(mesh.v)
     variance = jax.tree.map(
         lambda a, b, d: terms.variance_drift * a + terms.variance_diffusion * b - d, slope, bend, crossing
     )
@@ -146,7 +146,7 @@ def _sweep(
 ) -> Callable[[jax.Array, jax.Array], jax.Array]:
     """One θ-step along the first axis. With a `side` on which exercise lies, it keeps above a floor."""
     if side is None:
-        solve = banded.factor(matrix, implicit * dt)
+        solve = matrix.factor(implicit * dt)
         return lambda u, _: u + solve(dt * matrix(u))
     scaled = Tridiagonal(implicit * dt * matrix.lower, implicit * dt * matrix.upper)
 

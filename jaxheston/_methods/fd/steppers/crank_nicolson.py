@@ -1,6 +1,7 @@
 """The trapezoidal rule without splitting."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._methods.dense import times
-from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.backward import Stepping
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import Operator, Solve, assemble
@@ -19,6 +20,7 @@ from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import OPTION_FEATURES, Feature
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Model
+from jaxheston._numerics.dense import times
 
 _MAX_BLOCK_ENTRIES = 5e7  # the factors then take several GB
 
@@ -48,19 +50,19 @@ class CrankNicolson(FiniteDifference):
                 f"got {spot} x {variance}². Use method=ADI()."
             )
 
-    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
         operator_of = assemble(model, frame)
 
-        def prepare(first: Schedule) -> Advance:
+        def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
             operator, dt = operator_of(first), first.share
             solve = _factor(operator, jnp.where(first.damped, 1.0, 0.5) * dt)
 
-            def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                return state._replace(values=state.values + solve(dt * operator(state.values) + source))
+            def advance(values: jax.Array, source: jax.Array, step: Schedule, memory: Any) -> tuple[jax.Array, Any]:
+                return values + solve(dt * operator(values) + source), None
 
             return advance
 
-        return Stepper(prepare, "splitting")
+        return Stepping(pde.Stepper(prepare), "splitting")
 
 
 def _blocks(operator: Operator) -> jax.Array:

@@ -3,15 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.backward import Stepping
 from jaxheston._methods.fd.events.exercise import project
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
@@ -72,17 +73,17 @@ class Explicit(FiniteDifference):
     def _refined(self, rules: Rules, model: Model, market: Market) -> None:
         return None  # each refinement would cost over ten times the last
 
-    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
         operator_of = assemble(model, frame)
 
-        def prepare(first: Schedule) -> Advance:
+        def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
             operator, dt = operator_of(first), first.share
             needed = jnp.maximum(jnp.ceil(lax.stop_gradient(dt) * operator.spectral_bound() / _EULER_LIMIT), 1)
             # The coarser levels of an extrapolation subdivide freely: the user did not choose them.
             exact = self.grid.time is not None and level.time.total >= self.grid.time
             count = 1 if exact else needed
 
-            def advance(state: State, source: jax.Array, step: Schedule) -> State:
+            def advance(values: jax.Array, source: jax.Array, step: Schedule, memory: Any) -> tuple[jax.Array, Any]:
                 def euler(index: jax.Array, u: jax.Array) -> jax.Array:
                     u = u + (dt * operator(u) + source) / count
                     if not frame.rules.stops_any_time:
@@ -90,12 +91,12 @@ class Explicit(FiniteDifference):
                     return project(frame, u, frame.moment(step.start + dt * (index + 1) / count))
 
                 if exact:
-                    return state._replace(values=jnp.where(needed > 1, jnp.nan, euler(jnp.zeros(()), state.values)))
-                return state._replace(values=_repeat(needed, euler, state.values))
+                    return jnp.where(needed > 1, jnp.nan, euler(jnp.zeros(()), values)), None
+                return _repeat(needed, euler, values), None
 
             return advance
 
-        return Stepper(prepare, "own")
+        return Stepping(pde.Stepper(prepare), "own")
 
     def _stability_ratio(self, rules: Rules, model: Model, market: Market) -> jax.Array:
         """The longest step over the longest stable one."""
@@ -139,20 +140,20 @@ class RungeKuttaChebyshev(FiniteDifference):
     def _explain_failure(self, diagnosis: float) -> str:
         return "RungeKuttaChebyshev is unstable here. Raise Grid.time, or use method=ADI()."
 
-    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
         operator_of = assemble(model, frame)
 
-        def prepare(first: Schedule) -> Advance:
+        def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
             operator, dt = operator_of(first), first.share
             stages = jnp.maximum(jnp.ceil(jnp.sqrt(1 + 3 * lax.stop_gradient(dt) * operator.spectral_bound())), 2)
 
-            def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                change = _chebyshev_step(lambda d: dt * operator(d), dt * operator(state.values) + source, stages)
-                return state._replace(values=state.values + change)
+            def advance(values: jax.Array, source: jax.Array, step: Schedule, memory: Any) -> tuple[jax.Array, Any]:
+                change = _chebyshev_step(lambda d: dt * operator(d), dt * operator(values) + source, stages)
+                return values + change, None
 
             return advance
 
-        return Stepper(prepare, "splitting")
+        return Stepping(pde.Stepper(prepare), "splitting")
 
 
 def _chebyshev_step(apply: Callable[[jax.Array], jax.Array], slope: jax.Array, stages: jax.Array) -> jax.Array:

@@ -2,29 +2,30 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import POSITIVE, check_count, require_one
-from jaxheston._methods.fd.backward import Advance, State, Stepper
+from jaxheston._methods.fd.backward import Stepping
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
-from jaxheston._methods.fd.operator.assembly import along_variance, edge_coefficients
-from jaxheston._methods.fd.operator.stencils import central_differences, three_point
+from jaxheston._methods.fd.operator.assembly import edge_coefficients
 from jaxheston._methods.fd.readout import Surface, interpolate
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers import riccati
 from jaxheston._methods.method import Feature, StateDerivatives
-from jaxheston._methods.schedule import Schedule, per_time
+from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import Model
+from jaxheston._numerics.interpolation import central_differences, per_time
 
 
 class _Memory(NamedTuple):
@@ -74,7 +75,7 @@ class MethodOfLines(FiniteDifference):
             "Raise max_iterations or Grid.time, or use method=ADI()."
         )
 
-    def _stepper(self, frame: Frame, model: Model, level: Level) -> Stepper:
+    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
         rules, mesh = frame.rules, frame.mesh
         terms = edge_coefficients(model, mesh.v)
         coupling, mixed = _variance_coupling(model, mesh)
@@ -92,25 +93,25 @@ class MethodOfLines(FiniteDifference):
             """A node beyond a wall collapses onto it, so that the sweep ends there."""
             return turned(jnp.asarray(array)[jnp.clip(np.arange(mesh.x.size), *mesh.span)])
 
-        def prepare(first: Schedule) -> Advance:
+        def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
             dt, drift, damped = first.share * rules.maturity, first.drift, first.damped
 
-            def advance(state: State, source: jax.Array, step: Schedule) -> State:
-                u, memory = state.values[:, 0], state.memory
+            def advance(values: jax.Array, source: jax.Array, step: Schedule, memory: Any) -> tuple[jax.Array, Any]:
+                u = values[:, 0]
                 ratio = jnp.where(damped, 0.0, per_time(dt, memory.dt))
                 rate = (1 + 2 * ratio) / (1 + ratio) / jnp.where(dt > 0, dt, rules.maturity)
                 history = rate * u + per_time(ratio**2 / (1 + ratio) * memory.change, dt)
                 lines = riccati.transform(
                     side * on_line(mesh.x), (rate - own) / diffusion, side * (1 - drift / diffusion)
                 )
-                edges = on_line(impose(frame, state.values, step.closing)[:, 0])
+                edges = on_line(impose(frame, values, step.closing)[:, 0])
                 floor = on_line(frame.floor(step.closing)[:, 0])
                 steepness = (floor > 0) * on_line(frame.spots(step.closing))[:, None] * step.closing.growth
                 obstacle = (floor, steepness, side * steepness) if rules.stops_any_time else None
                 open_end = on_line(frame.free)[-1, 0]
 
                 def sweep(guess: jax.Array) -> riccati.Sweep:
-                    p = -on_line(history + along_variance(coupling, guess[0]) + along_variance(mixed, guess[1]))
+                    p = -on_line(history + pde.Dense(coupling)(guess[0]) + pde.Dense(mixed)(guess[1]))
                     p = p / diffusion
                     linear = (lines.a, lines.b - side, -p[-1])
                     last = jax.tree.map(lambda a, b: jnp.where(open_end, a, b), linear, (1.0, 0.0, edges[-1]))
@@ -120,13 +121,13 @@ class MethodOfLines(FiniteDifference):
                 guess = jnp.stack([u + ratio * memory.change, memory.slope])
                 value, slope, bend, boundary = sweep(self._fixed_point(lambda z: jnp.stack(sweep(z)[:2]), guess))
                 value = jnp.where(frame.has_two_boundaries, jnp.nan, value)
-                stepped = state._replace(values=value[:, None], memory=_Memory(value - u, dt, slope, bend, boundary))
-                return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), stepped, state)
+                stepped = value[:, None], _Memory(value - u, dt, slope, bend, boundary)
+                return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), stepped, (values, memory))
 
             return advance
 
         zero = jnp.zeros((mesh.x.size, mesh.v.size))
-        return Stepper(prepare, "own", _Memory(zero, jnp.zeros(()), zero, zero, zero[0]))
+        return Stepping(pde.Stepper(prepare, _Memory(zero, jnp.zeros(()), zero, zero, zero[0])), "own")
 
     def _fixed_point(self, update: Callable[[jax.Array], jax.Array], guess: jax.Array) -> jax.Array:
         """Iterate on (values, slopes), with NaN for failure. Derivatives solve the linearised iteration."""
@@ -153,7 +154,7 @@ class MethodOfLines(FiniteDifference):
             tangent_solve=lambda matvec, rhs: lax.custom_linear_solve(matvec, rhs, linear, linear),
         )
 
-    def _surface(self, frame: Frame, state: State) -> Surface:
+    def _surface(self, frame: Frame, state: pde.State) -> Surface:
         return Surface(frame.mesh, state.values, derivatives=(state.memory.slope[:, None], state.memory.bend[:, None]))
 
     def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
@@ -168,7 +169,7 @@ class MethodOfLines(FiniteDifference):
     ) -> StateDerivatives:
         return plain
 
-    def _exercise_region(self, frame: Frame, state: State, step: Schedule) -> jax.Array:
+    def _exercise_region(self, frame: Frame, state: pde.State, step: Schedule) -> jax.Array:
         rules, boundary = frame.rules, state.memory.boundary
         spot = rules.centre * jnp.exp(boundary - frame.offset(step.closing))
         # The sweep finds no boundary where exercise happens only at a barrier.
@@ -182,7 +183,7 @@ def _variance_coupling(model: Model, mesh: Mesh) -> tuple[jax.Array, jax.Array]:
     v, terms = mesh.v, edge_coefficients(model, mesh.v)
     slope, bend = (
         jnp.diag(bands.lower[1:], -1) + jnp.diag(bands.upper[:-1], 1) - jnp.diag(bands.lower + bands.upper)
-        for bands in three_point(v)
+        for bands in pde.Tridiagonal.derivatives(v)
     )
     # Upwinding keeps the iteration convergent where convection dominates.
     upwind = lax.stop_gradient(jnp.abs(terms.variance_drift) * central_differences(v) / 2)

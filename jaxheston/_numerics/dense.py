@@ -6,7 +6,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
-from jaxheston._methods.kernels import by_platform, entry, one_kernel
+from jaxheston._numerics.kernels import by_platform, entry, one_kernel
 
 WORTH_KEEPING = "inverse"  # for reverse mode, since it is small and slow to find again
 

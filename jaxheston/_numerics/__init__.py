@@ -1,0 +1,1 @@
+"""Plain helpers on arrays, which know neither equations nor finance."""

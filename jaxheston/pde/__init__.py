@@ -1,0 +1,41 @@
+"""A differentiable solver of linear parabolic equations, in any number of dimensions:
+
+    ∂u/∂t = Σ diffusionᵢ ∂²u/∂xᵢ² + Σ mixedᵢⱼ ∂²u/∂xᵢ∂xⱼ + Σ driftᵢ ∂u/∂xᵢ − rate·u + source.
+
+`solve` does all of it. Under it lie `discretise`, which makes an `Operator`, and the time loop `march`.
+"""
+
+from jaxheston.pde._axes import Axis, Slope, Value, sinh_nodes
+from jaxheston.pde._conditions import Condition, Floor
+from jaxheston.pde._discretise import Terms, discretise
+from jaxheston.pde._lines import Dense, Tridiagonal
+from jaxheston.pde._loop import State, Step, Stepper, march
+from jaxheston.pde._operator import Operator
+from jaxheston.pde._schemes import CraigSneyd, Douglas, HundsdorferVerwer, ModifiedCraigSneyd, Scheme, Stage
+from jaxheston.pde._solve import Solution, solve
+
+__all__ = [
+    "Axis",
+    "Condition",
+    "CraigSneyd",
+    "Dense",
+    "Douglas",
+    "Floor",
+    "HundsdorferVerwer",
+    "ModifiedCraigSneyd",
+    "Operator",
+    "Scheme",
+    "Slope",
+    "Solution",
+    "Stage",
+    "State",
+    "Step",
+    "Stepper",
+    "Terms",
+    "Tridiagonal",
+    "Value",
+    "discretise",
+    "march",
+    "sinh_nodes",
+    "solve",
+]

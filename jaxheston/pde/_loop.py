@@ -1,0 +1,151 @@
+"""The time loop."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxheston._numerics.dense import WORTH_KEEPING
+from jaxheston._numerics.promotion import with_default_promotion
+from jaxheston.pde._conditions import Condition
+
+_BLOCKS_ABOVE = 15_000_000  # nodes times steps; reverse mode keeps one or two numbers for each
+
+
+class Step(NamedTuple):
+    """One step, or all of them along a first axis. Any pytree with these attributes will do, and may hold more.
+
+    Attributes:
+        start: the time at which it starts.
+        end: the time at which it ends.
+        damped: whether it is an implicit Euler step.
+        live: false for a step that is skipped, or None if none is.
+    """
+
+    start: jax.Array
+    end: jax.Array
+    damped: jax.Array
+    live: jax.Array | None = None
+
+
+class State(NamedTuple):
+    """The `values`, with the stepper's `memory` and each condition's note."""
+
+    values: jax.Array
+    memory: Any = None
+    notes: tuple[Any, ...] = ()
+
+
+# (values, what the source adds over the step, step, memory) -> (values, memory)
+Advance: TypeAlias = Callable[[jax.Array, jax.Array, Any, Any], tuple[jax.Array, Any]]
+Take: TypeAlias = Callable[[Any, Any], tuple[Any, Any]]
+
+
+class Stepper(NamedTuple):
+    """How `march` takes a step.
+
+    Attributes:
+        prepare: `prepare(step)` does the work that equal steps can share. It returns the function
+            `advance(values, source, step, memory)`, which gives the next values and the next memory.
+        memory: the first value of whatever it carries between steps.
+    """
+
+    prepare: Callable[[Any], Advance]
+    memory: Any = None
+
+
+@with_default_promotion
+def march(
+    stepper: Stepper,
+    values: jax.Array,
+    steps: Any,
+    conditions: Sequence[Condition] = (),
+    *,
+    complete: Callable[[Any], Any] = lambda step: step,
+    equal_after: int | None = None,
+    observe: Callable[[Any, State], Any] | None = None,
+    keep: jax.Array | None = None,
+) -> tuple[State, Any]:
+    """Take all `steps`. Return the last state, and what was observed, along a first axis.
+
+    Args:
+        stepper: it takes each step.
+        values: at the start of the first.
+        steps: a `Step` with an entry for each.
+        conditions: what acts between them.
+        complete: it adds to one step whatever is not worth holding for all.
+        equal_after: the steps before this index are alike, and so are the rest. Each group is then prepared once.
+        observe: `observe(step, state)` is what to record after a step.
+        keep: the indices of the steps to record. By default all are.
+    """
+
+    def take_live(state: State, step: Any, advance: Advance | None) -> State:
+        values, notes, source = state.values, list(state.notes), jnp.zeros((), state.values.dtype)
+        for at, condition in enumerate(conditions):
+            values, notes[at] = condition.before(step, values, notes[at])
+        for at, condition in enumerate(conditions):
+            source, notes[at] = condition.source(step, values, notes[at], source)
+        values, memory = (advance or stepper.prepare(step))(values, source, step, state.memory)
+        for at, condition in enumerate(conditions):
+            values, notes[at] = condition.after(step, values, notes[at])
+        return State(values, memory, tuple(notes))
+
+    def take(carried: tuple[State, Any], entry: tuple[Any, Any], advance: Advance | None) -> tuple[Any, Any]:
+        (state, records), step = carried, complete(entry[0])
+        if step.live is None:
+            state = take_live(state, step, advance)
+        else:
+            state = lax.cond(step.live, lambda state: take_live(state, step, advance), lambda same: same, state)
+        seen = None if observe is None else observe(step, state)
+        if keep is None:
+            return (state, None), seen
+        return (state, jax.tree.map(lambda table, new: table.at[entry[1]].set(new), records, seen)), None
+
+    state = State(values, stepper.memory, tuple(condition.start(values) for condition in conditions))
+    count, records, slots = steps.start.size, None, None
+    if keep is not None and observe is not None:  # a step that is not kept is written to one more slot
+        shapes = jax.eval_shape(lambda: observe(complete(_part(steps, 0)), state))
+        records = jax.tree.map(lambda leaf: jnp.zeros((keep.size + 1, *leaf.shape), leaf.dtype), shapes)
+        slots = jnp.full(count, keep.size).at[keep].min(jnp.arange(keep.size))
+
+    carried, seen = (state, records), []
+    groups = [slice(None)] if equal_after in (None, 0, count) else [slice(equal_after), slice(equal_after, None)]
+    for group in groups:
+        entries = _part((steps, slots), group)
+        advance = None if equal_after is None else stepper.prepare(complete(_part(entries[0], 0)))
+        carried, own = _scan(lambda *both, advance=advance: take(*both, advance), carried, entries)  # type: ignore[misc]
+        seen.append(own)
+    if slots is not None:
+        return carried[0], jax.tree.map(lambda table: table[slots[keep]], carried[1])
+    return carried[0], jax.tree.map(lambda *parts: jnp.concatenate(parts), *seen)
+
+
+def _part(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda column: column[index], tree)
+
+
+def _scan(body: Take, carried: tuple[State, Any], entries: tuple[Any, Any]) -> tuple[Any, Any]:
+    """`lax.scan`, where reverse mode keeps each step's state and inverse, or for a long one √steps states.
+
+    Repeating a step costs less than moving its intermediate values through memory.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
+    count, body = entries[0].start.size, jax.checkpoint(body, prevent_cse=False, policy=policy)
+    if count * carried[0].values.size <= _BLOCKS_ABOVE:
+        return lax.scan(body, carried, entries)
+    size = math.isqrt(count)
+    blocks = -(-count // size)
+    index = jnp.arange(blocks * size).reshape(blocks, size)
+
+    def step_or_skip(carried: Any, at: jax.Array) -> tuple[Any, Any]:
+        step, slot = _part(entries, jnp.minimum(at, count - 1))
+        (state, records), seen = body(carried, (step, None if slot is None else jnp.where(at < count, slot, -1)))
+        if blocks * size > count:
+            state = jax.tree.map(lambda new, old: jnp.where(at < count, new, old), state, carried[0])
+        return (state, records), seen
+
+    carried, seen = lax.scan(jax.checkpoint(lambda now, block: lax.scan(step_or_skip, now, block)), carried, index)
+    return carried, jax.tree.map(lambda stacked: stacked.reshape(-1, *stacked.shape[2:])[:count], seen)
