@@ -16,16 +16,16 @@ from jaxheston._calibration.settings import Settings
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.devices import on_host
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model, has_leverage
+from jaxheston._models.interface import FactorModel, has_leverage
 
 
 def calibrate(
     quotes: Quotes | Sequence[Quotes],
     *,
-    model: str | type[Model] = "heston",
+    model: str | type[FactorModel] = "heston",
     breaks: Numbers | str | None = None,
     mixing: float | None = None,
-    initial: Model | None = None,
+    initial: FactorModel | None = None,
     method: Method | None = None,
     optimizer: optax.GradientTransformation | None = None,
     loss: str = "vol",
@@ -33,7 +33,7 @@ def calibrate(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     fixed: Mapping[str, float] | Collection[str] | None = None,
     feller_penalty: float = 0.0,
-    prior: Model | None = None,
+    prior: FactorModel | None = None,
     prior_weight: float = DEFAULT_PRIOR_WEIGHT,
     starts: int = 1,
     max_steps: int | None = None,
@@ -42,7 +42,8 @@ def calibrate(
     """Fit a model to `quotes`, or to several `Quotes` at once, such as vanillas and barriers.
 
     Args:
-        model: "heston", "bates", "slv" or a `Model` class of your own.
+        model: "heston", "bates", "slv", "local", "black-scholes", "double-heston", "heston-hull-white" or a class of
+            your own.
         breaks: times in years, or "expiries", at which θ, σ and ρ may change.
         mixing: for "slv", the share of the Heston fit's σ to keep. By default the highest up to 1 that fits.
         initial: where to start, by default from the smiles. It implies its own type and pieces.

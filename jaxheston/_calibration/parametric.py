@@ -9,7 +9,7 @@ from jaxheston._calibration.optimisers.minimise import Outcome, Problem, Stages,
 from jaxheston._calibration.optimisers.pde_correction import Corrected
 from jaxheston._calibration.problem import first_guess, penalties
 from jaxheston._calibration.problem.least_squares import Objective
-from jaxheston._calibration.problem.loss import FOURIER, default_method
+from jaxheston._calibration.problem.loss import default_method, is_exact, stand_in
 from jaxheston._calibration.problem.parameters import Box, base_name, linear
 from jaxheston._calibration.problem.penalties import Penalties, Regulariser
 from jaxheston._calibration.problem.quote_rows import Block, build_block
@@ -27,7 +27,7 @@ from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model, defines, named_values, with_values
+from jaxheston._models.interface import FactorModel, defines, named_values, with_values
 from jaxheston._pricing.black_scholes import as_european, at_expiry
 
 _ONE_EXPIRY = 1.3  # maturities within this ratio say nothing of a term structure
@@ -56,7 +56,7 @@ class _Data(NamedTuple):
 
 class _Space(NamedTuple):
     settings: Settings
-    template: Model
+    template: FactorModel
     box: Box
 
     def own_regularisers(self, restraint: Restraint) -> tuple[Regulariser, Regulariser]:
@@ -84,7 +84,9 @@ def parametric_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit
     if has_fourier:
         first = with_model_carry(groups[0], lambda own: _quick_model(space, (own, *groups[1:]), points))
         groups = (first, *groups[1:])
-    methods = [settings.method or (default_method(group) if has_fourier else ADI()) for group in groups]
+    methods = [
+        settings.method or (default_method(group) if is_exact(template, space.box) else ADI()) for group in groups
+    ]
     for group, method in zip(groups, methods, strict=True):
         method._check(*prepared_inputs(group.option, template, group.market).outlined)
     data = _Data(groups, resolve_weights(groups, settings.weights, settings.loss), methods)
@@ -113,7 +115,7 @@ def _through_european(
 ) -> Stages[tuple[Outcome | None, Restraint | None, list[np.ndarray]]]:
     """Fit the European stand-ins, and correct that with a few PDE prices if possible. Also the points to go on from."""
     settings = space.settings
-    if not (blocks := _european_blocks(settings, data.groups, data.weights)):
+    if not (blocks := _european_blocks(space, data.groups, data.weights)):
         return None, None, points
     european, restraint = yield from _restrained(space, data.groups, blocks, points, ())
     pairs = zip(data.groups, data.methods, strict=True)
@@ -185,7 +187,7 @@ def _power_of_two(value: Numbers) -> float:
     return float(2 ** np.round(np.log2(float(value) + 1e-30)))
 
 
-def _european_blocks(settings: Settings, groups: Sequence[Quotes], weights: Sequence[np.ndarray]) -> tuple[Block, ...]:
+def _european_blocks(space: _Space, groups: Sequence[Quotes], weights: Sequence[np.ndarray]) -> tuple[Block, ...]:
     """European quotes with the same volatilities and forwards, whose fit is near the answer and far cheaper."""
     blocks = []
     for quotes, shares in zip(groups, weights, strict=True):
@@ -194,11 +196,11 @@ def _european_blocks(settings: Settings, groups: Sequence[Quotes], weights: Sequ
             terms = as_european(quotes.option), at_expiry(quotes.option, quotes.market)
             option, market = Batch.of(terms)[0].take(index).tree
             proxy = Quotes(option=option, market=market, implied_vol=vols[index])
-            blocks.append(build_block(proxy, shares[index], settings.loss, FOURIER)[0])
+            blocks.append(build_block(proxy, shares[index], space.settings.loss, stand_in(space.template))[0])
     return tuple(blocks)
 
 
-def _quick_model(space: _Space, groups: Sequence[Quotes], points: list[np.ndarray]) -> Model:
+def _quick_model(space: _Space, groups: Sequence[Quotes], points: list[np.ndarray]) -> FactorModel:
     weights = resolve_weights(groups, space.settings.weights, space.settings.loss)
-    outcome, _ = run_alone(_restrained(space, groups, _european_blocks(space.settings, groups, weights), points, ()))
+    outcome, _ = run_alone(_restrained(space, groups, _european_blocks(space, groups, weights), points, ()))
     return with_values(space.template, outcome.parameters)

@@ -11,10 +11,12 @@ from jaxheston._cli import display, options, reading
 from jaxheston._cli.flags import assignments, flag, given, numbers
 from jaxheston._cli.runtime import configure_jax
 
+_MODELS = "heston (the default), bates, slv, local, black-scholes, double-heston or heston-hull-white."
+
 
 @dataclasses.dataclass
 class FitFlags:
-    model: Annotated[str | None, flag("Model", "heston (the default), bates or slv.", metavar="NAME")] = None
+    model: Annotated[str | None, flag("Model", _MODELS, metavar="NAME")] = None
     breaks: Annotated[
         str | None,
         flag("Model", "Let θ, σ and ρ change at these years, such as 0.25,1; or at expiries.", metavar="TIMES"),

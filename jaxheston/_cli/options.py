@@ -79,7 +79,10 @@ class ModelFlags:
     jump_mean: Annotated[str | None, _number("Model", "The mean jump in the log of the spot.")] = None
     jump_std: Annotated[str | None, _number("Model", "Its standard deviation.")] = None
     others: Annotated[
-        list[str] | None, flag("Model", "Any parameter by name. Repeatable.", "--set", metavar="NAME=NUMBER")
+        list[str] | None,
+        flag(
+            "Model", "Any parameter by name, which also chooses the model. Repeatable.", "--set", metavar="NAME=NUMBER"
+        ),
     ] = None
     modules: Annotated[
         list[Path] | None,
@@ -97,10 +100,9 @@ class ModelFlags:
         )
         return {name: _number_or_pieces(spelled(name), spelling) for name, spelling in named.items()}
 
-    def resolve(self, fields: dict[str, Any]) -> tuple["jh.Model | None", "jh.Market | None", "jh.Fit | None"]:
+    def resolve(self, fields: dict[str, Any]) -> tuple["jh.FactorModel | None", "jh.Market | None", "jh.Fit | None"]:
         """From a saved fit, with any flags on top, or from the flags alone."""
-        from jaxheston._models.catalogue import BY_SHORT_NAME, with_parameters
-        from jaxheston._models.interface import parameters_of
+        from jaxheston._models.catalogue import BY_SHORT_NAME, lacking, named_by, with_parameters
 
         for path in self.modules or ():
             _run_module(path)
@@ -114,9 +116,10 @@ class ModelFlags:
         market = jh.Market(**fields) if "spot" in fields else None
         market = market if fit is None else dataclasses.replace(fit.market, **fields)
         values = (vars(fit.model) if fit else {}) | (parameters := self.parameters())
-        kind = with_parameters(type(fit.model) if fit else jh.Heston, parameters)
-        if values and (lacking := [spelled(name) for name in parameters_of(kind) if name not in values]):
-            raise ValueError(f"The model lacks {', '.join(lacking)}.")
+        kind = with_parameters(type(fit.model), parameters) if fit else named_by(parameters)
+        if values and (missing := lacking(kind, values)):
+            flags = (spelled(name) if name in vars(self) else f"--set {name}=" for name in missing)
+            raise ValueError(f"The model lacks {', '.join(flags)}.")
         return kind(**values) if values else None, market, fit
 
 

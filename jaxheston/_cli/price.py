@@ -75,7 +75,12 @@ def price(
 
 
 def _results(
-    option: "jh.Contract", model: "jh.Model", market: "jh.Market", method: Any, tolerance: float | None, greeks: bool
+    option: "jh.Contract",
+    model: "jh.FactorModel",
+    market: "jh.Market",
+    method: Any,
+    tolerance: float | None,
+    greeks: bool,
 ) -> tuple["jh.Solution", "jh.Greeks | None"]:
     from jaxheston._execution.cores import together
 

@@ -20,7 +20,7 @@ from jaxheston._descriptions.fields import (
     leaves_of,
     map_fields,
 )
-from jaxheston._descriptions.functions import fingerprint, is_users, trace
+from jaxheston._descriptions.functions import fingerprint, is_users, trace, with_functions_gathered
 from jaxheston._descriptions.market import Dividends
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, is_static, pytree, unchecked
@@ -120,7 +120,13 @@ class Contract(abc.ABC):
                 check_not_a_count(f"{owner}.{name}", fields[name])
         check_fields(self)
         for name, value in fields.items():
-            if not (name in declared or value is None or is_static(value) or dataclasses.is_dataclass(value)):
+            if not (
+                name in declared
+                or value is None
+                or is_static(value)
+                or callable(value)
+                or dataclasses.is_dataclass(value)
+            ):
                 fields[name] = self._undeclared(name, value)
         for name in lists:
             if declared[name].is_date:
@@ -163,7 +169,7 @@ class Contract(abc.ABC):
             lists[name] = value * (jnp if is_traced(value) else np).ones(
                 len(self.times), getattr(value, "dtype", float)
             )
-        contract = unchecked(self, **lists)
+        contract = unchecked(with_functions_gathered(self), **lists)
         # A user's rules may read variables that have changed since the last call.
         return unchecked(contract, _code=_traced_outline(contract)[1]) if is_users(type(self)) else contract
 

@@ -243,7 +243,7 @@ class Option(CallOrPut):
             payoff = unchecked(payoff, paid=payoff.share)
         if barrier is not None:
             barrier = unchecked(barrier, **both_levels(barrier.lower, barrier.upper))
-        return unchecked(super()._prepared(), payoff=payoff, barrier=barrier)
+        return unchecked(CallOrPut._prepared(unchecked(self, payoff=payoff)), barrier=barrier)
 
     def rules(self) -> Rules:
         payoff: Any = self.payoff

@@ -77,7 +77,14 @@ def _parts(tree: Any, prefix: str) -> Iterator[tuple[str, str, Any]]:
     if isinstance(tree, tuple):
         names = getattr(tree, "_fields", map(str, range(len(tree))))
         return ((name, prefix + name, part) for name, part in zip(names, tree, strict=True) if part is not None)
-    return ((name, prefix + name, part) for name, part in vars(tree).items() if not (part is None or is_static(part)))
+    return ((name, prefix + name, part) for name, part in vars(tree).items() if _holds_numbers(part))
+
+
+def _holds_numbers(part: Any) -> bool:
+    """A user's function does not, until pricing has gathered its arrays into declared fields."""
+    if callable(part):
+        return dataclasses.is_dataclass(part) and bool(declarations(type(part)))
+    return not (part is None or is_static(part))
 
 
 def all_fields(tree: Any, prefix: str = "") -> Iterator[Field]:

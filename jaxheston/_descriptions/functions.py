@@ -4,18 +4,24 @@ JAX knows a function by its identity. A function that reads a variable would the
 for the variable's old value, and a new lambda with the same body would compile again.
 """
 
+import contextlib
+import dataclasses
 import hashlib
 import uuid
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxheston._descriptions.validation import is_traced
+from jaxheston._descriptions.fields import declare
+from jaxheston._descriptions.pytree import Numbers, is_static, pytree, unchecked
+from jaxheston._descriptions.validation import FINITE, is_traced
 from jaxheston._numerics.promotion import with_default_promotion
+
+T = TypeVar("T")
 
 _ADVICE = "It must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, math, max or if."
 
@@ -46,21 +52,56 @@ def fingerprint(traced: Any) -> str:
     return digest.hexdigest()
 
 
+@dataclasses.dataclass(frozen=True)
+class _Slots:
+    """How to put a callable pytree together again from one vector."""
+
+    structure: Any
+    leaves: tuple[Any, ...]  # a ShapeDtypeStruct stands for each array
+
+    @classmethod
+    def of(cls, function: Any) -> tuple["_Slots", Numbers]:
+        leaves, structure = jax.tree.flatten(function)
+        arrays = [leaf for leaf in leaves if _is_array(leaf)]
+        slots = (jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) if _is_array(x) else x for x in leaves)
+        return cls(structure, tuple(slots)), _joined(arrays)
+
+    def rebuilt(self, weights: Numbers, typed: bool = True) -> Any:
+        """Axes of `weights` before its last go before those of each array."""
+        leaves, position = [], 0
+        for leaf in self.leaves:
+            if isinstance(leaf, jax.ShapeDtypeStruct):
+                part = weights[..., position : (position := position + leaf.size)]
+                part = part.reshape(weights.shape[:-1] + leaf.shape)
+                leaves.append(part.astype(leaf.dtype) if typed else part)
+            else:
+                leaves.append(leaf)
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def __call__(self, weights: jax.Array, *arguments: Any) -> Any:
+        return self.rebuilt(weights)(*arguments)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
+
+
+def _joined(arrays: Sequence[Any]) -> Numbers:
+    xp = jnp if any(map(is_traced, arrays)) else np
+    return xp.concatenate([np.zeros(0), *(xp.ravel(xp.asarray(array, float)) for array in arrays)])
+
+
 class TracedFunction:
-    """A function of a spot and one more number, as it was when this was made."""
+    """A function of a vector of weights, a spot and one more number, as it was when this was made."""
 
-    def __init__(self, label: str, function: Callable[[jax.Array, jax.Array], jax.Array]) -> None:
-        def of_one_spot(spot: jax.Array, other: jax.Array) -> jax.Array:
-            return (function(spot[None], other) + jnp.zeros(1)).reshape(())
+    def __init__(self, traced: Any) -> None:
+        self._traced, self.fingerprint = traced, fingerprint(traced)
 
-        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        self._traced = trace(label, of_one_spot, number, number)
-        self.fingerprint = fingerprint(self._traced)
-
-    def __call__(self, spot: jax.Array, other: jax.Array) -> jax.Array:
-        arguments = jnp.broadcast_arrays(*(jnp.asarray(value, jnp.result_type(float)) for value in (spot, other)))
-        (values,) = jax.vmap(jaxpr_as_fun(self._traced))(*map(jnp.ravel, arguments))
-        return values.reshape(arguments[0].shape)
+    def __call__(self, weights: jax.Array, spot: jax.Array, other: jax.Array) -> jax.Array:
+        weights, *pair = (jnp.asarray(value, jnp.result_type(float)) for value in (weights, spot, other))
+        pair = jnp.broadcast_arrays(*pair)
+        (values,) = jax.vmap(jaxpr_as_fun(self._traced), (None, 0, 0))(weights, *map(jnp.ravel, pair))
+        return values.reshape(pair[0].shape)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, TracedFunction) and other.fingerprint == self.fingerprint
@@ -69,11 +110,68 @@ class TracedFunction:
         return hash(self.fingerprint)
 
 
-def as_it_is_now(label: str, function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Under `jax.disable_jit()` it stays the user's own, so that they can step through it."""
-    if isinstance(function, TracedFunction) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Closure:
+    """A user's function as static `code`, and one vector of all the numbers in it that can change or be traced."""
+
+    code: Callable[..., Any]
+    weights: Numbers = declare(FINITE, None, axes=1)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.code(jnp.zeros(0) if self.weights is None else self.weights, *arguments)
+
+
+def gathered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable pytree as a `Closure`. A plain function stays as it is."""
+    if isinstance(function, Closure) or is_static(function):
         return function
-    return TracedFunction(label, function)
+    slots, weights = _Slots.of(function)
+    return Closure(slots, weights if weights.size else None)
+
+
+def with_weights(function: Any, weights: Numbers) -> Any:
+    """The user's function, with the first of `weights` in place of its arrays."""
+    return function if is_static(function) or weights is None else _Slots.of(function)[0].rebuilt(weights, typed=False)
+
+
+def as_it_is_now(label: str, function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """For a function of a spot and one more number. Traced values that it closes over follow its own arrays.
+
+    Under `jax.disable_jit()` it stays the user's own code, so that they can step through it.
+    """
+    if isinstance(function, Closure) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return gathered(function)
+    slots, weights = _Slots.of(function)
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+
+    def traced_at(spot_shape: tuple[int, ...]) -> Closure:
+        def of_one_spot(own: jax.Array, spot: jax.Array, other: jax.Array) -> jax.Array:
+            return (slots(own, spot.reshape(spot_shape), other) + jnp.zeros(1)).reshape(())
+
+        examples = jax.ShapeDtypeStruct(weights.shape, number.dtype), number, number
+        traced = trace(label, of_one_spot, *examples)
+        if not any(map(is_traced, traced.consts)):
+            return Closure(TracedFunction(traced), weights if weights.size else None)
+        converted, closed = jax.closure_convert(of_one_spot, *(jnp.zeros(x.shape) for x in examples))
+        inner, both = _Slots.of(closed)[0], _joined([weights, *closed])
+
+        def with_closed(both: jax.Array, spot: jax.Array, other: jax.Array) -> jax.Array:
+            return converted(both[: weights.size], spot, other, *inner.rebuilt(both[weights.size :]))
+
+        room = jax.ShapeDtypeStruct(both.shape, number.dtype)
+        return Closure(TracedFunction(trace(label, with_closed, room, number, number)), both if both.size else None)
+
+    try:
+        return traced_at((1,))
+    except (TypeError, ValueError):  # a network that stacks its two inputs needs them in one shape
+        with contextlib.suppress(Exception):
+            return traced_at(())
+        raise
+
+
+def with_functions_gathered(instance: T) -> T:
+    return unchecked(instance, **{name: gathered(value) for name, value in vars(instance).items() if callable(value)})
 
 
 def is_users(kind: type) -> bool:

@@ -12,21 +12,28 @@ T = TypeVar("T")
 # both what constructors accept and what the stored fields support.
 Numbers: TypeAlias = Any
 
+# Where mapping over the leaves has put labels or booleans in place of numbers, this names the fields that stay leaves.
+_MAPPED = "_mapped"
+
 
 def unchecked(instance: T, **changes: Any) -> T:
     """`dataclasses.replace` without validation, for gradients and values known to be valid."""
     result = object.__new__(type(instance))
     vars(result).update(vars(instance), **changes)
+    if _MAPPED in vars(result):
+        vars(result)[_MAPPED] -= changes.keys()
     return result
 
 
 def is_static(value: Any) -> bool:
-    """Whether a field's value is part of the structure, and not a number in it."""
-    return type(value) is not float and (isinstance(value, str | bool) or callable(value))
+    """Whether a field's value is part of the structure. A function that is a pytree, such as a network, is not."""
+    if type(value) is float:
+        return False
+    return isinstance(value, str | bool) or (callable(value) and jax.tree_util.all_leaves([value]))
 
 
 def pytree(cls: type[T]) -> type[T]:
-    """Register a dataclass. Strings, booleans and functions are static; every other field is a child.
+    """Register a dataclass. Strings, booleans and plain functions are static; every other field is a child.
 
     Unflattening skips `__post_init__`, because a gradient or a `vmap` axis is not a valid value.
     """
@@ -40,7 +47,7 @@ def pytree(cls: type[T]) -> type[T]:
         values, children, dynamic, static = to_children(instance), [], [], []
         for name in names():
             value = values[name]
-            if is_static(value):
+            if is_static(value) and name not in values.get(_MAPPED, ()):
                 static.append((name, value))
             else:
                 dynamic.append(name)
@@ -58,6 +65,8 @@ def pytree(cls: type[T]) -> type[T]:
         instance = object.__new__(cls)
         vars(instance).update(static)
         vars(instance).update(zip(dynamic, children, strict=True))
+        if mapped := [name for name in dynamic if is_static(vars(instance)[name])]:
+            vars(instance)[_MAPPED] = frozenset(mapped)
         return instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

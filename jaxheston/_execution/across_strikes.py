@@ -96,7 +96,7 @@ def _interpolate(
             largest = np.zeros((labels.max() + 1, *found[name].shape[1:]))
             np.maximum.at(largest, labels, np.abs(found[name]))
             limit = _GREEK_TOLERANCE * tolerance * (np.abs(found[name]) + largest[labels] / 4) + 1e-12
-            excess = np.maximum(excess, (tails[name] / limit).reshape(len(excess), -1).max(axis=1))
+            excess = np.maximum(excess, (tails[name] / limit).reshape(len(excess), -1).max(axis=1, initial=0))
     # At a fixed S/K the price moves one way with the dividends, so it cannot leave the range of its samples.
     found["price"] = np.clip(found["price"], samples["price"].min(axis=1), samples["price"].max(axis=1))
     if "error" in found:

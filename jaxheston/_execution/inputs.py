@@ -15,26 +15,26 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_type, is_traced
-from jaxheston._methods.method import KIND, V0
-from jaxheston._models.interface import Model
+from jaxheston._methods.method import KIND
+from jaxheston._models.interface import FactorModel, layout_of
 
 
 class Inputs(NamedTuple):
     """The names of its parts begin the path of every field, as in "market.spot"."""
 
     contract: Any
-    model: Model
+    model: FactorModel
     market: Market
 
     @property
-    def outlined(self) -> tuple[Rules, Model, Market]:
+    def outlined(self) -> tuple[Rules, FactorModel, Market]:
         """What a method is shown before any solve."""
         return outline(self.contract)._replace(maturity=self.contract.maturity), self.model, self.market
 
 
-def prepared_inputs(contract: Contract, model: Model, market: Market) -> Inputs:
+def prepared_inputs(contract: Contract, model: FactorModel, market: Market) -> Inputs:
     check_type("option", contract, Contract)
-    check_type("model", model, Model)
+    check_type("model", model, FactorModel)
     check_type("market", market, Market)
     return Inputs(contract._prepared(), model._prepared(), market)
 
@@ -77,7 +77,7 @@ def consistency(tree: Any) -> list[Numbers]:
 
 
 def _is_description(value: Any) -> bool:
-    return hasattr(type(value), "__dataclass_fields__")
+    return hasattr(type(value), "__dataclass_fields__") and not callable(value)
 
 
 def sanitised(tree: Any) -> tuple[Any, jax.Array]:
@@ -91,7 +91,8 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
         value, declared = field.value, field.declared
         valid = declared.valid.contains(value)
         stand_in: Numbers = declared.valid.example
-        if field.path == V0:  # it sizes the grid, which an invalid neighbour must not change
+        if isinstance(field.owner, FactorModel) and field.name == layout_of(field.owner).lead:
+            # It sizes the grid, which an invalid neighbour must not change.
             stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))
         if declared.tied:
             valid = valid & field.owner._consistent()

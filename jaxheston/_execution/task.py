@@ -15,7 +15,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._execution.inputs import Inputs
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 
 T = TypeVar("T")
 
@@ -74,7 +74,7 @@ def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, 
     return lax.fori_loop(first, (count + piece - 1) // piece, fill, empty)
 
 
-def described(inputs: Inputs) -> tuple[Rules, Model, Market]:
+def described(inputs: Inputs) -> tuple[Rules, FactorModel, Market]:
     """What a method solves. A contract at maturity gets a stand-in, since its own solve would divide by zero."""
     rules = rules_of(inputs.contract, inputs.market.dividends)
     return rules._replace(maturity=jnp.where(rules.maturity > 0, rules.maturity, 1.0)), inputs.model, inputs.market

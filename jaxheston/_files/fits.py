@@ -20,12 +20,13 @@ from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._files.tables.output import replacing
 from jaxheston._models import catalogue  # noqa: F401  (it defines the models that a file may name)
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import Model, check_one_model, named_values, parameters_of
+from jaxheston._models.interface import FactorModel, check_one_model, named_values, parameters_of
 from jaxheston._models.leverage import Leverage
 
 FORMAT, VERSION = "jaxheston-fit", 2
+_ADDED = ("funding_spread",)  # fields that earlier files lack
 _MAX_BYTES = 500_000_000
-# What a field is, where the file has an object for it. For a model's parameter, that is a Piecewise.
+# What a field is, where the file has an object for it. For a model's parameter, that is a Piecewise or a table.
 _PARTS: dict[str, type] = {
     "rate": Curve,
     "dividend_yield": Curve,
@@ -33,7 +34,6 @@ _PARTS: dict[str, type] = {
     "exercise": Bermudan,
     "barrier": Barrier,
     "payoff": Digital,
-    "leverage": Leverage,
 }
 
 
@@ -110,7 +110,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         )
     if record.get("version") == 1:  # it knew one model, and did not keep the problem that was solved
         record |= {"model_type": Heston.__name__} | dict.fromkeys(("problem", "mixing", "local_vol"))
-    if isinstance(kind := record.get("model_type"), str) and kind not in Model._known:
+    if isinstance(kind := record.get("model_type"), str) and kind not in FactorModel._known:
         raise ValueError(f"{path.name} holds a {kind[:40]!r} model. Import the module that defines it first.")
     try:
         return _from_record(record)
@@ -124,11 +124,17 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
 
 def _built(kind: type, record: dict[str, Any]) -> Any:
     kind = Cash if kind is Digital and "paid" in record else kind
-    fields = {field.name: record[field.name] for field in dataclasses.fields(kind)}
+    fields = {
+        field.name: record[field.name]
+        for field in dataclasses.fields(kind)
+        if field.name in record or field.name not in _ADDED
+    }
     if kind is Piecewise:  # null stands for a level of infinity
         fields["values"] = [math.inf if value is None else value for value in fields["values"]]
     nested = {
-        name: _built(_PARTS.get(name, Piecewise), part) for name, part in fields.items() if isinstance(part, dict)
+        name: _built(Leverage if "spots" in part else _PARTS.get(name, Piecewise), part)
+        for name, part in fields.items()
+        if isinstance(part, dict)
     }
     return kind(**fields | nested)
 
@@ -141,7 +147,7 @@ def _typed(record: dict[str, Any], name: str, kind: type) -> Any:
 
 def _from_record(record: dict[str, Any]) -> Fit:
     _typed(record, "version", int)
-    model = _built(Model._known[record["model_type"]], _typed(record, "model", dict))
+    model = _built(FactorModel._known[record["model_type"]], _typed(record, "model", dict))
     check_one_model("its model", model)
     errors = {name: record["standard_errors"][name] for name in named_values(model)}
     quotes = {name: np.array(record["quotes"][name], float) for name in QUOTE_COLUMNS}
@@ -164,17 +170,18 @@ def _from_record(record: dict[str, Any]) -> Fit:
     )
 
 
-def _recipe(problem: dict[str, Any], model: Model, count: int) -> Recipe:
+def _recipe(problem: dict[str, Any], model: FactorModel, count: int) -> Recipe:
     options = tuple(_built(Option, option) for option in problem["options"])
     markets = tuple(_built(Market, market) for market in problem["markets"])
-    logs, (lower, upper) = logarithmic(model), np.array(problem["box"], float)
+    boxed = _built(Heston, problem["local"]["heston"]) if problem["local"] else model
+    logs, (lower, upper) = logarithmic(boxed), np.array(problem["box"], float)
     regulariser = Regulariser(
         np.array(problem["pull"]["matrix"], float).reshape(-1, len(logs)), np.array(problem["pull"]["target"], float)
     )
     weights = np.array(problem["weights"], float)
     if local := problem["local"]:
         local = LocalRecipe(
-            _built(Heston, local["heston"]),
+            boxed,
             *(np.array(local[name], float).reshape(count) for name in ("vols", "weights")),
         )
     check_choice("its loss", problem["loss"], ("vol", "price"))

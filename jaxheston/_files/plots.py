@@ -14,7 +14,7 @@ from jaxheston._calibration.report.fit import Fit
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._files.tables.output import replacing
-from jaxheston._models.interface import Model, parameters_of
+from jaxheston._models.interface import FactorModel, parameters_of
 
 _MAX_SMILES = 12
 _DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]
@@ -24,7 +24,7 @@ def expiry_label(maturity: float) -> str:
     return f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
 
 
-def _parameters(model: Model) -> str:
+def _parameters(model: FactorModel) -> str:
     def spelled(value: Numbers) -> str:
         return (
             f"{np.min(value.values):.3g} to {np.max(value.values):.3g}"

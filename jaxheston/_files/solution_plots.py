@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxheston._descriptions.validation import check_type
 from jaxheston._files.plots import saved
+from jaxheston._models.interface import first_variance
 from jaxheston._pricing.solve import Solution
 
 _DEVIATIONS = 2.5  # of the log-spot, shown on each side of today's
@@ -46,4 +47,4 @@ def _today(solution: Solution) -> tuple[float, float, float]:
     if solution.price.shape:
         raise ValueError(f"A plot shows one contract, but this solution has the shape {solution.price.shape}.")
     contract, model, market = solution._inputs
-    return float(market.spot), float(model.v0), float(contract.maturity)
+    return float(market.spot), float(first_variance(model) or solution.variances[0]), float(contract.maturity)

@@ -12,10 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry, discount
-from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._descriptions.validation import check_count
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.validation import check_count, is_traced
 from jaxheston._methods.method import Feature, Method
-from jaxheston._models.interface import Model, defines
+from jaxheston._models.interface import FactorModel, current, defines, first_variance, with_first_variance
 from jaxheston._models.jumps import Jumps
 from jaxheston._models.series import cosine_and_sine
 from jaxheston._numerics.dense import times
@@ -30,9 +30,9 @@ _JUMP_GROWTH = 2.0  # the most that jumps may add to the log of the integrand on
 
 
 class _Integrand(NamedTuple):
-    tables: Arrays  # the log of each term is these, times 1, v0 and k
+    tables: Arrays  # the log of each term is these, times 1, the first variance and k
     deviation: jax.Array
-    decay: tuple[jax.Array, jax.Array]  # the k that the tail leans to, at v0 = 0 and per unit of v0
+    decay: tuple[jax.Array, jax.Array]  # the k that the tail leans to, at no variance and per unit of it
 
 
 @jax.tree_util.register_static
@@ -50,33 +50,40 @@ class Fourier(Method):
     """
 
     nodes: int = 160
+    _rough: bool = dataclasses.field(default=False, repr=False)  # whether an approximate exponent will do
 
-    _supports = frozenset({Feature.DIGITAL, Feature.JUMPS, Feature.PIECEWISE})
+    _supports = frozenset({Feature.DIGITAL, Feature.JUMPS, Feature.PIECEWISE, Feature.FACTORS})
     _tile = (2, 256, 16)
 
     def __post_init__(self) -> None:
         check_count("Fourier.nodes", self.nodes, 16, _MAX_NODES)
 
-    def _check_model(self, model: Model) -> None:
+    def _check_model(self, model: FactorModel) -> None:
         super()._check_model(model)
         if not defines(model, "characteristic_exponent"):
             raise ValueError(
                 f"Fourier cannot price {type(model).__name__}, which has no exponent for its own equation: it needs a "
                 "characteristic_exponent. Use method=ADI()."
             )
+        for name in () if self._rough else model._inexact_unless_zero():
+            if not is_traced(value := getattr(model, name)) and np.any(value):
+                raise ValueError(
+                    f"Fourier has no exact price under {type(model).__name__} unless {name} is 0. Use method=ADI()."
+                )
 
-    def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
+    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
         return 8 * self.nodes * _NODES_FOR_JUMPS, 1
 
-    def _solve(self, rules: Rules, model: Model, market: Market) -> _Integrand:
+    def _solve(self, rules: Rules, model: FactorModel, market: Market) -> _Integrand:
         maturity, jumps = rules.maturity, model.jumps()
         frozen, horizon = lax.stop_gradient((model, maturity))
-        lowest = unchecked(frozen, v0=jnp.min(frozen.v0) + np.arange(2.0))
-        deviation = jnp.sqrt(lowest.spread(horizon).mean_variance[0] * horizon + 1e-16)
-        decay = lowest.characteristic_decay(horizon)
+        least = jnp.min(first_variance(frozen))
+        lowest = with_first_variance(frozen, least + np.arange(2.0))
+        deviation = jnp.sqrt(jnp.min(current(lowest, "spread")(horizon).mean_variance) * horizon + 1e-16)
+        decay = jnp.broadcast_to(lowest.characteristic_decay(horizon), 2)
         limit = jnp.minimum(12 / deviation + 36 / decay[0].real, 1e12)
         lean = decay[1].imag - decay[0].imag
-        centre = decay[0].imag - lean * lowest.v0[0]
+        centre = decay[0].imag - lean * least
         if jumps is None:
             u, du = _contours(limit, self.nodes, np.array([_ANGLE, -_ANGLE]))
             constant, slope = model.characteristic_exponent(u - 0.5j, maturity)
@@ -87,31 +94,36 @@ class Fourier(Method):
             constant += jumps.intensity * maturity * (jumps.transform(u - 0.5j) - 1) + (1j * u + 0.5) * drift
             centre -= lax.stop_gradient(drift)
         weight = du / (u * u + 0.25) / jnp.pi
+        for name in () if self._rough else model._inexact_unless_zero():
+            weight = weight * jnp.where(getattr(model, name) == 0, 1.0, jnp.nan)
         if not rules.is_call_or_put:
             weight = weight * (0.5 - 1j * u)
         return _Integrand((constant + jnp.log(weight), slope, 1j * u + 0.5), deviation, (centre, lean))
 
-    def _read(self, solved: _Integrand, rules: Rules, model: Model, market: Market) -> jax.Array:
-        k, v0 = jnp.log(market.spot / rules.centre) + carry(market, rules.maturity), model.v0
+    def _read(self, solved: _Integrand, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+        k = jnp.log(market.spot / rules.centre) + carry(market, rules.maturity)
+        variance = jnp.broadcast_to(first_variance(model), k.shape)
         # The tail sets the side, except far from the money, where the Gaussian part ends first.
         jumps = model.jumps()
         shifted = k if jumps is None else k + jumps.compensation * rules.maturity
         upward = jnp.where(
-            jnp.abs(shifted) > 6 * solved.deviation, shifted > 0, k > solved.decay[0] + solved.decay[1] * v0
+            jnp.abs(shifted) > 6 * solved.deviation, shifted > 0, k > solved.decay[0] + solved.decay[1] * variance
         )
         side = jnp.stack([upward, ~upward], axis=1).astype(k.dtype)
-        factors = (side, side * v0[:, None], side * k[:, None])
+        factors = (side, side * variance[:, None], side * k[:, None])
         return discount(market, rules.maturity) * _assemble(rules, k, _integral(factors, solved.tables))
 
-    def _solve_check(self, rules: Rules, model: Model, market: Market) -> _Integrand:
-        return Fourier(nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(rules, model, market)
+    def _solve_check(self, rules: Rules, model: FactorModel, market: Market) -> _Integrand:
+        return dataclasses.replace(self, nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(rules, model, market)
 
-    def _error(self, solved: _Integrand, check: _Integrand, rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _error(
+        self, solved: _Integrand, check: _Integrand, rules: Rules, model: FactorModel, market: Market
+    ) -> jax.Array:
         price, finer = (self._read(integrand, rules, model, market) for integrand in (solved, check))
         size = rules.centre + market.spot if rules.is_call_or_put else rules.size
         return 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
 
-    def _refined(self, rules: Rules, model: Model, market: Market) -> "Fourier | None":
+    def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "Fourier | None":
         return Fourier(nodes=2 * self.nodes) if 2 * self.nodes <= _MAX_NODES else None
 
 

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._models.interface import Model, changes_with_time, has_jumps, has_leverage
+from jaxheston._models.interface import (
+    FactorModel,
+    changes_with_time,
+    defines,
+    has_jumps,
+    has_leverage,
+    has_own_rates,
+    layout_of,
+)
 
 
 class Feature(enum.Enum):
@@ -28,6 +36,7 @@ class Feature(enum.Enum):
     JUMPS = "a model with jumps"
     PIECEWISE = "piecewise parameters, or others that change with time"
     LEVERAGE = "a model with a leverage function"
+    FACTORS = "a model whose factors are not just one variance"
 
 
 # What a method can price if it prices options in general, but only under plain models.
@@ -37,14 +46,15 @@ OPTION_FEATURES = frozenset(Feature) - {
     Feature.JUMPS,
     Feature.PIECEWISE,
     Feature.LEVERAGE,
+    Feature.FACTORS,
 }
 
 # The fields that can share a solve.
-SPOT, V0, STRIKE, KIND = "market.spot", "model.v0", "contract.strike", "contract.kind"
+SPOT, STRIKE, KIND = "market.spot", "contract.strike", "contract.kind"
 
 
 class StateDerivatives(NamedTuple):
-    """A price, and its derivatives in the two numbers that are read off a solution: the spot and v0."""
+    """A price, and its derivatives in the two numbers that are read off a solution: the spot and the first variance."""
 
     price: jax.Array
     by_spot: jax.Array
@@ -71,28 +81,35 @@ def contract_features(rules: Rules, market: Market) -> list[Feature]:
     return [feature for feature, found in present.items() if found]
 
 
-def model_features(model: Model) -> list[Feature]:
+def model_features(model: FactorModel) -> list[Feature]:
     present = {
         Feature.JUMPS: has_jumps(model),
         Feature.PIECEWISE: changes_with_time(model),
         Feature.LEVERAGE: has_leverage(model),
+        Feature.FACTORS: not (defines(model, "_equation") and hasattr(model, "coefficients")) or has_own_rates(model),
     }
     return [feature for feature, found in present.items() if found]
 
 
-def scales_with_spot(model: Model, market: Market) -> bool:
+def lead_path(model: FactorModel) -> tuple[str, ...]:
+    """The path of the model's field that can share a solve, if it has one."""
+    lead = layout_of(model).lead
+    return () if lead is None else (f"model.{lead}",)
+
+
+def scales_with_spot(model: FactorModel, market: Market) -> bool:
     """Whether returns are the same from every spot."""
     return market.dividends is None and not has_leverage(model)
 
 
-def scales_with_strike(rules: Rules, model: Model, market: Market) -> bool:
+def scales_with_strike(rules: Rules, model: FactorModel, market: Market) -> bool:
     """Whether the price depends on spot and strike through their ratio, up to a factor."""
     return rules.struck is not None and rules.watch is None and scales_with_spot(model, market)
 
 
-def obeys_parity(rules: Rules, model: Model, market: Market) -> bool:
+def obeys_parity(rules: Rules, model: FactorModel, market: Market) -> bool:
     """Whether a call follows from the put of the same strike."""
-    return (rules.right is None) and scales_with_strike(rules, model, market)
+    return rules.right is None and scales_with_strike(rules, model, market) and not has_own_rates(model)
 
 
 class Method(abc.ABC):
@@ -100,7 +117,7 @@ class Method(abc.ABC):
 
     The underscored methods see one solve. The fields named by `_shared` are vectors with an
     entry for each contract that shares it, and all other numbers are scalars or lists of dates.
-    A solve may depend on those vectors only through their lowest and highest spot and v0. The methods that are asked
+    A solve may depend on those vectors only through their lowest and highest spot and variance. The methods that are asked
     before a solve get an outline of the rules, which has their structure but not their numbers.
     """
 
@@ -110,12 +127,12 @@ class Method(abc.ABC):
     # None for a method whose solve does the work of each price, and so needs their exact number.
     _tile: tuple[int, int, int] | None = (1, 4096, 16)
 
-    def _check(self, rules: Rules, model: Model, market: Market) -> None:
+    def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
         """Raise if this method cannot price the contract."""
         self._refuse(contract_features(rules, market))
         self._check_model(model)
 
-    def _check_model(self, model: Model) -> None:
+    def _check_model(self, model: FactorModel) -> None:
         self._refuse(model_features(model))
 
     def _refuse(self, features: list[Feature]) -> None:
@@ -123,18 +140,18 @@ class Method(abc.ABC):
             if feature not in self._supports:
                 raise ValueError(f"{type(self).__name__} cannot price {feature.value}. Use method=ADI().")
 
-    def _diagnose(self, rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _diagnose(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         """After a failure, a number about this solve. `_explain_failure` gets the largest."""
         return jnp.zeros(())
 
     def _explain_failure(self, diagnosis: float) -> str:
         return f"{type(self).__name__} failed on these inputs. Use method=ADI()."
 
-    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+    def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         """The paths of the fields that can vary within one solve."""
         strike = (STRIKE,) if scales_with_strike(rules, model, market) else ()
         kind = (KIND,) if obeys_parity(rules, model, market) else ()
-        return (SPOT, V0, *strike, *kind)
+        return (SPOT, *lead_path(model), *strike, *kind)
 
     def _takes_curves_freely(self, rules: Rules) -> bool:
         """Whether a curve costs no more than a flat rate, so that one program may serve both."""
@@ -148,36 +165,36 @@ class Method(abc.ABC):
         """The share of the strike by which interpolating between strikes may be out, or None to solve each."""
         return None
 
-    def _sized_for(self, rules: Rules, model: Model, market: Market) -> "Method":
+    def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "Method":
         """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
         return self
 
-    def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
+    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
         """About how many numbers a solve holds in one array, and how many steps it takes."""
         return 4096, 1
 
     @abc.abstractmethod
-    def _solve(self, rules: Rules, model: Model, market: Market) -> Any:
+    def _solve(self, rules: Rules, model: FactorModel, market: Market) -> Any:
         """The arrays from which `_read` takes prices."""
 
     @abc.abstractmethod
-    def _read(self, solved: Any, rules: Rules, model: Model, market: Market) -> jax.Array: ...
+    def _read(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> jax.Array: ...
 
-    def _solve_check(self, rules: Rules, model: Model, market: Market) -> Any:
+    def _solve_check(self, rules: Rules, model: FactorModel, market: Market) -> Any:
         """What `_error` needs besides the solve."""
         return None
 
     @abc.abstractmethod
-    def _error(self, solved: Any, check: Any, rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _error(self, solved: Any, check: Any, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         """The estimated error of each price."""
 
     def _sharpened(
-        self, solved: Any, plain: StateDerivatives, rules: Rules, model: Model, market: Market
+        self, solved: Any, plain: StateDerivatives, rules: Rules, model: FactorModel, market: Market
     ) -> StateDerivatives:
         """`plain` comes from differentiating `_read`. A method may know better."""
         return plain
 
-    def _refined(self, rules: Rules, model: Model, market: Market) -> "Method | None":
+    def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "Method | None":
         """The same method at a higher resolution, or None at the limit."""
         return None
 

@@ -16,7 +16,7 @@ from jaxheston._descriptions.dates import SAME_DATE, falls_due, maturity_roundin
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._models.interface import Model, count_breaks
+from jaxheston._models.interface import FactorModel, count_breaks
 
 _GRADING = 1.4  # steps grow as this power after a kink. More resolves the kink, and less the rest
 MANY_DATES, RESERVED_UNITS = 128, 6
@@ -88,7 +88,7 @@ def _dates_of(rules: Rules, market: Market) -> _Dates:
     return _Dates(stops, watches, paid, changes, tuple(event.times for event in rules.events))
 
 
-def count_dates(rules: Rules, model: Model, market: Market) -> int:
+def count_dates(rules: Rules, model: FactorModel, market: Market) -> int:
     return sum(times.size for times in jax.tree.leaves(_dates_of(rules, market))) + count_breaks(model)
 
 
@@ -98,7 +98,7 @@ def _leaves_a_kink(event: Event, rules: Rules) -> bool:
 
 
 def build_schedule(
-    rules: Rules, model: Model, market: Market, plan: Steps, damping: int, multiple: Numbers = 1
+    rules: Rules, model: FactorModel, market: Market, plan: Steps, damping: int, multiple: Numbers = 1
 ) -> Schedule:
     """The first `damping` steps after each kink are split in two and damped. `multiple` scales the units."""
     if not (count_dates(rules, model, market) or plan.headroom):

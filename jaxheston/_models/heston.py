@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,11 @@ from jax import lax
 from jax.scipy.special import ndtr
 
 from jaxheston._descriptions.piecewise import Piecewise, combined
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
-from jaxheston._models.interface import (
-    Coefficients,
-    Convention,
-    Model,
-    Smile,
-    Spread,
-    Step,
-    changes_with_time,
-    defines,
-    parameter,
-)
+from jaxheston._models.factors import Factor, Spread
+from jaxheston._models.interface import Convention, FactorModel, Smile, changes_with_time, defines, parameter
+from jaxheston._models.one_variance import Coefficients, Model, Step
 from jaxheston._models.series import complex_mean_decay, log1p_ratio, mean_decay, reciprocal, root
 
 T = TypeVar("T")
@@ -213,3 +205,24 @@ class Heston(Model):
     @classmethod
     def undetermined(cls) -> Convention:
         return Convention(tied=("theta", "v0"), held={"kappa": 2.0})
+
+
+def like_hestons(name: str, **changes: Any) -> Any:
+    """A field of another model that is declared as that parameter of Heston is."""
+    metadata = dict(Heston.__dataclass_fields__[name].metadata)
+    return dataclasses.field(metadata=metadata | {"parameter": metadata["parameter"]._replace(**changes)})
+
+
+def heston_within(model: FactorModel, prefix: str = "") -> Heston:
+    """The Heston model of those of its fields."""
+    values = {name: getattr(model, prefix + name) for name in Heston.__dataclass_fields__}
+    return unchecked(object.__new__(Heston), **values)
+
+
+def as_factor(heston: Heston) -> Factor:
+    return Factor(
+        heston.v0,
+        drift=lambda v: heston.kappa * (heston.theta - v),
+        volatility=lambda v: heston.sigma * root(v),
+        spread=heston.spread,
+    )

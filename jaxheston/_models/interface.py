@@ -1,20 +1,39 @@
-"""What the rest of the library asks of a model. Nothing outside this folder names a parameter, but for v0."""
+"""What the rest of the library asks of a model. Only a model names its parameters and its factors."""
 
 import abc
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple, Self
+import itertools
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.fields import Declared, check_fields, map_fields
-from jaxheston._descriptions.functions import fingerprint, is_users, trace
+from jaxheston._descriptions.functions import fingerprint, is_users, trace, with_functions_gathered
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
-from jaxheston._descriptions.validation import Range, check_type, require
+from jaxheston._descriptions.validation import Range, check_choice, check_type, is_traced, require
+from jaxheston._models.factors import (
+    SPOT,
+    Correlations,
+    Equation,
+    Factor,
+    Factors,
+    Move,
+    Spread,
+    cholesky,
+    correlation,
+    deviation_of,
+    outlook,
+    spread_of,
+)
 from jaxheston._models.jumps import Jumps
+from jaxheston._models.series import root
+
+M = TypeVar("M", bound="FactorModel")
 
 
 class Parameter(NamedTuple):
@@ -22,6 +41,7 @@ class Parameter(NamedTuple):
     bounds: tuple[float, float]
     guess: float
     piecewise: bool
+    fitted: bool = True
 
     @property
     def logarithmic(self) -> bool:
@@ -36,44 +56,21 @@ def parameter(
     guess: float,
     piecewise: bool = False,
     hint: str = "",
+    default: Any = dataclasses.MISSING,
+    fitted: bool = True,
 ) -> Any:
-    """A field of a `Model` that is validated, differentiated, calibrated and saved.
+    """A field of a model that is validated, differentiated, calibrated and saved.
 
     Args:
         valid: the range outside which it is refused, with `hint` added to the message.
         bounds: where a calibration searches by default.
         guess: where it starts.
         piecewise: whether a `Piecewise` may stand for it.
+        default: its value if none is given.
+        fitted: false if options say too little about it, so that a calibration needs it given.
     """
-    declared = Parameter(Range(*valid, guess, hint=hint), bounds, guess, piecewise)
-    return dataclasses.field(metadata={"parameter": declared, "declared": Declared(declared.valid)})
-
-
-class Coefficients(NamedTuple):
-    """Of S²u_SS, S·u_Sv, u_vv and u_v in the pricing equation, at each variance."""
-
-    spot_diffusion: jax.Array
-    mixed: jax.Array
-    variance_diffusion: jax.Array
-    variance_drift: jax.Array
-
-
-class Spread(NamedTuple):
-    """How the variance moves until a given time. It only sizes the grid, so rough figures will do.
-
-    Attributes:
-        mean_variance: the expected variance, averaged over the time, in the shape of v0.
-        peak_variance: the highest that the expected variance gets, in the shape of v0.
-        volatility_range: twice the standard deviation of √v, at its widest.
-        persistence: the variance's own volatility, times the years for which a shock to it lasts.
-        correlation: with the spot.
-    """
-
-    mean_variance: jax.Array
-    peak_variance: jax.Array
-    volatility_range: jax.Array
-    persistence: jax.Array
-    correlation: jax.Array
+    declared = Parameter(Range(*valid, guess, hint=hint), bounds, guess, piecewise, fitted)
+    return dataclasses.field(default=default, metadata={"parameter": declared, "declared": Declared(declared.valid)})
 
 
 class Smile(NamedTuple):
@@ -84,38 +81,23 @@ class Smile(NamedTuple):
     skews: np.ndarray  # their slopes in the log of the strike
 
 
-class Step(NamedTuple):
-    """One step of simulated paths.
+class FactorModel(abc.ABC):
+    """A spot and its factors. Subclass it to add a model.
 
-    Attributes:
-        variance: at its end.
-        integrated: the integral of the variance over it.
-        log_return: of the spot, before carry, dividends, jumps and leverage.
+    A subclass is a frozen, keyword-only dataclass whose fields are made by `parameter`. It is then a pytree, and works
+    in pricing, Greeks, batches, calibration and saved fits. It implements `factors` and `spot_variance`, and the other
+    methods as it needs them. Pricing calls them with one number for each parameter, except that the start of the
+    first variance may be a vector. Their argument `factors` maps each factor's name to an array of its values.
     """
-
-    variance: jax.Array
-    integrated: jax.Array
-    log_return: jax.Array
-
-
-class Model(abc.ABC):
-    """A spot with a stochastic variance that starts at `v0`. Subclass it, or `Heston`, to add a model.
-
-    A subclass is a frozen, keyword-only dataclass whose fields are made by `parameter`. It is then a pytree, and
-    works in pricing, Greeks, batches, calibration and saved fits. Pricing calls the methods below with one number
-    for each parameter, except that `v0` may be a vector.
-    """
-
-    v0: Numbers
 
     _example: ClassVar = "Heston"  # for messages
-    _known: ClassVar[dict[str, type["Model"]]] = {}  # by name, for saved fits
+    _known: ClassVar[dict[str, type["FactorModel"]]] = {}  # by name, for saved fits
 
     def __init_subclass__(cls) -> None:
         pytree(cls)
-        earlier = Model._known.get(cls.__name__)
+        earlier = FactorModel._known.get(cls.__name__)
         if earlier is None or is_users(earlier):
-            Model._known[cls.__name__] = cls
+            FactorModel._known[cls.__name__] = cls
 
     def __post_init__(self) -> None:
         check_fields(self, skip=list(self._pieces()))
@@ -124,6 +106,33 @@ class Model(abc.ABC):
             if not declared.piecewise:
                 raise ValueError(f"{label} must be a number or an array of numbers. It cannot be Piecewise.")
             require(f"{label}.values", pieces.values, declared.valid)
+        correlations, wrong = current(self, "_wrong_correlations")()
+        if not is_traced(wrong) and np.any(wrong):
+            self._refuse_correlations(correlations, wrong)
+
+    def _wrong_correlations(self) -> tuple[Correlations, Numbers]:
+        """Today's, in the first piece in which they form no valid matrix, and the mask of such elements."""
+        pieces, wrong = self._pieces(), False
+        xp = jnp if any(map(is_traced, jax.tree.leaves(self))) else np
+        for index in range(max((own.values.shape[-1] for own in pieces.values()), default=1)):
+            values = {name: own.values[..., min(index, own.values.shape[-1] - 1)] for name, own in pieces.items()}
+            model = unchecked(self, **values)
+            correlations = model.correlations(starts(model))
+            wrong = wrong | xp.logical_not(cholesky(correlations, [*layout_of(self).names, SPOT], xp)[1])
+            if not is_traced(wrong) and np.any(wrong):
+                break
+        return correlations, wrong
+
+    def _refuse_correlations(self, correlations: Correlations, wrong: Numbers) -> None:
+        def described(pair: tuple[str, str], value: Numbers) -> str:
+            field = next((name for name, own in vars(self).items() if own is value), " with ".join(pair))
+            return f"{field} = {np.broadcast_to(value, np.shape(wrong))[np.asarray(wrong)].flat[0]:g}"
+
+        listed = ", ".join(described(*item) for item in correlations.items())
+        raise ValueError(
+            f"The correlations of {type(self).__name__} do not form a valid matrix, which must be positive "
+            f"semi-definite: {listed}. Make one of them smaller in size."
+        )
 
     def _pieces(self) -> dict[str, Piecewise]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Piecewise)}
@@ -131,22 +140,29 @@ class Model(abc.ABC):
     def _consistent(self) -> Numbers:
         declared = parameters_of(type(self))
         within = (declared[name].valid.contains(pieces.values).all() for name, pieces in self._pieces().items())
-        return functools.reduce(lambda a, b: a & b, within, True)
+        return functools.reduce(lambda a, b: a & b, within, current(self, "_wrong_correlations")()[1] == 0)
 
     def _prepared(self) -> Self:
         """The form in which it is priced. A user's equation may read variables that have since changed."""
         if not is_users(type(self)):
             return self
+        prepared = with_functions_gathered(self)
 
-        def equation(model: Model, x: jax.Array) -> Any:
-            jumps = model.jumps()
+        def equation(model: FactorModel, x: jax.Array) -> Any:
+            jumps, now, factors = model.jumps(), model.at(x[0]), dict.fromkeys(layout_of(model).names, x)
             leverage = model.mean_leverage(x[None], x[:1], x[1:])
-            return model.at(x[0]).coefficients(x), leverage, jumps and (jumps.intensity, jumps.transform(x + 0j))
+            rates = now.short_rate(x[0], factors), now.spot_drift(x[0], factors)
+            return (
+                current(now, "_equation")(factors, factors),
+                rates,
+                leverage,
+                jumps and (jumps.intensity, jumps.transform(x + 0j)),
+            )
 
         dtype = jnp.result_type(float)
-        one = map_fields(lambda f: jax.ShapeDtypeStruct(np.shape(f.value) if f.is_list else (), dtype), self)
+        one = map_fields(lambda f: jax.ShapeDtypeStruct(np.shape(f.value) if f.is_list else (), dtype), prepared)
         traced = trace(type(self).__name__, equation, one, jax.ShapeDtypeStruct((2,), dtype))
-        return unchecked(self, _code=fingerprint(traced))
+        return unchecked(prepared, _code=fingerprint(traced))
 
     def breaks(self) -> jax.Array:
         """The times at which parameters change, in any order."""
@@ -157,12 +173,97 @@ class Model(abc.ABC):
         return unchecked(self, **{name: pieces.at(time) for name, pieces in self._pieces().items()})
 
     @abc.abstractmethod
-    def spread(self, maturity: jax.Array) -> Spread:
-        """What the grid must cover."""
+    def factors(self) -> Mapping[str, Factor]:
+        """By name. There may be none."""
 
     @abc.abstractmethod
-    def coefficients(self, variance: jax.Array) -> Coefficients:
-        """The pricing equation, for the result of `at`."""
+    def spot_variance(self, factors: Factors) -> jax.Array:
+        """The variance of the spot's returns, per year and before any leverage."""
+
+    def correlations(self, factors: Factors) -> Correlations:
+        """By pair of names, of which one may be "spot". A pair that is left out is independent."""
+        return {}
+
+    def short_rate(self, time: jax.Array, factors: Factors) -> jax.Array | None:
+        """The short rate less the market's forward rate for that time. It discounts, and adds to the spot's drift."""
+        return None
+
+    def spot_drift(self, time: jax.Array, factors: Factors) -> jax.Array | None:
+        """What else adds to the spot's drift, such as the opposite of a stochastic yield."""
+        return None
+
+    def bond(self, time: jax.Array, years: jax.Array, factors: Factors) -> jax.Array:
+        """At `time`, a zero bond for so many `years` over its value on the market's curve. Late payments need it.
+
+        By default the short rate is taken to stay where it is, which serves for days and weeks.
+        """
+        rate = self.short_rate(time, factors)
+        return jnp.ones(()) if rate is None else jnp.exp(-years * rate)
+
+    def spread(self, maturity: jax.Array) -> Spread:
+        """How the spot's variance moves, for the grid to cover. By default it follows from the factors."""
+        model = self.at(maturity / 2)
+        factors = {name: self.factors()[name] if own.spread else own for name, own in model.factors().items()}
+        own = {name: spread_of(factor, maturity) for name, factor in factors.items() if factor.nodes == "variance"}
+        means = {name: outlook(factor, maturity)[0].mean(axis=0) for name, factor in factors.items() if name not in own}
+        means |= {name: spread.mean_variance for name, spread in own.items()}
+        variance = model.spot_variance(means) + jnp.zeros(())
+        peak = model.spot_variance(means | {name: spread.peak_variance for name, spread in own.items()})
+        square, persistence, lean, interest = (jnp.zeros(()),) * 4
+        for name, factor in factors.items():
+            # Each factor is weighed by what a rise of two deviations does to the spot's volatility and to the rate.
+            width = own[name].volatility_range if name in own else 2 * deviation_of(factor, maturity)
+            raised = means | {name: (root(means[name]) + width) ** 2 if name in own else means[name] + width}
+            effect = root(model.spot_variance(raised)) - root(variance)
+            memory = own[name].persistence / (width + 1e-30) if name in own else jnp.sqrt(maturity)
+            with_spot = correlation(model.correlations(means), SPOT, name)
+            square, persistence = square + effect**2, persistence + effect**2 * memory
+            lean += 0.0 if with_spot is None else with_spot * effect
+            for method in (model.short_rate, model.spot_drift):
+                if (level := method(maturity / 2, means)) is not None:
+                    interest += (method(maturity / 2, raised) - level) ** 2 * maturity / 8
+        width = jnp.sqrt(square + 1e-30)
+        return Spread(
+            variance + interest, jnp.maximum(peak, variance) + interest, width, persistence / width, lean / width
+        )
+
+    def _equation(self, nodes: Factors, lines: Factors) -> Equation:
+        """For the result of `at`, on each factor's own `nodes` and on the `lines` of all their combinations."""
+        factors, correlations, variance = self.factors(), self.correlations(lines), self.spot_variance(lines)
+        volatility = {name: factors[name].volatility(lines[name]) for name in nodes} | {SPOT: root(variance)}
+
+        def covariance(first: str, second: str) -> jax.Array | None:
+            value = correlation(correlations, first, second)
+            return None if value is None else value * volatility[first] * volatility[second]
+
+        with_spot = {at: covariance(SPOT, name) for at, name in enumerate(nodes)}
+        between = {(i, j): covariance(a, b) for (i, a), (j, b) in itertools.combinations(enumerate(nodes), 2)}
+        return Equation(
+            variance / 2,
+            [factors[name].drift(x) + 0 * x for name, x in nodes.items()],
+            [factors[name].volatility(x) ** 2 / 2 + 0 * x for name, x in nodes.items()],
+            {at: value for at, value in with_spot.items() if value is not None},
+            {pair: value for pair, value in between.items() if value is not None},
+        )
+
+    def move(self, factors: Factors, dt: jax.Array, normals: jax.Array) -> Move:
+        """Advance paths by a row of standard normal numbers for each factor and one for the spot.
+
+        It is called on the result of `at`. The default is Euler's step, in which a variance below 0 counts as 0.
+        """
+        declared, names = self.factors(), layout_of(self).names
+        held = in_range(self, factors)
+        rows, _ = cholesky(self.correlations(held), [*names, SPOT])
+        *noises, own = (jnp.sqrt(dt) * sum(a * z for a, z in zip(row, normals, strict=False)) for row in rows)
+        following = {
+            name: factors[name] + declared[name].drift(held[name]) * dt + declared[name].volatility(held[name]) * noise
+            for name, noise in zip(names, noises, strict=True)
+        }
+        variance = self.spot_variance(held) + jnp.zeros_like(own)
+        return Move(following, variance * dt, root(variance) * own - variance * dt / 2)
+
+    def _can_simulate(self) -> bool:
+        return True
 
     def jumps(self) -> Jumps | None:
         """The spot's jumps. The drift is compensated for them."""
@@ -176,20 +277,34 @@ class Model(abc.ABC):
         return None
 
     def characteristic_exponent(self, u: jax.Array, maturity: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A and B in E[(S/F)^(iu)] = exp(A + B·v0), for complex u and before jumps. `Fourier` needs it."""
+        """A and B in E[(S/F)^(iu)] = exp(A + B·v), for complex u and before jumps. `Fourier` needs it.
+
+        v is the start of the first variance, or 0 if there is none.
+        """
         raise NotImplementedError
 
     def characteristic_decay(self, maturity: jax.Array) -> jax.Array:
-        """The complex c for which A + B·v0 tends to −c·u at large u."""
-        raise NotImplementedError
+        """The complex c for which A + B·v tends to −c·u at large u. The default suits a faster decay."""
+        return (1e6 + 0j) * jnp.ones_like(first_variance(self))
+
+    def _inexact_unless_zero(self) -> tuple[str, ...]:
+        """The parameters that make the characteristic exponent an approximation, which serves only as a first guess."""
+        return ()
+
+    def _more_variance(self, amount: Numbers) -> Self:
+        """For a scenario."""
+        if (field := layout_of(self).lead) is None:
+            raise ValueError(f"{type(self).__name__} has no variance to shock here. Shock a parameter instead.")
+        return dataclasses.replace(self, **{field: getattr(self, field) + amount})  # type: ignore[type-var]
+
+    @classmethod
+    def _bounds_given(cls, fixed: Mapping[str, float]) -> dict[str, tuple[float, float]]:
+        """Narrower default bounds, where the `fixed` values leave less room."""
+        return {}
 
     def feller_excess(self) -> jax.Array:
         """What `feller_penalty` weighs: by how much the variance can reach zero, for each piece."""
         return jnp.zeros(1)
-
-    def step(self, variance: jax.Array, dt: jax.Array, normals: jax.Array) -> Step:
-        """Advance paths by two rows of standard normal numbers, for the result of `at`. `MonteCarlo` needs it."""
-        raise NotImplementedError
 
     @classmethod
     def guess(cls, smile: Smile | None) -> dict[str, float]:
@@ -220,52 +335,139 @@ class Convention(NamedTuple):
 
 
 @functools.cache
-def parameters_of(kind: type[Model]) -> dict[str, Parameter]:
+def parameters_of(kind: type[FactorModel]) -> dict[str, Parameter]:
     fields = dataclasses.fields(kind)  # type: ignore[arg-type]
     return {field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata}
 
 
 # The methods that a method's result must agree with. A step is taken with the result of `at`, and so follows that.
-_DERIVED_FROM = {"characteristic_exponent": ("coefficients", "at"), "step": ("coefficients",)}
+_FACTORS = ("factors", "spot_variance", "correlations")
+_DERIVED_FROM = {
+    "characteristic_exponent": (*_FACTORS, "coefficients", "short_rate", "spot_drift", "at"),
+    "bond": ("factors", "short_rate"),
+    **dict.fromkeys(("step", "spread"), (*_FACTORS, "coefficients")),
+    **dict.fromkeys(("move", "_equation", "_wrong_correlations", "_can_simulate"), _FACTORS),
+}
 
 
 def _depth(kind: type, method: str) -> int:
-    return next(depth for depth, owner in enumerate(kind.__mro__) if method in vars(owner))
+    return next((depth for depth, owner in enumerate(kind.__mro__) if method in vars(owner)), len(kind.__mro__))
 
 
-def defines(model: Model | type[Model], method: str) -> bool:
+def defines(model: FactorModel | type[FactorModel], method: str) -> bool:
     """Whether it has that method. One that it inherits does not count if it has since changed the equation."""
     kind = model if isinstance(model, type) else type(model)
     is_current = all(_depth(kind, method) <= _depth(kind, source) for source in _DERIVED_FROM.get(method, ()))
-    return is_current and getattr(kind, method) is not getattr(Model, method)
+    return is_current and getattr(kind, method) is not getattr(FactorModel, method, None)
 
 
-def changes_with_time(model: Model) -> bool:
+def current(model: FactorModel, method: str) -> Any:
+    """That method of the model, or the general one if its own was written for another equation."""
+    return getattr(model, method) if defines(model, method) else functools.partial(getattr(FactorModel, method), model)
+
+
+class Layout(NamedTuple):
+    """A model's factors without their numbers. Variances come first."""
+
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]  # of their nodes
+    fields: tuple[str | None, ...]  # the parameter that is each one's start, if one is
+
+    @property
+    def has_variance(self) -> bool:
+        return self.kinds[:1] == ("variance",)
+
+    @property
+    def lead(self) -> str | None:
+        """The parameter that is read off a solution, as the spot is, so that its values share a solve."""
+        return self.fields[0] if self.has_variance else None
+
+
+_LAYOUTS: dict[Any, Layout] = {}
+
+
+def _numbers_of(model: FactorModel) -> list[str]:
+    return [name for name, value in vars(model).items() if isinstance(value, float) or getattr(value, "ndim", 1) == 0]
+
+
+def layout_of(model: FactorModel) -> Layout:
+    key = (
+        type(model),
+        *(value for name, value in vars(model).items() if isinstance(value, bool | str) and name != "_code"),
+    )
+    if key not in _LAYOUTS:
+        probes = {name: np.array(declared.guess) for name, declared in parameters_of(type(model)).items()}
+        probes |= {name: np.array(0.04) for name in _numbers_of(model) if name not in probes}
+        factors = unchecked(model, **probes).factors()
+        for name, factor in factors.items():
+            check_type(f"The factor {name!r}", factor, Factor)
+            check_choice(f"The nodes of the factor {name!r}", factor.nodes, ("variance", "normal"))
+        names = tuple(sorted(factors, key=lambda name: factors[name].nodes != "variance"))
+        fields = (next((own for own, x in probes.items() if x is factors[name].start), None) for name in names)
+        _LAYOUTS[key] = Layout(names, tuple(factors[name].nodes for name in names), tuple(fields))
+    return _LAYOUTS[key]
+
+
+def starts(model: FactorModel) -> dict[str, Numbers]:
+    """Today's value of each factor, in the order of the layout."""
+    factors = model.factors()
+    moved = {name: vars(model).get(f"_start_of_{name}") for name in layout_of(model).names}
+    return {name: factors[name].start if value is None else value for name, value in moved.items()}
+
+
+def started_at(model: M, name: str, value: Numbers) -> M:
+    """For reading a solution elsewhere. A start that is no field is lost if JAX rebuilds the model."""
+    layout = layout_of(model)
+    return unchecked(model, **{layout.fields[layout.names.index(name)] or f"_start_of_{name}": value})
+
+
+def first_variance(model: FactorModel) -> Numbers:
+    """Its start, or 0 for a model that has none."""
+    return next(iter(starts(model).values())) if layout_of(model).has_variance else 0.0
+
+
+def with_first_variance(model: M, value: Numbers) -> M:
+    layout = layout_of(model)
+    return started_at(model, layout.names[0], value) if layout.has_variance else model
+
+
+def in_range(model: FactorModel, factors: Factors) -> dict[str, jax.Array]:
+    """Euler's step can take a variance below 0."""
+    pairs = zip(*layout_of(model)[:2], strict=True)
+    return {name: jnp.maximum(factors[name], 0.0) if kind == "variance" else factors[name] for name, kind in pairs}
+
+
+def has_own_rates(model: FactorModel) -> bool:
+    """Whether the market's curves do not settle the discounting and the spot's drift."""
+    return defines(model, "short_rate") or defines(model, "spot_drift")
+
+
+def changes_with_time(model: FactorModel) -> bool:
     return bool(model._pieces()) or defines(model, "at")
 
 
-def has_leverage(model: Model | type[Model]) -> bool:
+def has_leverage(model: FactorModel | type[FactorModel]) -> bool:
     return defines(model, "mean_leverage")
 
 
-def has_jumps(model: Model) -> bool:
+def has_jumps(model: FactorModel) -> bool:
     return defines(model, "jumps")
 
 
-def count_breaks(model: Model) -> int:
+def count_breaks(model: FactorModel) -> int:
     if defines(model, "breaks"):
         return jax.eval_shape(lambda own: jnp.ravel(jnp.asarray(own.breaks())), model).size
     return sum(pieces.times.shape[-1] for pieces in model._pieces().values())
 
 
-def check_one_model(label: str, model: Model) -> None:
-    check_type(label, model, Model)
+def check_one_model(label: str, model: FactorModel) -> None:
+    check_type(label, model, FactorModel)
     for name in parameters_of(type(model)):
         if shape := getattr(getattr(model, name), "shape", ()):
             raise ValueError(f"{label} must be one model, but its {name} has the shape {shape}.")
 
 
-def named_values(model: Model) -> dict[str, Numbers]:
+def named_values(model: FactorModel) -> dict[str, Numbers]:
     """Each number that can be calibrated, as in "kappa" or, for a piece, "theta[2]"."""
     found: dict[str, Numbers] = {}
     for name in parameters_of(type(model)):
@@ -277,7 +479,7 @@ def named_values(model: Model) -> dict[str, Numbers]:
     return found
 
 
-def with_values(model: Model, values: Numbers) -> Model:
+def with_values(model: FactorModel, values: Numbers) -> FactorModel:
     """The inverse of `named_values`, from a vector. Nothing is validated."""
     changes, position = {}, 0
     for name in parameters_of(type(model)):

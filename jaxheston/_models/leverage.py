@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.fields import check_fields, declare
+from jaxheston._descriptions.functions import as_it_is_now
 from jaxheston._descriptions.pytree import Numbers, pytree
 from jaxheston._descriptions.validation import (
     POSITIVE,
@@ -102,12 +104,25 @@ class Leverage:
         return (1 - share) * left[0] + share * right[0], square
 
 
-def means_of_function(
+def check_surface(label: str, surface: Any) -> None:
+    if not (isinstance(surface, Leverage) or callable(surface)):
+        raise ValueError(f"{label} must be a Leverage table or a function (spot, time), got {type(surface).__name__}.")
+
+
+def prepared_surface(label: str, surface: Any) -> Any:
+    return as_it_is_now(label, surface) if callable(surface) else surface
+
+
+def surface_means(surface: Any, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return _means_of_function(surface, spots, start, end) if callable(surface) else surface.means(spots, start, end)
+
+
+def _means_of_function(
     function: Callable[[jax.Array, jax.Array], jax.Array], spots: jax.Array, start: jax.Array, end: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """`Leverage.means` for a function of the spot and the time. A negative value gives NaN."""
     times = start + (end - start) * (1 + _GAUSS_POINTS[:, None]) / 2
-    samples = jnp.stack([function(spots, row[:, None]) + jnp.zeros_like(spots) for row in times])
+    samples = function(spots[None], times[:, :, None]) + jnp.zeros((len(times), *spots.shape))
     samples = jnp.where(samples >= 0, samples, jnp.nan)
     weights = _GAUSS_WEIGHTS[:, None, None] / 2
     return jnp.sum(samples * weights, axis=0), jnp.sum(samples**2 * weights, axis=0)

@@ -48,11 +48,11 @@ def _lagrange_tangent(primals: tuple[jax.Array, jax.Array], tangents: tuple[Any,
     weights = lagrange_weights(nodes, point)
     motion = 0.0 if isinstance(of_point, SymbolicZero) else of_point[..., None]
     motion = motion if isinstance(of_nodes, SymbolicZero) else motion - of_nodes
-    return weights, jnp.sum((weights * motion)[..., None] * _slopes_at_nodes(nodes), axis=-2)
+    return weights, jnp.sum((weights * motion)[..., None] * slopes_at_nodes(nodes), axis=-2)
 
 
 @jax.jit
-def _slopes_at_nodes(nodes: jax.Array) -> jax.Array:
+def slopes_at_nodes(nodes: jax.Array) -> jax.Array:
     """[..., k, j] is the slope at node k of the polynomial that is 1 at node j and 0 at the others."""
     diagonal, span = np.eye(nodes.shape[-1], dtype=bool), nodes[..., -1:, None] - nodes[..., :1, None]
     if len(diagonal) == 1:

@@ -19,14 +19,13 @@ from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._execution.run import run_batch
 from jaxheston._execution.task import Job, Results, Solve
 from jaxheston._methods import black
-from jaxheston._methods.fd.steppers.flat_volatility import FlatVolatility
-from jaxheston._methods.method import V0
-from jaxheston._models.heston import Heston
-from jaxheston._models.interface import Model
+from jaxheston._methods.fd.steppers.flat_volatility import VOLATILITY, SideBySide
+from jaxheston._models.black_scholes import BlackScholes
+from jaxheston._models.interface import FactorModel
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.price import PRICES, price
 
-FLAT = Heston(v0=0.04, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)
+FLAT = BlackScholes(volatility=0.2)
 
 
 def black_terms(option: Option, market: Market) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -70,39 +69,41 @@ def black_volatility(price: jax.Array, option: Option, market: Market, maybe_sha
 
 def flat_price(volatility: Numbers, option: Option, market: Market) -> jax.Array:
     """The Black-Scholes price of any contract."""
-    return price(option, unchecked(FLAT, v0=volatility**2), market, FlatVolatility())
+    return price(option, unchecked(FLAT, volatility=volatility), market, SideBySide())
 
 
 def flat_prices(volatilities: np.ndarray, contracts: Batch) -> np.ndarray:
     """`flat_price` of a list."""
-    listed = contracts.replaced({V0: volatilities**2})
-    return run_batch(PRICES, listed, FlatVolatility(), Placement())["price"].astype(float)
+    listed = contracts.replaced({VOLATILITY: volatilities})
+    return run_batch(PRICES, listed, SideBySide(), Placement())["price"].astype(float)
 
 
 def listed_with(values: Numbers, option: Option, market: Market) -> tuple[Batch, tuple[int, ...]]:
-    """Concrete contracts as a list. A price or a volatility for each rides in v0's place."""
-    return Batch.of(prepared_inputs(option, unchecked(FLAT, v0=values), market))
+    """Concrete contracts as a list. A price for each may ride in the volatility's place."""
+    return Batch.of(prepared_inputs(option, unchecked(FLAT, volatility=values), market))
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Formula(FlatVolatility):
+class _Formula(SideBySide):
     """Tiles for a closed form, in which any number can vary within a row."""
 
     _tile = (1, 1024, 32)
 
-    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+    def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         return (*super()._shared(rules, model, market), "contract.maturity", "market.rate", "market.dividend_yield")
 
 
 def _pricing_task(solve: Solve) -> tuple[Results, None]:
     return {
-        "value": solve.each(lambda part: black_price(part.model.v0, part.contract, part.market), solve.inputs)
+        "value": solve.each(lambda part: black_price(part.model.volatility, part.contract, part.market), solve.inputs)
     }, None
 
 
 def _inverting_task(solve: Solve) -> tuple[Results, None]:
-    found = solve.each(lambda part: black_volatility(part.model.v0, part.contract, part.market, False), solve.inputs)
+    found = solve.each(
+        lambda part: black_volatility(part.model.volatility, part.contract, part.market, False), solve.inputs
+    )
     return {"value": found}, None
 
 

@@ -9,7 +9,7 @@ from jaxheston._execution.batch import Batch
 from jaxheston._execution.cores import side_by_side
 from jaxheston._execution.devices import device_mesh, is_accelerator, on_host
 from jaxheston._execution.direct import Placement
-from jaxheston._methods.method import V0, Method
+from jaxheston._methods.method import Method, lead_path
 from jaxheston._pricing.result_table import greeks_in_parts, result_table
 
 
@@ -31,7 +31,7 @@ def price_batch(batch: Batch, method: Method, wanted: tuple[bool, bool], advance
         told = due
 
     with on_host():
-        results = result_table(batch, method, wanted, _everywhere(report))
+        results = result_table(batch, method, wanted, _everywhere(batch, report))
     advance(batch.size - told)
     return results
 
@@ -39,11 +39,11 @@ def price_batch(batch: Batch, method: Method, wanted: tuple[bool, bool], advance
 def total_slopes(batch: Batch, method: Method, quantities: np.ndarray) -> np.ndarray:
     """The sensitivity of the positions together to each of the model's numbers."""
     with on_host():
-        parts = greeks_in_parts(batch, method, _everywhere(None))
+        parts = greeks_in_parts(batch, method, _everywhere(batch, None))
         return np.sum([quantities[index] @ found["model"] for index, found in parts], axis=0)
 
 
-def _everywhere(report: Callable[[int, int], None] | None) -> Placement:
-    # Sharing across v0 would make a row's price depend, within its error, on the other rows.
+def _everywhere(batch: Batch, report: Callable[[int, int], None] | None) -> Placement:
+    # Sharing across variances would make a row's price depend, within its error, on the other rows.
     mesh = device_mesh()
-    return Placement(mesh if mesh.size > 1 else None, report, (V0,))
+    return Placement(mesh if mesh.size > 1 else None, report, lead_path(batch.tree.model))

@@ -3,7 +3,7 @@
 On a grid, a node is exercised or not, so the gradient has many small jumps, which differentiating it
 leaves out. They add up to much of ∂²/∂σ² and its kin. This file adds to the price a term that is zero,
 with a zero gradient, and whose second derivatives restore them from central differences of the gradient.
-It costs nothing until they are asked for. The spot and v0 need none of it, since they are read off the grid.
+It costs nothing until they are asked for. The spot and the factors need none of it, since they are read off the grid.
 """
 
 import functools
@@ -24,7 +24,7 @@ from jaxheston._execution.task import Solve, bare_price
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import KIND, STRIKE
 from jaxheston._methods.schedule import count_dates
-from jaxheston._models.interface import Parameter, parameters_of
+from jaxheston._models.interface import Parameter, current, parameters_of
 from jaxheston._numerics.promotion import with_default_promotion
 
 Leaves = Sequence[Any]
@@ -48,7 +48,7 @@ def _parameters(inputs: Inputs) -> dict[str, Parameter]:
 def _step(path: str, value: jax.Array, inputs: Inputs) -> jax.Array:
     if path == STRIKE:
         maturity = inputs.contract.maturity
-        variance = jnp.max(inputs.model.spread(maturity).mean_variance) * maturity
+        variance = jnp.max(current(inputs.model, "spread")(maturity).mean_variance) * maturity
         return _SHARE * value * jnp.sqrt(jnp.clip(variance, 1e-6, 1.0))
     declared = _parameters(inputs).get(path)
     if declared is None or declared.logarithmic:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxheston._descriptions.fields import Field, all_fields, map_fields
@@ -13,30 +14,46 @@ from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Results, Solve, described, read_price
-from jaxheston._methods.method import V0, Method, StateDerivatives
+from jaxheston._methods.method import Method, StateDerivatives
+from jaxheston._models.interface import FactorModel, first_variance, layout_of, started_at, starts, with_first_variance
 from jaxheston._models.leverage import Leverage
 from jaxheston._pricing.boundary_motion import boundary_motion
 
+_COMMON = 4  # shifts of the rate, the yield, the valuation date and the whole volatility
+_VOLATILITY_STEP = 2e-3  # for vanna and volga, where there is no variance to read them from
+
+
+def is_lead(field: Field) -> bool:
+    """Whether it is the start of the first variance, which is read off the solution."""
+    return isinstance(field.owner, FactorModel) and field.name == layout_of(field.owner).lead
+
 
 def varies(field: Field) -> bool:
-    """Whether a model's field has a Greek from the solve. v0 is read off the solution, and the others label a table."""
+    """Whether a model's field has a Greek from the solve. The others are its lead, or label a table."""
     labels = isinstance(field.owner, Piecewise | Leverage) and field.name != "values"
-    return field.path != V0 and not labels
+    return not (is_lead(field) or labels)
 
 
 def _model_fields(inputs: Inputs) -> list[Field]:
     return [field for field in all_fields(inputs.model, "model.") if varies(field)]
 
 
+def unnamed_starts(model: FactorModel) -> list[str]:
+    """The factors whose start is no parameter."""
+    layout = layout_of(model)
+    return [name for name, field in zip(layout.names, layout.fields, strict=True) if field is None]
+
+
 def count_shifts(inputs: Inputs) -> int:
-    return 3 + sum(np.size(field.value) if field.is_list else 1 for field in _model_fields(inputs))
+    numbers = sum(np.size(field.value) if field.is_list else 1 for field in _model_fields(inputs))
+    return _COMMON + len(unnamed_starts(inputs.model)) + numbers
 
 
 def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
-    """`shifts` move the rate, the yield, the valuation date and then each of the model's numbers."""
-    rate, dividend_yield, elapsed = shifts[:3]
+    """`shifts` move what is common, then the `unnamed_starts`, and then each of the model's numbers."""
+    (rate, dividend_yield, elapsed, volatility), unnamed = shifts[:_COMMON], unnamed_starts(inputs.model)
     values = {field.path: field.value for field in _model_fields(inputs)}
-    changes = dict(zip(values, ravel_pytree(list(values.values()))[1](shifts[3:]), strict=True))
+    changes = dict(zip(values, ravel_pytree(list(values.values()))[1](shifts[_COMMON + len(unnamed) :]), strict=True))
 
     def move(field: Field) -> Numbers:
         if field.declared.is_date or field.declared.is_age:
@@ -44,22 +61,29 @@ def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
         return field.value + changes[field.path] if field.path in changes else field.value
 
     contract, model, market = map_fields(move, inputs)
+    for name, shift in zip(unnamed, shifts[_COMMON:], strict=False):
+        model = started_at(model, name, starts(model)[name] + shift)
+    if hasattr(model, "_volatility_shift"):  # it is no field, so a grid, which JAX rebuilds the model for, stays put
+        model = unchecked(model, _volatility_shift=volatility)
     rates = {"rate": shifted(market.rate, rate), "dividend_yield": shifted(market.dividend_yield, dividend_yield)}
     return Inputs(contract, model, unchecked(market, **rates))
 
 
 def state_derivatives(solved: Any, inputs: Inputs, method: Method) -> tuple[StateDerivatives, StateDerivatives]:
-    """Those of the price as it is read, and the method's best, where each price has its own spot and v0."""
+    """Those of the price as it is read, and the method's best, where each price has its own spot and variance."""
     contract, model, market = inputs
 
-    def read(spot: jax.Array, v0: jax.Array) -> jax.Array:
-        return read_price(solved, Inputs(contract, unchecked(model, v0=v0), unchecked(market, spot=spot)), method)
+    def read(spot: jax.Array, variance: jax.Array) -> jax.Array:
+        moved = Inputs(contract, with_first_variance(model, variance), unchecked(market, spot=spot))
+        return read_price(solved, moved, method)
 
     def along(directions: jax.Array) -> tuple[jax.Array, ...]:
         def with_slope(*state: jax.Array) -> tuple[jax.Array, jax.Array]:
             return jax.jvp(read, state, tuple(directions[0]))
 
-        (value, slope), (_, bend) = jax.jvp(with_slope, (market.spot, model.v0), tuple(directions[1]))
+        (value, slope), (_, bend) = jax.jvp(
+            with_slope, (market.spot, first_variance(model) + jnp.zeros_like(market.spot)), tuple(directions[1])
+        )
         return value, slope, bend
 
     pairs = jnp.ones_like(market.spot) * np.eye(2)[[[0, 0], [0, 1], [1, 1]]][..., None]
@@ -69,29 +93,49 @@ def state_derivatives(solved: Any, inputs: Inputs, method: Method) -> tuple[Stat
     return plain, jax.tree.map(lambda new, old: jnp.where(contract.maturity > 0, new, old), best, plain)
 
 
-def _named(state: StateDerivatives, slopes: jax.Array, v0: jax.Array) -> Results:
-    """`slopes` has a row for each price. The result's "model" has v0 first."""
-    volatility = jnp.sqrt(v0)
+def _named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Results:
+    """`slopes` has a row for each price. The result's "model" is in the order of the model's fields."""
+    variance, unnamed = first_variance(model), _COMMON + len(unnamed_starts(model))
+    volatility, by_model = jnp.sqrt(variance), slopes[:, unnamed:]
+    fields = [field for field in all_fields(model) if varies(field) or is_lead(field)]
+    if any(map(is_lead, fields)):
+        at = sum(np.size(f.value) if f.is_list else 1 for f in fields[: list(map(is_lead, fields)).index(True)])
+        by_model = jnp.concatenate([by_model[:, :at], state.by_variance[:, None], by_model[:, at:]], axis=1)
+    by_volatility = {
+        "vega": 2 * volatility * state.by_variance,
+        "vanna": 2 * volatility * state.by_both,
+        "volga": 2 * state.by_variance + 4 * variance * state.by_variance_twice,
+    }
+    if not layout_of(model).has_variance:
+        by_volatility = dict.fromkeys(
+            by_volatility, slopes[:, 3] * (1 if hasattr(model, "_volatility_shift") else np.nan)
+        )
     return {
         "price": state.price,
         "delta": state.by_spot,
         "gamma": state.by_spot_twice,
         "theta": slopes[:, 2],
-        "vega": 2 * volatility * state.by_variance,
-        "vanna": 2 * volatility * state.by_both,
-        "volga": 2 * state.by_variance + 4 * v0 * state.by_variance_twice,
+        **by_volatility,
         "rho": slopes[:, 0],
         "dividend_rho": slopes[:, 1],
-        "model": jnp.concatenate([state.by_variance[:, None], slopes[:, 3:]], axis=1),
+        "starts": slopes[:, _COMMON:unnamed],
+        "model": by_model,
     }
 
 
 def greeks_task(solve: Solve) -> tuple[Results, None]:
     """The plan has given a price a solve of its own wherever an adjoint is the cheaper way."""
-    return _by_adjoint(solve) if solve.inputs.market.spot.size == 1 else _by_tangents(solve), None
+    greeks_at = _by_adjoint if solve.inputs.market.spot.size == 1 else _by_tangents
+    if not hasattr(solve.inputs.model, "_volatility_shift"):
+        return greeks_at(solve, jnp.zeros(count_shifts(solve.inputs))), None
+    steps = np.zeros((3, count_shifts(solve.inputs)))
+    steps[:, 3] = _VOLATILITY_STEP * np.arange(-1, 2)
+    found = lax.map(lambda shifts: greeks_at(solve, shifts), jnp.asarray(steps))
+    vanna, volga = ((found[name][2] - found[name][0]) / (2 * _VOLATILITY_STEP) for name in ("delta", "vega"))
+    return {name: values[1] for name, values in found.items()} | {"vanna": vanna, "volga": volga}, None
 
 
-def _by_tangents(solve: Solve) -> Results:
+def _by_tangents(solve: Solve, shifts: jax.Array) -> Results:
     inputs, method = solve.inputs, solve.method
 
     def priced(shifts: jax.Array) -> tuple[jax.Array, Any]:
@@ -100,11 +144,11 @@ def _by_tangents(solve: Solve) -> Results:
         prices = solve.each(lambda part: read_price(solved, part, method), moved)
         return prices + boundary_motion(solve._replace(inputs=moved)), solved
 
-    slopes, solved = jax.jacfwd(priced, has_aux=True)(jnp.zeros(count_shifts(inputs)))
-    return _named(solve.each(lambda part: state_derivatives(solved, part, method)[1], inputs), slopes, inputs.model.v0)
+    slopes, solved = jax.jacfwd(priced, has_aux=True)(shifts)
+    return _named(solve.each(lambda part: state_derivatives(solved, part, method)[1], inputs), slopes, inputs.model)
 
 
-def _by_adjoint(solve: Solve) -> Results:
+def _by_adjoint(solve: Solve, shifts: jax.Array) -> Results:
     inputs, method = solve.inputs, solve.method
 
     def priced(shifts: jax.Array) -> tuple[jax.Array, Any]:
@@ -112,5 +156,5 @@ def _by_adjoint(solve: Solve) -> Results:
         solved = method._solve(*described(moved))
         return (read_price(solved, moved, method) + boundary_motion(solve._replace(inputs=moved)))[0], solved
 
-    slopes, solved = jax.grad(priced, has_aux=True)(jnp.zeros(count_shifts(inputs)))
-    return _named(state_derivatives(solved, inputs, method)[1], slopes[None], inputs.model.v0)
+    slopes, solved = jax.grad(priced, has_aux=True)(shifts)
+    return _named(state_derivatives(solved, inputs, method)[1], slopes[None], inputs.model)

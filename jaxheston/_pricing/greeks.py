@@ -9,16 +9,18 @@ import numpy as np
 
 from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import Field, map_fields
+from jaxheston._descriptions.functions import with_weights
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import Numbers, pytree
+from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.run import run
 from jaxheston._execution.task import Job
-from jaxheston._methods.method import V0, Method, check_method
-from jaxheston._models.interface import Model, has_leverage, named_values
-from jaxheston._pricing.differentiation import count_shifts, greeks_task, varies
+from jaxheston._methods.fd.solver import FiniteDifference
+from jaxheston._methods.method import Method, check_method
+from jaxheston._models.interface import FactorModel, has_leverage, layout_of, named_values
+from jaxheston._pricing.differentiation import count_shifts, greeks_task, is_lead, unnamed_starts, varies
 from jaxheston._pricing.price import DEFAULT_METHOD
 
 GREEK_NAMES = ("delta", "gamma", "theta", "vega", "vanna", "volga", "rho", "dividend_rho")
@@ -30,10 +32,12 @@ GREEKS = Job((greeks_task,), directions=count_shifts)
 class Greeks(Summarised):
     """A price and its derivatives, none scaled per day or per percent.
 
-    Vega, vanna and volga are with respect to √v0. Theta is the change per year as every date draws
-    nearer, with curves and a leverage fixed by tenor. `rho` and `dividend_rho` shift a curve in parallel.
+    Vega, vanna and volga are with respect to √v0, or without a variance to a parallel shift of the volatility. Theta
+    is the change per year as every date draws nearer,
+    with curves and a leverage fixed by tenor. `rho` and `dividend_rho` shift a curve in parallel.
     `model` holds the sensitivity to each parameter. For a `Piecewise` or a `Leverage` those are its
-    `values`, along further axes.
+    `values`, along further axes, and for a network its arrays. `factors` holds the sensitivity to each factor's
+    value today, by name.
 
     Under a leverage, vega depends on how the fit divided the volatility between √v0 and the leverage. The vega to all
     quotes is the sum of `quote_risk`.
@@ -48,7 +52,8 @@ class Greeks(Summarised):
     volga: jax.Array
     rho: jax.Array
     dividend_rho: jax.Array
-    model: Model
+    model: FactorModel
+    factors: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
 
     def _columns(self) -> dict[str, Any]:
         by_parameter = {f"d_{name}": value for name, value in named_values(self.model).items()}
@@ -69,8 +74,8 @@ def label_of(name: str) -> str:
     return f"{name} (by √v0)" if name in ("vega", "vanna", "volga") else name.replace("_", " ")
 
 
-def vega_remarks(model: Model | None) -> list[str]:
-    if model is None or not has_leverage(model):
+def vega_remarks(model: FactorModel | None) -> list[str]:
+    if model is None or not (has_leverage(model) and layout_of(model).has_variance):
         return []
     return [
         "Vega is by √v0 with the leverage held, so it depends on the mixing. For the vega to all quotes, "
@@ -78,7 +83,7 @@ def vega_remarks(model: Model | None) -> list[str]:
     ]
 
 
-def greeks(option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:
+def greeks(option: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:
     """The price and all Greeks, each with the broadcast shape of the inputs.
 
     Examples:
@@ -90,22 +95,34 @@ def greeks(option: Contract, model: Model, market: Market, method: Method = DEFA
     """
     check_method(method, for_greeks=True)
     results = run(GREEKS, Inputs(option, model, market), method)
-    by_model = _as_model(model, results.pop("model"))
-    return Greeks(**results, model=by_model)
+    by_model, by_start, layout = _as_model(model, results.pop("model")), results.pop("starts"), layout_of(model)
+    factors = {name: getattr(by_model, own) for name, own in zip(layout.names, layout.fields, strict=True) if own}
+    if isinstance(method, FiniteDifference):  # only a grid can be read at another start
+        factors |= {name: by_start[..., at] for at, name in enumerate(unnamed_starts(model))}
+    else:
+        by_model = unchecked(by_model, **dict.fromkeys(model._inexact_unless_zero(), np.nan * results["price"]))
+    return Greeks(**results, model=by_model, factors=factors)
 
 
-def _as_model(model: Model, slopes: jax.Array) -> Model:
-    """`model` with a sensitivity in place of each number. The last axis of `slopes` runs over those, v0 first."""
+def _as_model(model: FactorModel, slopes: jax.Array) -> FactorModel:
+    """`model` with a sensitivity in place of each number. The last axis of `slopes` runs over those."""
     # Cutting up a concrete array in JAX would compile a program for each shape.
     table, place = (slopes, lambda part: part) if is_traced(slopes) else (np.asarray(slopes), jax.device_put)
-    position = 1
+    position = 0
 
     def sensitivity(field: Field) -> Numbers:
         nonlocal position
-        if not varies(field):
-            return place(table[..., 0]) if field.path == V0 else field.value
+        if not (varies(field) or is_lead(field)):
+            return field.value
         shape = np.shape(field.value) if field.is_list else ()
         part = table[..., position : (position := position + math.prod(shape))]
         return place(part.reshape(table.shape[:-1] + shape))
 
-    return map_fields(sensitivity, model, "model.")
+    found = map_fields(sensitivity, model._prepared(), "model.")
+    functions = {
+        name: with_weights(own, getattr(getattr(found, name), "weights", None))
+        for name, own in vars(model).items()
+        if callable(own)
+    }
+    numbers = {name: value for name, value in vars(found).items() if name in vars(model)}
+    return unchecked(model, **numbers | functions)

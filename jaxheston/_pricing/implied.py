@@ -21,7 +21,7 @@ from jaxheston._execution.devices import on_host, without_explicit_axes
 from jaxheston._execution.inputs import check_dates, in_working_precision, prepared_inputs, result_dtype, sanitised
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.run import as_batch
-from jaxheston._methods.method import V0
+from jaxheston._methods.fd.steppers.flat_volatility import VOLATILITY
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import (
     FLAT,
@@ -49,24 +49,24 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
         >>> round(float(implied_vol(7.965567455, Option(kind="call", strike=100, maturity=1), Market(spot=100))), 8)
         0.2
     """
-    # The price rides in v0's place, to take part in the checks of shape and type.
-    inputs = prepared_inputs(option, unchecked(FLAT, v0=as_numbers("price", price)), market)
+    # The price rides in the volatility's place, to take part in the checks of shape and type.
+    inputs = prepared_inputs(option, unchecked(FLAT, volatility=as_numbers("price", price)), market)
     try:
         batch_shape(inputs)
     except ValueError as error:
-        raise ValueError(str(error).replace("v0", "price")) from None
+        raise ValueError(str(error).replace("volatility", "price")) from None
     if not (isinstance(option, Option) and is_vanilla(option)):
         raise ValueError(
             "implied_vol takes calls and puts without barriers: other prices need not rise with volatility."
         )
     check_dates(inputs)
     if (
-        is_traced(inputs.model.v0)
-        or not np.size(inputs.model.v0)
+        is_traced(inputs.model.volatility)
+        or not np.size(inputs.model.volatility)
         or as_batch(inputs._replace(model=FLAT), None) is None
     ):
         (option, carrier, market), dtype = in_working_precision(inputs), result_dtype(inputs)
-        return without_explicit_axes(functools.partial(_traced, dtype), carrier.v0, option, market)
+        return without_explicit_axes(functools.partial(_traced, dtype), carrier.volatility, option, market)
     contracts, shape = Batch.of(inputs)
     with on_host():
         return jax.device_put(volatilities_of_list(contracts).reshape(shape).astype(result_dtype(inputs)))
@@ -127,7 +127,7 @@ def volatilities_of_list(contracts: Batch, last_step: float = 0.0) -> np.ndarray
     option, _, market = contracts.tree
     if has_closed_form(option, market):
         return black_of_list(contracts, inverse=True)
-    prices, found = contracts.column(V0), np.full(contracts.size, np.nan)
+    prices, found = contracts.column(VOLATILITY), np.full(contracts.size, np.nan)
     solvable, tolerance = _solvable(prices, option, market, np)
     tolerance, index = np.broadcast_to(tolerance, contracts.size), np.flatnonzero(solvable)
     if not len(index):

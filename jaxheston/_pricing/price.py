@@ -11,16 +11,16 @@ from jaxheston._execution.run import run
 from jaxheston._execution.task import Job, Results, Solve, described, read_price
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 from jaxheston._pricing.boundary_motion import boundary_motion
 
 DEFAULT_METHOD = ADI()
 
 
-def price(option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> jax.Array:
+def price(option: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD) -> jax.Array:
     """The value of an option or any other contract today, as an array with the broadcast shape of the inputs.
 
-    Spots and values of v0 share a solve, and so do strikes unless there is a barrier or a leverage
+    Spots and values of the first variance, v0, share a solve, and so do strikes unless there is a barrier or a leverage
     function. A chain costs one solve per maturity, in whatever shape it comes.
 
     Examples:

@@ -15,7 +15,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, is_traced, require
 from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model, parameters_of
+from jaxheston._models.interface import FactorModel, layout_of, parameters_of
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.price import DEFAULT_METHOD, price
 
@@ -25,7 +25,7 @@ _MOVE = Range(-1, 4, 0.0, open_low=True, hint="Moves are relative, as decimals: 
 @with_default_promotion
 def scenarios(
     option: Contract,
-    model: Model,
+    model: FactorModel,
     market: Market,
     method: Method = DEFAULT_METHOD,
     *,
@@ -35,11 +35,12 @@ def scenarios(
 ) -> jax.Array:
     """Prices shaped (*batch, spot, variance, parameters), at one solve per parameter shock.
 
-    `spot` holds relative moves (−0.1 is 10% down), and `variance` amounts added to v0.
+    `spot` holds relative moves (−0.1 is 10% down), and `variance` amounts added to v0, or to the square
+    of a volatility that has no factor.
     Each of `parameters` adds to some of the other parameters, in all their pieces, as in {"sigma": 0.1}.
     """
     inputs = prepared_inputs(option, model, market)
-    shockable = [name for name in parameters_of(type(model)) if name != "v0"]
+    shockable = [name for name in parameters_of(type(model)) if name != layout_of(model).lead]
     for shock in parameters:
         if not isinstance(shock, Mapping):
             raise TypeError("parameters must be a list of shocks, such as [{}, {'sigma': 0.1}].")
@@ -51,18 +52,24 @@ def scenarios(
         lambda field: field.value if field.is_list else xp.asarray(field.value)[..., None, None, None], inputs
     )
     spot, variance = xp.ravel(require("spot", spot, _MOVE)), xp.ravel(as_numbers("variance", variance))
-    model = dataclasses.replace(model, v0=model.v0 + variance[:, None])
     market = dataclasses.replace(market, spot=market.spot * (1 + spot[:, None, None]))
 
-    def shocked(shocks: Sequence[Mapping[str, float]]) -> jax.Array:
+    def shocked(model: FactorModel, shocks: Sequence[Mapping[str, float]]) -> jax.Array:
         changes = {}
         for name in shockable:
             value, amounts = getattr(model, name), xp.array([shock.get(name, 0.0) for shock in shocks])
             pieces = isinstance(value, Piecewise)
             changes[name] = dataclasses.replace(value, values=value.values + amounts[0]) if pieces else value + amounts
-        return price(option, dataclasses.replace(model, **changes), market, method)
+        prices = price(option, dataclasses.replace(model, **changes), market, method)
+        return prices if prices.shape[-1] == len(shocks) else jnp.repeat(prices, len(shocks), axis=-1)
 
-    if not any(name in model._pieces() for shock in parameters for name in shock):
-        return shocked(parameters)
-    # A batch has one set of pieces, so each shock to them is priced apart.
-    return jnp.concatenate([shocked([shock]) for shock in parameters], axis=-1)
+    def with_each_shock(model: FactorModel) -> jax.Array:
+        if not any(name in model._pieces() for shock in parameters for name in shock):
+            return shocked(model, parameters)
+        # A batch has one set of pieces, so each shock to them is priced apart.
+        return jnp.concatenate([shocked(model, [shock]) for shock in parameters], axis=-1)
+
+    if layout_of(model).lead is not None:
+        return with_each_shock(model._more_variance(variance[:, None]))
+    models = (model if xp is np and amount == 0 else model._more_variance(amount) for amount in variance)
+    return jnp.concatenate(list(map(with_each_shock, models)), axis=-2)

@@ -18,7 +18,7 @@ from jaxheston._execution.devices import device_mesh, explicit_mesh, on_host, ov
 from jaxheston._execution.inputs import Inputs, check_dates, in_working_precision, prepared_inputs, result_dtype
 from jaxheston._execution.programs import compiled
 from jaxheston._methods.method import KIND, Method, check_method
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 from jaxheston._pricing.price import DEFAULT_METHOD
 
 
@@ -30,7 +30,7 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
     With several hosts, call it on each with the same inputs.
     """
 
-    def sharded(option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD) -> Any:
+    def sharded(option: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD) -> Any:
         check_method(method)
         inputs = prepared_inputs(option, model, market)
         inputs, dtype = in_working_precision(inputs), result_dtype(inputs)

@@ -21,10 +21,13 @@ from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._execution.run import as_batch, run, run_in_trace
 from jaxheston._execution.task import Job, Results, Solve, Task, described
 from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.grid.lines import line_window
+from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.representative import representative, strike_scale
 from jaxheston._methods.fd.solver import FiniteDifference, frame_of
 from jaxheston._methods.method import Feature, Method, contract_features
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel, layout_of, starts, with_first_variance
+from jaxheston._numerics.interpolation import bracket
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.differentiation import state_derivatives
 from jaxheston._pricing.price import DEFAULT_METHOD, price_task
@@ -87,7 +90,7 @@ class Solution(Summarised):
 
     @property
     def variances(self) -> jax.Array:
-        """The grid's variances, (..., variances)."""
+        """The nodes of the first variance, (..., variances). Any other factors are at their starts."""
         return self._profiles[1]
 
     @property
@@ -118,7 +121,12 @@ class Solution(Summarised):
 
 @with_default_promotion
 def solve(
-    option: Contract, model: Model, market: Market, method: Method = DEFAULT_METHOD, *, tolerance: Numbers | None = None
+    option: Contract,
+    model: FactorModel,
+    market: Market,
+    method: Method = DEFAULT_METHOD,
+    *,
+    tolerance: Numbers | None = None,
 ) -> Solution:
     """The price with an estimate of its error, the values on the grid and the exercise boundary.
 
@@ -172,6 +180,11 @@ def _spots_to_show(frame: Frame) -> jax.Array:
     return jnp.interp(jnp.clip(index, first + index / 2, last - index[::-1] / 2), index, spots)
 
 
+def _variances(mesh: Mesh) -> jax.Array:
+    """The nodes of the first variance, or else one typical value."""
+    return mesh.factors[0] if mesh.kinds[:1] == ("variance",) else mesh.typical_variance[None]
+
+
 def _profiles(solve: Solve) -> tuple[Results, None]:
     (rules, model, market), method = described(solve.inputs), solve.method
     solved = method._solve(rules, model, market)
@@ -179,11 +192,12 @@ def _profiles(solve: Solve) -> tuple[Results, None]:
     spots = _spots_to_show(frame)[:, None] * strike_scale(rules, model, market) * each
 
     def at_node(spot: jax.Array, variance: jax.Array) -> tuple[jax.Array, ...]:
-        node = Inputs(solve.inputs.contract, unchecked(model, v0=variance * each), unchecked(market, spot=spot))
+        node = Inputs(solve.inputs.contract, with_first_variance(model, variance * each), unchecked(market, spot=spot))
         return state_derivatives(solved, node, method)[1][:3]
 
-    tables = lax.map(lambda variance: jax.vmap(at_node, (0, None))(spots, variance), frame.mesh.v)
-    return {"grid": (spots.T, each[:, None] * frame.mesh.v, *(table.T for table in tables))}, None
+    variances = _variances(frame.mesh)
+    tables = lax.map(lambda variance: jax.vmap(at_node, (0, None))(spots, variance), variances)
+    return {"grid": (spots.T, each[:, None] * variances, *(table.T for table in tables))}, None
 
 
 def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
@@ -193,6 +207,10 @@ def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
     level = method._levels(rules, model, market)[0]
     surface, (remaining, region) = method._march(rules, model, market, level, track_exercise=True)
     times, region = maturity * jnp.maximum(1 - remaining[::-1], 0.0), region[::-1]
+    variances, point = _variances(surface.mesh), list(starts(model).values())
+    point = [variances, *point[1:]] if layout_of(model).has_variance else point
+    lines, weights = line_window(surface.mesh.factors, point, variances.shape, bracket)
+    region = region[..., jnp.take_along_axis(lines, jnp.argmax(weights, axis=1)[:, None], axis=1)[:, 0]]
     dates = rules.stop_times
     if dates is not None:
         dates = jnp.sort(dates)
@@ -207,7 +225,7 @@ def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
     lowest, highest = (region[:, k] * (each[:, 0] * scale)[:, None, None] for k in (0, 1))
     boundary = ExerciseBoundary(
         times=each * times,
-        variances=each * surface.mesh.v,
+        variances=each * variances,
         spot=jnp.where(call, lowest, highest),
         far_spot=jnp.where(call, highest, lowest),
     )

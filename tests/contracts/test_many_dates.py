@@ -24,7 +24,7 @@ def test_three_years_of_daily_fixings(values, expected, uncertainty):
 def test_a_geometric_average_at_a_low_volatility(count, years, volatility, rate):
     times = years * np.arange(1, count + 1) / count
     asian = jh.Asian(kind="call", strike=100, times=times, average="geometric")
-    found = jh.price(asian, flat(volatility), jh.Market(spot=100, rate=rate), FAST)
+    found = jh.price(asian, flat(volatility), jh.Market(spot=100, rate=rate))
     assert found == approx(exact.geometric_call(100, times, volatility, rate), abs=2e-3)
 
 

@@ -16,7 +16,7 @@ from jaxheston._calibration.local.dupire import Shape
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.programs import compiled
 from jaxheston._methods.fd.forward import point_mass, step_density
-from jaxheston._methods.fd.grid.nodes import Mesh
+from jaxheston._methods.fd.grid.nodes import plain_mesh
 from jaxheston._methods.fd.operator.assembly import operators
 from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._models.heston import Heston
@@ -71,7 +71,7 @@ def _advance(
 ) -> tuple[jax.Array, jax.Array]:
     """The density after the chunk, and the mean of L² over it at the table's spots."""
     model = StochasticLocalVol.mixed(heston, mixing, None)
-    mesh = Mesh(nodes.x, nodes.v, model.v0, np.ones(nodes.x.size, bool))
+    mesh = plain_mesh(nodes.x, nodes.v, model.v0)
     operator_of, local = operators(model, mesh), chunk.shape.variance(spline, heston, nodes.x)
     dt, damped = (chunk.end - chunk.start) / STEPS_PER_CHUNK, chunk.start == 0
 
@@ -98,7 +98,7 @@ def _advance(
 
     starts, first = (
         chunk.start + dt * np.arange(STEPS_PER_CHUNK),
-        jnp.where(damped, point_mass(mesh, model.v0), density),
+        jnp.where(damped, point_mass(mesh, model), density),
     )
     steps = pde.Step(starts, starts + dt, jnp.full(STEPS_PER_CHUNK, damped))
     state, squares = pde.march(pde.Stepper(lambda _: advance, local), first, steps, observe=lambda _, now: now.memory)

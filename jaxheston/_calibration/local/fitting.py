@@ -27,7 +27,8 @@ from jaxheston._methods.fd.forward import Forward
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import named_values
+from jaxheston._models.interface import FactorModel, named_values
+from jaxheston._models.local_vol import LocalVol
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 from jaxheston._pricing.black_scholes import at_expiry
 
@@ -41,8 +42,8 @@ _POOR = 0.005  # of the local volatility's own error, beyond the spreads
 
 
 class _Trial(NamedTuple):
-    mixing: float
-    model: StochasticLocalVol
+    mixing: float | None  # None for a local volatility alone
+    model: FactorModel
     error: float  # from the local volatility's implied volatilities
     excess: float  # the same, in units of what each quote allows
 
@@ -52,12 +53,14 @@ def local_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
     groups = tuple(unchecked(group, market=_with_curves(group)) for group in groups)
     weights = np.concatenate(resolve_weights(groups, settings.weights, settings.loss))
     stochastic = dataclasses.replace(settings, model=Heston, mixing=None, weights=_without_shortest(groups, weights))
+    if issubclass(settings.kind, LocalVol):  # Heston only shapes its wings
+        stochastic = dataclasses.replace(stochastic, initial=None, prior=None)
     base = yield from parametric_fit(stochastic, groups)
     assert base._recipe is not None
     table, market = base.quotes, base.market
     european = Option(kind=table["kind"], strike=table["strike"], maturity=table["maturity"])
     if not np.allclose(volatilities.forwards(european, market), table["forward"], rtol=2e-3):
-        raise ValueError("model='slv' needs all quotes in one market, and these have different forwards.")
+        raise ValueError("A local volatility needs all quotes in one market, and these have different forwards.")
     offsets = _offsets(base, european, np.concatenate([np.full(len(q), not is_european(q.option)) for q in groups]))
     half_spreads = (table["ask"] - table["bid"]) / 2 / volatilities.black_vegas(table["vol"], european, market)
 
@@ -68,7 +71,10 @@ def local_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
             noise = rms(surface.vols + offsets - table["vol"]) * np.isnan(half_spreads).all()
             allowed = np.fmax(half_spreads / 3, max(_LEAST_ALLOWED, noise / 3))
             trial = functools.partial(_trial, surface, base, european, allowed, report)
-            chosen, warnings = _choose_mixing(trial, settings.mixing)
+            if issubclass(settings.kind, LocalVol):
+                chosen, warnings = _Trial(None, LocalVol(volatility=surface.local_volatility()), 0.0, 0.0), []
+            else:
+                chosen, warnings = _choose_mixing(trial, settings.mixing)
             report("checking the prices")
             vols = _european_vols(chosen.model, european, market, np.arange(len(offsets))) + offsets
             correction = _early_exercise_correction(chosen.model, recipe, market, vols)
@@ -140,16 +146,17 @@ def _reported(
             f"At the default accuracy, price differs from this report by {1e4 * gap:.0f} basis points of volatility. "
             "Use ADI(accuracy='high'), or a lower mixing= (--mixing)."
         )
+    why = ", the highest up to 1 at which the quotes can be matched" * searched
+    mixing = "" if chosen.mixing is None else f"The mixing is {chosen.mixing:g}{why}. "
     fit = dataclasses.replace(
         base,
-        model=dataclasses.replace(chosen.model),
+        model=dataclasses.replace(chosen.model),  # type: ignore[type-var]
         converged=not warnings,
         standard_errors=_scaled_errors(base, chosen.model),
         quotes={**table, "model_price": prices, "model_vol": vols},
         notes=(
             *(note for note in base.notes if not note.startswith("The RMSE is")),
-            f"The mixing is {chosen.mixing:g}{', the highest up to 1 at which the quotes can be matched' * searched}. "
-            f"A sample of the quotes, priced one by one, agrees with this report to {1e4 * gap:.1f} basis points.",
+            f"{mixing}A sample of the quotes, priced one by one, agrees with this report to {1e4 * gap:.1f} basis points.",
         ),
         mixing=chosen.mixing,
         local_vol=surface.local_volatility(),
@@ -162,11 +169,12 @@ def _reported(
     return dataclasses.replace(fit, warnings=(*warnings, *base.warnings))
 
 
-def _scaled_errors(base: Fit, model: StochasticLocalVol) -> dict[str, float]:
+def _scaled_errors(base: Fit, model: FactorModel) -> dict[str, float]:
     before, after = named_values(base.model), named_values(model)
     return {
         name: error if before[name] == after[name] else float(after[name] and error * after[name] / before[name])
         for name, error in base.standard_errors.items()
+        if name in after
     }
 
 
@@ -179,8 +187,15 @@ def surface_of(recipe: Recipe, table: Mapping[str, np.ndarray], market: Market) 
 
 
 def _check(settings: Settings, groups: tuple[Quotes, ...]) -> None:
+    family = LocalVol if issubclass(settings.kind, LocalVol) else StochasticLocalVol
+    equation = ("coefficients", "at", "jumps", "mean_leverage", "factors", "spot_variance", "short_rate", "spot_drift")
+    if any(getattr(settings.kind, name, None) is not getattr(family, name, None) for name in equation):
+        raise ValueError(
+            f"calibrate fits the tables of LocalVol and StochasticLocalVol, and {settings.kind.__name__} has another "
+            "equation. Minimise Loss(quotes) for it."
+        )
     if settings.breaks is not None or (settings.initial is not None and settings.initial._pieces()):
-        raise ValueError("model='slv' takes no breaks: its leverage already changes with time.")
+        raise ValueError("model='slv' and model='local' take no breaks: their tables already change with time.")
     if not all(is_vanilla(group.option) for group in groups):
         raise ValueError("model='slv' fits calls and puts only. To match a barrier's price, choose mixing=.")
 
@@ -191,7 +206,7 @@ def _with_curves(quotes: Quotes) -> Market:
     if not batch_shape(market):
         return market
     if np.ptp(market.spot):
-        raise ValueError("model='slv' needs one spot for all quotes. Give the forwards through dividend_yield.")
+        raise ValueError("A local volatility needs one spot for all quotes. Give the forwards through dividend_yield.")
     maturity = quotes.option.maturity
     times, first = np.unique(maturity, return_index=True)
     rate, income = (
@@ -205,14 +220,14 @@ def _weights(settings: Settings, weights: np.ndarray, half_spreads: np.ndarray, 
     """By the spread, unless the user has weights of their own."""
     usable = weights > 0
     if not usable.any():
-        raise ValueError("model='slv' needs quotes that have an implied volatility.")
+        raise ValueError("A local volatility needs quotes that have an implied volatility.")
     half_spreads = np.maximum(np.nan_to_num(half_spreads, nan=nominal), _NARROWEST)
     if settings.weights is None or (isinstance(settings.weights, str) and settings.weights == "spread"):
         return usable / half_spreads
     return usable * np.sqrt(weights / np.median(weights[usable])) / np.median(half_spreads)
 
 
-def _european_vols(model: StochasticLocalVol, european: Option, market: Market, index: np.ndarray) -> np.ndarray:
+def _european_vols(model: FactorModel, european: Option, market: Market, index: np.ndarray) -> np.ndarray:
     chosen = Option(kind=european.kind[index], strike=european.strike[index], maturity=european.maturity[index])
     return np.nan_to_num(volatilities.black_vols(model_prices(chosen, model, market, Forward()), chosen, market))
 
@@ -239,7 +254,7 @@ def _choose_mixing(trial: Callable[[float], _Trial], asked: float | None) -> tup
     if first.excess <= 1:
         return first, []
     # Bisect the tenths below it, with short strides at first, since the answer is seldom far down.
-    low, high, best = -1, int(np.ceil(10 * first.mixing - 1e-9)), first
+    low, high, best = -1, int(np.ceil(10 * (first.mixing or 0) - 1e-9)), first
     while high - low > 1:
         found = trial((tenths := max((low + high) // 2, high - 3)) / 10)
         low, high = (tenths, high) if found.excess <= 1 else (low, tenths)
@@ -257,9 +272,7 @@ def _by_group(recipe: Recipe, values: np.ndarray) -> list[tuple[Option, np.ndarr
     return list(zip(recipe.options, np.split(values, edges), strict=True))
 
 
-def _errors(
-    model: StochasticLocalVol, option: Option, market: Market, vols: np.ndarray, index: np.ndarray
-) -> np.ndarray:
+def _errors(model: FactorModel, option: Option, market: Market, vols: np.ndarray, index: np.ndarray) -> np.ndarray:
     """How far the volatilities of true prices, each from a backward solve, are from `vols`."""
     chosen = unchecked(option, kind=option.kind[index], strike=option.strike[index], maturity=option.maturity[index])
     return np.nan_to_num(
@@ -268,9 +281,7 @@ def _errors(
     )
 
 
-def _early_exercise_correction(
-    model: StochasticLocalVol, recipe: Recipe, market: Market, vols: np.ndarray
-) -> np.ndarray:
+def _early_exercise_correction(model: FactorModel, recipe: Recipe, market: Market, vols: np.ndarray) -> np.ndarray:
     """Each American price takes a solve. So price a few strikes where early exercise matters, and interpolate."""
     corrections = []
     for option, own in _by_group(recipe, vols):
@@ -291,7 +302,7 @@ def _early_exercise_correction(
     return np.concatenate(corrections)
 
 
-def _check_sample(model: StochasticLocalVol, recipe: Recipe, market: Market, vols: np.ndarray) -> float:
+def _check_sample(model: FactorModel, recipe: Recipe, market: Market, vols: np.ndarray) -> float:
     random, errors = np.random.default_rng(0), []
     for option, own in _by_group(recipe, vols):
         index = random.choice(len(own), min(len(own), max(round(_SAMPLE * len(own) / len(vols)), 2)), replace=False)

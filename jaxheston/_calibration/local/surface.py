@@ -98,18 +98,31 @@ class LocalSurface:
             self._carried.append(carried)
             self.vols[own] = np.asarray(fitted)[: len(own)]
 
+    def _rows(self) -> tuple[np.ndarray, list[tuple[int, float, np.ndarray]]]:
+        """The local volatility's log(S/S₀); and for each of its rows the expiry's number, the time and log(S/F)."""
+        logs = _working(_gathered(self._width, self._reach, 2 * _TABLE_CELLS))
+        times = ((number, time) for number, start, end in self._periods() for time in _sides(start, end))
+        return logs, [(number, time, _working(logs - self._growth(time))) for number, time in times]
+
     def local_volatility(self) -> Leverage:
         """As a table of the same kind as the leverage."""
-        logs = _working(_gathered(self._width, self._reach, _TABLE_CELLS))
-        rows, times = [], []
-        for piece, carried in zip(self._slices, self._carried[1:], strict=True):
-            for time in _sides(float(piece.shape.start), float(piece.shape.end)):
-                moved = _working(logs - self._growth(time))
-                rows.append(np.sqrt(np.asarray(_variance(piece.shape, carried.spline, self._heston, moved), float)))
-                times.append(time)
-        return Leverage(
-            times=times, spots=self._market.spot * np.exp(logs.astype(float)), values=np.minimum(rows, 100.0)
-        )
+        logs, rows = self._rows()
+        values = [
+            _volatility(self._slices[at].shape, self._carried[at + 1].spline, self._heston, x) for at, _, x in rows
+        ]
+        spots = self._market.spot * np.exp(logs.astype(float))
+        return Leverage(times=[row[1] for row in rows], spots=spots, values=np.array(values, float))
+
+    def pull_back_local(self, by_table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`pull_back`, from slopes in the table of `local_volatility`."""
+        by_heston, by_spline = np.zeros_like(as_vector(self._heston)), np.zeros((len(self._slices), KNOTS))
+        rows = self._rows()[1]
+        for (at, _, x), slopes in zip(rows, _working(by_table.reshape(len(rows), -1)), strict=True):
+            given = self._slices[at].shape, self._carried[at + 1].spline, self._heston, x
+            spline, model = _pull_back_volatility(*given, slopes)
+            by_heston += as_vector(model)
+            by_spline[at] += np.asarray(spline)
+        return self._pull_back_splines(by_heston, by_spline)
 
     def _growth(self, time: float) -> float:
         """log(F/S₀). A dividend counts from its own date exactly, since the table's rows do."""
@@ -205,7 +218,9 @@ class LocalSurface:
             by_density, model, spline = pull_back_chunk(*given, (by_density, by_chunk[at]))
             by_heston += as_vector(model)
             by_spline[number] += np.asarray(spline)
+        return self._pull_back_splines(by_heston, by_spline)
 
+    def _pull_back_splines(self, by_heston: np.ndarray, by_spline: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         by_quote, later = np.zeros(len(self.vols)), self._carried[0]
         for number in range(np.flatnonzero(np.append(True, by_spline.any(axis=1)))[-1])[::-1]:
             slopes = _working(Carried(later.time_value, np.asarray(later.spline) + by_spline[number]))
@@ -235,7 +250,16 @@ def _sides(start: float, end: float) -> tuple[float, float]:
     return start + min(1e-5 * start, (end - start) / 2), end
 
 
-_variance = compiled(with_default_promotion(Shape.variance))
+@compiled
+@with_default_promotion
+def _volatility(shape: Shape, spline: jax.Array, heston: Heston, x: jax.Array) -> jax.Array:
+    return jnp.minimum(jnp.sqrt(shape.variance(spline, heston, x)), 100.0)
+
+
+@compiled
+@with_default_promotion
+def _pull_back_volatility(shape: Shape, spline: jax.Array, heston: Heston, x: jax.Array, slopes: jax.Array) -> tuple:
+    return jax.vjp(lambda *both: _volatility(shape, *both, x), spline, heston)[1](slopes)
 
 
 @compiled

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxheston._calibration.optimisers.minimise import NOISY, Outcome, Problem, evaluate_at, solve
 from jaxheston._calibration.problem.least_squares import Objective
-from jaxheston._calibration.problem.loss import FOURIER
+from jaxheston._calibration.problem.loss import stand_in
 from jaxheston._calibration.problem.parameters import Box, linear
 from jaxheston._calibration.problem.penalties import Penalties
 from jaxheston._calibration.problem.quote_rows import european_targets, lay_out
@@ -24,7 +24,7 @@ from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._execution.run import run_batch
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model, with_values
+from jaxheston._models.interface import FactorModel, with_values
 from jaxheston._pricing.black_scholes import as_european, at_expiry
 from jaxheston._pricing.price import PRICES
 
@@ -35,7 +35,7 @@ _MATERIAL = 1e-4  # of the strike. A solve whose defects are all smaller has no 
 
 
 def model_prices(
-    option: Option, model: Model, market: Market, method: Method, index: np.ndarray | None = None
+    option: Option, model: FactorModel, market: Market, method: Method, index: np.ndarray | None = None
 ) -> np.ndarray:
     """`price` of a list of quotes, or of those at `index`, as a NumPy array."""
     contracts, _ = Batch.of(prepared_inputs(option, model, market))
@@ -52,7 +52,7 @@ class Corrected:
         weights: Sequence[np.ndarray],
         loss: str,
         methods: Sequence[Method],
-        template: Model,
+        template: FactorModel,
     ) -> None:
         self._groups, self._methods, self._template = groups, methods, template
         parts = (european_targets(group, shares, loss) for group, shares in zip(groups, weights, strict=True))
@@ -61,8 +61,9 @@ class Corrected:
         self.places = [places for _, places in self._laid_out(np.concatenate([group.price for group in groups]))]
 
     def _laid_out(self, prices: np.ndarray) -> list:
+        method = stand_in(self._template)
         return [
-            lay_out(as_european(q.option), at_expiry(q.option, q.market), targets._replace(price=own), FOURIER)
+            lay_out(as_european(q.option), at_expiry(q.option, q.market), targets._replace(price=own), method)
             for q, targets, own in zip(self._groups, self._targets, np.split(prices, self._edges), strict=True)
         ]
 

@@ -9,11 +9,11 @@ from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._models.interface import Model, Smile, named_values, parameters_of, with_values
+from jaxheston._models.interface import FactorModel, Smile, layout_of, named_values, parameters_of, with_values
 
 _MOST_PIECES = 10
 _CLOSEST_BREAKS = 1.25  # as a ratio of times. A shorter piece moves too few prices to be told from its neighbours
-_SCATTER, _SCATTER_OF_V0 = 1.4, 0.5  # of further starting points, in the log of a parameter
+_SCATTER, _SCATTER_OF_A_START = 1.4, 0.5  # of further starting points, in the log of a parameter
 
 
 def outline(groups: Sequence[Quotes]) -> Smile | None:
@@ -42,7 +42,9 @@ def breaks_at_expiries(maturities: np.ndarray) -> np.ndarray:
     return np.array(chosen[:0:-1])
 
 
-def first_model(kind: type[Model], initial: Model | None, breaks: np.ndarray | None, groups: Sequence[Quotes]) -> Model:
+def first_model(
+    kind: type[FactorModel], initial: FactorModel | None, breaks: np.ndarray | None, groups: Sequence[Quotes]
+) -> FactorModel:
     """A model in the pieces that are to be fitted, with the values of `initial` or else a guess from the smiles."""
     given = {} if initial is None else {name: getattr(initial, name, None) for name in parameters_of(kind)}
     given = {name: value for name, value in given.items() if value is not None}
@@ -55,7 +57,7 @@ def first_model(kind: type[Model], initial: Model | None, breaks: np.ndarray | N
     return with_values(template, np.array([values[name] for name in named_values(template)], float))
 
 
-def scattered(model: Model, count: int) -> list[np.ndarray]:
+def scattered(model: FactorModel, count: int) -> list[np.ndarray]:
     """The model's own values and `count` − 1 points around them, the same on every run."""
     centre, points = as_vector(model), []
     names = parameters_of(type(model))
@@ -65,7 +67,7 @@ def scattered(model: Model, count: int) -> list[np.ndarray]:
         for at, (name, declared) in enumerate(declarations(model).items()):
             draw, (low, high) = draws[base_name(name)], declared.bounds
             if declared.logarithmic:
-                point[at] *= np.exp(draw * (_SCATTER_OF_V0 if name == "v0" else _SCATTER))
+                point[at] *= np.exp(draw * (_SCATTER_OF_A_START if name in layout_of(model).fields else _SCATTER))
             else:
                 point[at] = (low + high) / 2 + 0.85 * draw * min((high - low) / 2, 2 * abs(declared.guess))
         points.append(point)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxheston._calibration.problem.penalties import Penalties
 from jaxheston._calibration.problem.quote_rows import Block, linearise, row_results
 from jaxheston._execution.programs import compiled
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 from jaxheston._numerics.dense import times
 from jaxheston._numerics.promotion import with_default_promotion
 
@@ -32,7 +32,7 @@ class Objective(NamedTuple):
     """The part of a `Loss` whose shapes do not depend on the number of quotes."""
 
     blocks: tuple[Block, ...]
-    template: Model  # it gives the type, and the times of any pieces
+    template: FactorModel  # it gives the type, and the times of any pieces
     penalties: Penalties
 
     @with_default_promotion
@@ -53,7 +53,7 @@ class Objective(NamedTuple):
         return sum((jnp.sum(term**2) for term in terms), self.penalties.tilted(self.template, parameters))
 
 
-def _block_quadratic(block: Block, template: Model, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
+def _block_quadratic(block: Block, template: FactorModel, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
     def visit(index: jax.Array, found: tuple[Quadratic, jax.Array]) -> tuple[Quadratic, jax.Array]:
         prices, errors, jacobian = row_results(block, index, template, parameters, True)
         return jax.tree.map(jnp.add, found[0], sum_of_squares(errors, jacobian)), found[1].at[index].set(prices)
@@ -64,16 +64,18 @@ def _block_quadratic(block: Block, template: Model, parameters: jax.Array) -> tu
 
 # Reverse mode cannot pass a loop of traced length. With so few parameters, tangents are as cheap.
 @jax.custom_jvp
-def _errors(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+def _errors(block: Block, template: FactorModel, parameters: jax.Array) -> jax.Array:
     return linearise(block, template, parameters, slopes=False).errors
 
 
 @_errors.defjvp
-def _errors_tangent(primals: tuple[Block, Model, jax.Array], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+def _errors_tangent(
+    primals: tuple[Block, FactorModel, jax.Array], tangents: tuple[Any, ...]
+) -> tuple[jax.Array, jax.Array]:
     _, errors, jacobian = linearise(*primals)
     return errors, jnp.sum(jacobian * tangents[2][None, None], axis=-1)
 
 
 @compiled
-def weighted_errors(block: Block, template: Model, parameters: jax.Array) -> jax.Array:
+def weighted_errors(block: Block, template: FactorModel, parameters: jax.Array) -> jax.Array:
     return _errors(block, template, parameters)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._calibration.problem.least_squares import Objective, weighted_errors
-from jaxheston._calibration.problem.parameters import as_vector
+from jaxheston._calibration.problem.parameters import Box, as_vector
 from jaxheston._calibration.problem.penalties import Penalties, toward
 from jaxheston._calibration.problem.quote_rows import build_block
 from jaxheston._calibration.quotes.quotes import Quotes, as_groups
@@ -19,12 +19,23 @@ from jaxheston._execution.programs import compiled
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method, check_method
-from jaxheston._models.interface import Model, check_one_model, has_leverage
+from jaxheston._models.interface import FactorModel, check_one_model, defines, has_leverage, named_values
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import has_closed_form
 
 FOURIER = Fourier(nodes=64)  # good to about 1e-9 of the strike, far below any spread
+ROUGH = Fourier(nodes=64, _rough=True)  # for a first fit, which the model's own method then corrects
 DEFAULT_PRIOR_WEIGHT = 1e-5
+
+
+def stand_in(model: FactorModel) -> Fourier:
+    return ROUGH if model._inexact_unless_zero() else FOURIER
+
+
+def is_exact(model: FactorModel, box: Box) -> bool:
+    """Whether `Fourier` prices it at every point of the box."""
+    may_be_nonzero = dict(zip(named_values(model), (box.lower != 0) | (box.upper != 0), strict=True))
+    return defines(model, "characteristic_exponent") and not any(map(may_be_nonzero.get, model._inexact_unless_zero()))
 
 
 def default_method(quotes: Quotes) -> Method:
@@ -34,7 +45,7 @@ def default_method(quotes: Quotes) -> Method:
 
 
 def check_loss_options(
-    method: Method | None, loss: str, feller_penalty: float, prior: Model | None, prior_weight: float
+    method: Method | None, loss: str, feller_penalty: float, prior: FactorModel | None, prior_weight: float
 ) -> None:
     check_choice("loss", loss, ("vol", "price"))
     if method is not None:
@@ -69,7 +80,7 @@ class Loss:
         loss: str = "vol",
         weights: Numbers | str | None = None,
         feller_penalty: float = 0.0,
-        prior: Model | None = None,
+        prior: FactorModel | None = None,
         prior_weight: float = DEFAULT_PRIOR_WEIGHT,
     ) -> None:
         check_loss_options(method, loss, feller_penalty, prior, prior_weight)
@@ -79,7 +90,7 @@ class Loss:
         self._blocks, self._places = zip(*built, strict=True)
         self._terms = float(feller_penalty), prior, float(prior_weight)
 
-    def _objective(self, model: Model) -> tuple[Objective, jax.Array, jax.Array]:
+    def _objective(self, model: FactorModel) -> tuple[Objective, jax.Array, jax.Array]:
         """With the model's vector, and a factor that is NaN if the model is invalid."""
         check_one_model("model", model)
         if has_leverage(model):
@@ -90,13 +101,13 @@ class Loss:
         penalties = Penalties.of(feller, toward(prior, weight, model, jnp), xp=jnp)
         return Objective(self._blocks, model, penalties), as_vector(model, jnp), jnp.where(valid, 1.0, jnp.nan)
 
-    def __call__(self, model: Model) -> jax.Array:
+    def __call__(self, model: FactorModel) -> jax.Array:
         check_one_model("model", model)
         return _value(
             self.tree_unflatten(None, (self._blocks, None, self._terms)), model._prepared()
         )  # places vary in length
 
-    def residuals(self, model: Model) -> jax.Array:
+    def residuals(self, model: FactorModel) -> jax.Array:
         """Model minus market for each quote, times the root of its weight. Without penalties."""
         objective, parameters, factor = with_default_promotion(self._objective)(model)
         tables = (weighted_errors(block, objective.template, parameters) for block in self._blocks)
@@ -114,6 +125,6 @@ class Loss:
 
 @compiled
 @with_default_promotion
-def _value(loss: Loss, model: Model) -> jax.Array:
+def _value(loss: Loss, model: FactorModel) -> jax.Array:
     objective, parameters, factor = loss._objective(model)
     return factor * objective.value(parameters)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_choice, require
-from jaxheston._models.interface import Model, Parameter, named_values, parameters_of
+from jaxheston._models.interface import FactorModel, Parameter, named_values, parameters_of
 
 
 def base_name(name: str) -> str:
@@ -19,15 +19,15 @@ def base_name(name: str) -> str:
     return name.partition("[")[0]
 
 
-def declarations(model: Model) -> dict[str, Parameter]:
+def declarations(model: FactorModel) -> dict[str, Parameter]:
     return {name: parameters_of(type(model))[base_name(name)] for name in named_values(model)}
 
 
-def logarithmic(model: Model) -> np.ndarray:
+def logarithmic(model: FactorModel) -> np.ndarray:
     return np.array([declared.logarithmic for declared in declarations(model).values()])
 
 
-def as_vector(model: Model, xp: ModuleType = np) -> Numbers:
+def as_vector(model: FactorModel, xp: ModuleType = np) -> Numbers:
     return xp.stack([xp.asarray(value, float) for value in named_values(model).values()])
 
 
@@ -36,7 +36,7 @@ def linear(parameters: Numbers, logs: Numbers, xp: ModuleType = np) -> Numbers:
     return xp.where(logs, xp.log(xp.where(logs, parameters, 1.0) + 1e-12), parameters)
 
 
-def values_like(source: Model, template: Model, xp: ModuleType = np) -> dict[str, Numbers]:
+def values_like(source: FactorModel, template: FactorModel, xp: ModuleType = np) -> dict[str, Numbers]:
     """Those of the template's `named_values` that `source` has too, though it be of another type or in other pieces."""
     found = {}
     for name in parameters_of(type(template)).keys() & parameters_of(type(source)).keys():
@@ -94,7 +94,7 @@ class Box(NamedTuple):
         return moved, step
 
 
-def build_box(template: Model, bounds: Mapping[str, tuple[float, float]], fixed: Mapping[str, float]) -> Box:
+def build_box(template: FactorModel, bounds: Mapping[str, tuple[float, float]], fixed: Mapping[str, float]) -> Box:
     """A piecewise parameter's own name stands for all its pieces."""
     declared = declarations(template)
     limits = {name: parameter.bounds for name, parameter in declared.items()}

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxheston._calibration.problem.parameters import base_name, linear, logarithmic, values_like
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._models.interface import Model, named_values, with_values
+from jaxheston._models.interface import FactorModel, named_values, with_values
 
 _SIGNED_STIFFNESS = 2.0  # a step of 0.5 in a correlation counts as much as a factor of e in the rest
 _ANCHORING = 2.05  # without it, κ and every σ grow together until σ is on its bound
@@ -37,23 +37,23 @@ class Penalties(NamedTuple):
         )
         return jax.tree.map(lambda leaf: xp.asarray(leaf, jnp.result_type(float)), cls(feller, regulariser, zero, zero))
 
-    def residuals(self, template: Model, parameters: jax.Array) -> jax.Array:
+    def residuals(self, template: FactorModel, parameters: jax.Array) -> jax.Array:
         distances = jnp.sum(self.regulariser.matrix * linear(parameters, logarithmic(template), jnp)[None], axis=1)
         excess = with_values(template, parameters).feller_excess()
         return jnp.append(distances - self.regulariser.target, jnp.sqrt(self.feller) * excess)
 
-    def tilted(self, template: Model, parameters: jax.Array) -> jax.Array:
+    def tilted(self, template: FactorModel, parameters: jax.Array) -> jax.Array:
         return jnp.sum(self.tilt * (linear(parameters, logarithmic(template), jnp) - self.anchor))
 
 
-def toward(prior: Model | None, weight: Numbers, template: Model, xp: ModuleType = np) -> Regulariser:
+def toward(prior: FactorModel | None, weight: Numbers, template: FactorModel, xp: ModuleType = np) -> Regulariser:
     names, known = named_values(template), {} if prior is None else values_like(prior, template, xp)
     strength = xp.sqrt(weight) * np.array([name in known for name in names], float)
     values = xp.stack([xp.asarray(known.get(name, 1.0), float) for name in names])
     return Regulariser(xp.diag(strength), strength * linear(values, logarithmic(template), xp))
 
 
-def between_pieces(weight: float, template: Model, anchor: np.ndarray | None) -> Regulariser:
+def between_pieces(weight: float, template: FactorModel, anchor: np.ndarray | None) -> Regulariser:
     """It keeps neighbouring pieces near each other, and near `anchor`, on their scales."""
     names = [base_name(name) for name in named_values(template)]
     each = np.sqrt(weight) * np.diag(np.where(logarithmic(template), 1.0, _SIGNED_STIFFNESS))
@@ -65,7 +65,7 @@ def between_pieces(weight: float, template: Model, anchor: np.ndarray | None) ->
     return Regulariser(np.concatenate([steps, held]), np.append(np.zeros(len(steps)), held @ anchor))
 
 
-def by_convention(weight: float, template: Model, free: np.ndarray) -> tuple[Regulariser, list[str]]:
+def by_convention(weight: float, template: FactorModel, free: np.ndarray) -> tuple[Regulariser, list[str]]:
     """The regulariser toward `Model.undetermined`, and the free parameters that it acts on."""
     convention, names = template.undetermined(), [base_name(name) for name in named_values(template)]
     if convention is None:

@@ -24,14 +24,16 @@ from jaxheston._execution.rows import RowFormat
 from jaxheston._execution.task import Solve
 from jaxheston._methods import black
 from jaxheston._methods.fourier import Fourier
-from jaxheston._methods.method import STRIKE, V0, Method
-from jaxheston._models.interface import Model, with_values
+from jaxheston._methods.method import STRIKE, Method, lead_path
+from jaxheston._models.heston import Heston
+from jaxheston._models.interface import FactorModel, first_variance, with_first_variance, with_values
 from jaxheston._numerics.interpolation import lagrange_weights
 from jaxheston._numerics.promotion import with_default_promotion
-from jaxheston._pricing.black_scholes import FLAT, at_expiry, black_terms, has_closed_form
+from jaxheston._pricing.black_scholes import at_expiry, black_terms, has_closed_form
 from jaxheston._pricing.price import price_task
 
 _ROWS, _WIDTH, _PIECE = 192, 128, 16
+_PLAIN = Heston(v0=0.04, kappa=1.0, theta=0.04, sigma=0.5, rho=0.0)  # rows are laid out alike for every model
 
 
 class Targets(NamedTuple):
@@ -88,7 +90,7 @@ def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) 
 
 def lay_out(option: Option, market: Market, targets: Targets, method: Method) -> tuple[Block, np.ndarray]:
     """The rows, and the place of each quote in them once flattened."""
-    inputs = prepared_inputs(option, FLAT, market)
+    inputs = prepared_inputs(option, _PLAIN, market)
     method._check(*inputs.outlined)
     shared = (*method._shared(*inputs.outlined), *[STRIKE] * _interpolates_strikes(inputs, method))
     if has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
@@ -159,13 +161,16 @@ class Linearised(NamedTuple):
     jacobian: Numbers  # if asked for, of the errors, with the parameters along one more axis
 
 
-def row_results(block: Block, index: jax.Array, template: Model, parameters: jax.Array, slopes: bool) -> Linearised:
+def row_results(
+    block: Block, index: jax.Array, template: FactorModel, parameters: jax.Array, slopes: bool
+) -> Linearised:
     row, layout, method = block.contracts[index], block.layout, block.method
     option, _, market = layout.unpack(row)
 
     def solve_at(parameters: jax.Array) -> Solve:
         model = with_values(template, parameters)
-        model = unchecked(model, v0=jnp.broadcast_to(model.v0, (layout.width,) * (V0 in layout.shared)))
+        if lead_path(_PLAIN)[0] in layout.shared and lead_path(model):
+            model = with_first_variance(model, jnp.broadcast_to(first_variance(model), layout.width))
         return Solve(Inputs(option, model, market), method, False, layout.used(row), layout.piece)
 
     def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -182,7 +187,7 @@ def row_results(block: Block, index: jax.Array, template: Model, parameters: jax
 
 
 @with_default_promotion
-def linearise(block: Block, template: Model, parameters: jax.Array, slopes: bool = True) -> Linearised:
+def linearise(block: Block, template: FactorModel, parameters: jax.Array, slopes: bool = True) -> Linearised:
     """`row_results` for every row, and zero beyond the rows in use."""
 
     def visit(index: jax.Array, found: Linearised) -> Linearised:

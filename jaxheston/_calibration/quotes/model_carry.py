@@ -13,13 +13,13 @@ from jaxheston._descriptions.fields import map_fields
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 from jaxheston._pricing.black_scholes import as_european, at_expiry
 
 _SETTLED = 2e-5  # of the strike
 
 
-def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], Model]) -> Quotes:
+def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], FactorModel]) -> Quotes:
     """The reader allowed for early exercise at a flat volatility. The model's premium differs by enough to bias a fit.
 
     So alternate: take the premium off, solve parity, fit European volatilities.
@@ -34,7 +34,9 @@ def with_model_carry(quotes: Quotes, fit_european: Callable[[Quotes], Model]) ->
         market = carry.market(premium[count:])
         vols = volatilities.black_vols(quotes.price - premium[:count], option, market)
         model = fit_european(unchecked(quotes, market=market, implied_vol=vols))
-        european = model_prices(as_european(both), model, at_expiry(both, market), Fourier())
+        european = model_prices(
+            as_european(both), model, at_expiry(both, market), Fourier(_rough=bool(model._inexact_unless_zero()))
+        )
         return model_prices(both, model, market, ADI()) - european
 
     flat = quotes.price - volatilities.black_prices(quotes.implied_vol, option, quotes.market)

@@ -16,7 +16,7 @@ from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._calibration.report.fit import Fit, Recipe
 from jaxheston._contracts.option import Option, is_vanilla
 from jaxheston._descriptions.market import Market
-from jaxheston._models.interface import Model, has_jumps, named_values, with_values
+from jaxheston._models.interface import FactorModel, has_jumps, named_values, with_values
 
 _QUOTE_NOISE = {"vol": 1e-3, "price": 2e-4}  # the least that real quotes have, for judging what they identify
 _LONG_SPAN = 2.0  # years between the first expiry and the last
@@ -32,7 +32,7 @@ class Held(NamedTuple):
 
 def summarise(
     groups: Sequence[Quotes],
-    template: Model,
+    template: FactorModel,
     outcome: Outcome,
     recipe: Recipe,
     regularisers: Sequence[Regulariser],
@@ -129,7 +129,7 @@ def standard_errors(outcome: Outcome, box: Box, regularisers: Sequence[Regularis
     return errors / np.sqrt(max(count - free.sum(), 1))
 
 
-def _assumed(template: Model, held: Held, maturities: np.ndarray) -> list[str]:
+def _assumed(template: FactorModel, held: Held, maturities: np.ndarray) -> list[str]:
     convention = template.undetermined()
     if convention is None or not held.names:
         return []

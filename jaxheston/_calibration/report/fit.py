@@ -14,7 +14,7 @@ from jaxheston._contracts.option import Option
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.summary import Section, Summarised
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import Model, named_values
+from jaxheston._models.interface import FactorModel, named_values
 from jaxheston._models.leverage import Leverage
 
 QUOTE_COLUMNS = ("kind", "strike", "maturity", "forward", "price", "model_price", "bid", "ask", "vol", "model_vol")
@@ -65,7 +65,7 @@ class Fit(Summarised):
             reproduces that, and `price` reproduces the model's volatilities.
     """
 
-    model: Model
+    model: FactorModel
     market: Market
     converged: bool
     standard_errors: Mapping[str, float]

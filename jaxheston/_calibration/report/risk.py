@@ -11,7 +11,7 @@ import numpy as np
 from jaxheston._calibration.local.fitting import surface_of
 from jaxheston._calibration.optimisers.pde_correction import SLOPE_STEP, Corrected
 from jaxheston._calibration.problem.least_squares import Objective
-from jaxheston._calibration.problem.loss import default_method
+from jaxheston._calibration.problem.loss import default_method, is_exact
 from jaxheston._calibration.problem.parameters import as_vector
 from jaxheston._calibration.problem.penalties import Penalties
 from jaxheston._calibration.problem.quote_rows import build_block, linearise
@@ -30,7 +30,9 @@ from jaxheston._execution.programs import compiled
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model, defines, named_values
+from jaxheston._models.interface import FactorModel, defines, named_values
+from jaxheston._models.leverage import Leverage
+from jaxheston._models.local_vol import LocalVol
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import as_european
 from jaxheston._pricing.greeks import greeks
@@ -71,11 +73,11 @@ def check_risk_is_known(fit: Fit) -> None:
         )
 
 
-def model_slopes(by_model: Model) -> np.ndarray:
+def model_slopes(by_model: FactorModel) -> np.ndarray:
     """`Greeks.model` along a last axis: the named values, and then any table."""
-    named = np.stack(list(named_values(by_model).values()), axis=-1)
-    table = getattr(getattr(by_model, "leverage", None), "values", np.zeros((*named.shape[:-1], 0, 0), named.dtype))
-    return np.concatenate([named, table.reshape(*named.shape[:-1], table.shape[-2] * table.shape[-1])], axis=-1)
+    tables = (own.values for own in vars(by_model).values() if isinstance(own, Leverage))
+    flat = [table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1]) for table in tables]
+    return np.concatenate([*(value[..., None] for value in named_values(by_model).values()), *flat], axis=-1)
 
 
 def risk_of_slopes(fit: Fit, slopes: np.ndarray) -> np.ndarray:
@@ -99,8 +101,16 @@ def _pull_back(fit: Fit) -> Callable[[np.ndarray], np.ndarray]:
     if recipe.local is None:
         return _response(fit, recipe, fit.model).of
     surface = surface_of(recipe, fit.quotes, fit.market)
-    response, run = _response(fit, recipe, recipe.local.heston), surface.leverage(fit.mixing or 0.0, coarse=True)
+    response = _response(fit, recipe, recipe.local.heston)
     count, quotes = response.to_quotes.shape
+    if isinstance(fit.model, LocalVol):
+
+        def through_the_table(slopes: np.ndarray) -> np.ndarray:
+            by_heston, by_quote = surface.pull_back_local(slopes)
+            return by_quote + response.of(by_heston)
+
+        return lambda slopes: np.reshape(list(map(through_the_table, slopes)), (len(slopes), quotes))
+    run = surface.leverage(fit.mixing or 0.0, coarse=True)
     base, mixed = as_vector(recipe.local.heston), as_vector(fit.model)
     mixing = np.divide(mixed, base, out=np.ones(count), where=base != 0)
 
@@ -136,14 +146,14 @@ class _Response(NamedTuple):
         return slopes @ self.to_quotes
 
 
-def _response(fit: Fit, recipe: Recipe, model: Model) -> _Response:
+def _response(fit: Fit, recipe: Recipe, model: FactorModel) -> _Response:
     """The change of each parameter with each quote's volatility. At the optimum, the loss's gradient stays zero.
 
     Residuals are not small, so the Hessian has their curvature too. Parameters that are fixed or on a bound stay.
     """
     groups, box, parameters = _groups(fit, recipe), recipe.box, as_vector(model)
     weights = np.split(recipe.weights, np.cumsum(list(map(len, groups)))[:-1])
-    methods = [default_method(group) if defines(model, "characteristic_exponent") else ADI() for group in groups]
+    methods = [default_method(group) if is_exact(model, box) else ADI() for group in groups]
     penalties, corrected = Penalties.of(recipe.feller, recipe.regulariser), None
     analytic = all(isinstance(method, Fourier) for method in methods)
     if not analytic and defines(model, "characteristic_exponent") and all(is_vanilla(q.option) for q in groups):

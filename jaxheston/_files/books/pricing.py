@@ -20,7 +20,7 @@ from jaxheston._files.tables.cells import cell_at, text
 from jaxheston._files.tables.sources import Source
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.catalogue import BY_SHORT_NAME, with_parameters
-from jaxheston._models.interface import Model, named_values, parameters_of
+from jaxheston._models.interface import FactorModel, named_values, parameters_of
 from jaxheston._pricing.book import for_each_group, price_batch, total_slopes
 from jaxheston._pricing.price import DEFAULT_METHOD
 from jaxheston._pricing.result_table import result_names
@@ -105,7 +105,7 @@ class Book:
                 self._request.progress(count)
 
 
-def _parameter_names(model: Model | None, by_row: list[str]) -> list[str]:
+def _parameter_names(model: FactorModel | None, by_row: list[str]) -> list[str]:
     """The common model's, and then those that only rows have."""
     kind = BY_SHORT_NAME["heston"] if model is None else type(model)
     common = named_values(model) if model else {}
@@ -116,7 +116,7 @@ def _parameter_names(model: Model | None, by_row: list[str]) -> list[str]:
 
 def price_book(
     book: Source,
-    model: Model | None = None,
+    model: FactorModel | None = None,
     market: Market | None = None,
     method: Method = DEFAULT_METHOD,
     *,
@@ -137,7 +137,7 @@ def price_book(
     `progress` is called with the number of rows just finished. The result's `attrs["totals"]` holds the sum of each
     result over the book, with each row weighted by its `quantity`.
     """
-    for name, given, kind in (("model", model, Model), ("market", market, Market)):
+    for name, given, kind in (("model", model, FactorModel), ("market", market, Market)):
         if given is not None:
             check_type(name, given, kind)
     request = Request(

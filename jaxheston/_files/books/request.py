@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxheston._execution.batch import Batch
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 from jaxheston._pricing.price import DEFAULT_METHOD
 
 CHUNK_ROWS = 100_000
@@ -19,7 +19,7 @@ CHUNK_ROWS = 100_000
 class Request:
     """The arguments of `price_book`."""
 
-    model: Model | None = None
+    model: FactorModel | None = None
     market: Mapping[str, Any]  # whichever fields of a Market are given
     method: Method = DEFAULT_METHOD
     greeks: bool = False

@@ -19,7 +19,7 @@ from jaxheston._files.tables.dates import DateReader, times_to_expiry, whole_day
 from jaxheston._files.tables.headers import CONTRACT_NAMES, MARKET_NAMES, simplified
 from jaxheston._files.tables.numbers import NumberReader
 from jaxheston._models.catalogue import with_parameters
-from jaxheston._models.interface import Model, parameters_of
+from jaxheston._models.interface import FactorModel, parameters_of
 
 BOOK_NAMES = {
     **CONTRACT_NAMES,
@@ -61,8 +61,8 @@ OK = "ok"
 class Defaults:
     """What applies to rows that do not give their own."""
 
-    model: Model | None
-    kind: type[Model]  # the model's type, or the default
+    model: FactorModel | None
+    kind: type[FactorModel]  # the model's type, or the default
     parameters: Mapping[str, Range]  # that a row may give
     market: Mapping[str, Any]
     units: Mapping[str, float]  # that the headers name
@@ -260,7 +260,7 @@ class Rows:
                     raise ValueError(f"The book has no {name} column, so it needs {option}.")
                 self.reject(np.isnan(values), None, f"{name} is missing")
 
-    def _read_model_kinds(self) -> list[type[Model]]:
+    def _read_model_kinds(self) -> list[type[FactorModel]]:
         """A row that gives parameters beyond the common model's, such as jumps, is priced by a model that has them."""
         base = self._defaults.kind
         extra = [name for name in self._defaults.parameters if name not in parameters_of(base)]

@@ -17,7 +17,7 @@ from jaxheston._methods.fd.events.outcomes import before_event, terminal
 from jaxheston._methods.fd.operator.jump_integral import JumpTerm
 from jaxheston._methods.fd.stability import nan_if_unstable, variation
 from jaxheston._methods.schedule import Schedule, date_tolerance
-from jaxheston._models.interface import Model, has_leverage
+from jaxheston._models.interface import FactorModel, has_leverage
 
 
 class Stepping(NamedTuple):
@@ -38,7 +38,7 @@ class Watching(NamedTuple):
 
 def solve_backward(
     frame: Frame,
-    model: Model,
+    model: FactorModel,
     schedule: Schedule,
     stepping_of: Callable[[Frame], Stepping],
     *,
@@ -90,7 +90,7 @@ def solve_backward(
     return today, on_floor(today, state, today.today), seen
 
 
-def with_leverage(frame: Frame, model: Model, steps: Schedule) -> Schedule:
+def with_leverage(frame: Frame, model: FactorModel, steps: Schedule) -> Schedule:
     """All steps, with the leverage at each node averaged over each."""
     if not has_leverage(model):
         return steps

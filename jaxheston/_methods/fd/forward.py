@@ -22,24 +22,26 @@ from jaxheston._methods.fd.backward import with_leverage
 from jaxheston._methods.fd.events.dividends import pay_dividend
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lengths import measure
+from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
-from jaxheston._methods.fd.grid.nodes import Mesh, variance_nodes
+from jaxheston._methods.fd.grid.nodes import Mesh, mesh_on
 from jaxheston._methods.fd.grid.presets import ACCURACIES, FORWARD, Level, Sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.readout import Surface
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import KIND, STRIKE, Feature, Method, contract_features, model_features
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel, has_leverage, has_own_rates, starts
 from jaxheston._numerics.interpolation import step_weights, window
 
 _GATHERING = 1.0  # nodes gather within so many widths of the returns' peak
 _GRADING = 1.6  # steps grow as this power, as the density spreads from a point
 
 
-def point_mass(mesh: Mesh, v0: jax.Array) -> jax.Array:
-    """The weights with which a backward solve would read the value at the forward and at v0."""
-    (rows, by_row), (lines, by_line) = window(mesh.x, jnp.zeros(())), window(mesh.v, v0)
+def point_mass(mesh: Mesh, model: FactorModel) -> jax.Array:
+    """The weights with which a backward solve would read the value at the forward and at the factors' starts."""
+    rows, by_row = window(mesh.x, jnp.zeros(()))
+    lines, by_line = line_window(mesh.factors, list(starts(model).values()), ())
     return jnp.zeros((mesh.x.size, 1, mesh.v.size)).at[rows[:, None], 0, lines].set(by_row[:, None] * by_line)
 
 
@@ -80,9 +82,10 @@ def _steps(count: int, rules: Rules, market: Market) -> Schedule:
     return Schedule(1 - ends, 1 - jnp.append(0.0, ends[:-1]), ends <= elapsed[2], dividend=paid)
 
 
-def forward_method(method: Method, rules: Rules, model: Model, market: Market) -> "Forward | None":
+def forward_method(method: Method, rules: Rules, model: FactorModel, market: Market) -> "Forward | None":
     """The forward equation at the accuracy of `method`, if that is a preset and the equation would save solves."""
-    if model_features(model) != [Feature.LEVERAGE] or set(contract_features(rules, market)) - {Feature.DIVIDENDS}:
+    features = model_features(model) + contract_features(rules, market)
+    if not has_leverage(model) or has_own_rates(model) or not Forward._supports.issuperset(features):
         return None
     is_preset = isinstance(method, ADI) and method == ADI(accuracy=method.accuracy)
     return Forward(accuracy=method.accuracy) if is_preset else None  # type: ignore[attr-defined]
@@ -91,27 +94,25 @@ def forward_method(method: Method, rules: Rules, model: Model, market: Market) -
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Forward(ADI):
-    """European calls and puts at any number of strikes, for one spot and v0. They share the operator's factors."""
+    """European calls and puts at any number of strikes, for one spot and one start of each factor. They share the operator's factors."""
 
-    _supports = frozenset({Feature.LEVERAGE, Feature.DIVIDENDS})
+    _supports = frozenset({Feature.LEVERAGE, Feature.FACTORS, Feature.DIVIDENDS})
     _tile = (1, 512, 32)
 
-    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+    def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         return (STRIKE, KIND)
 
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return FORWARD[ACCURACIES.index(self.accuracy)]
 
     def _march(
-        self, rules: Rules, model: Model, market: Market, level: Level, track_exercise: bool = False
+        self, rules: Rules, model: FactorModel, market: Market, level: Level, track_exercise: bool = False
     ) -> tuple[Surface, Any]:
         centred = rules.restruck(_centre(rules, market), -1.0)
         scales, cells = measure(centred, model), level.spot_units * level.spot_split
         width = _GATHERING * scales.core
         x = width * sinh(arcsinh(jnp.max(scales.extents) / width) * np.linspace(-1, 1, cells + 1))
-        v = variance_nodes(centred, model, scales, level)
-        frame = Frame(centred, market, Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool)))
-
+        frame = Frame(centred, market, mesh_on(x, np.ones(cells + 1, bool), centred, model, scales, level))
         operator_of = assemble(model, frame)
 
         def advance(density: jax.Array, source: jax.Array, step: Schedule, memory: None) -> tuple[jax.Array, None]:
@@ -119,10 +120,10 @@ class Forward(ADI):
 
         steps = with_leverage(frame, model, frame.with_rates(_steps(level.time.total, rules, market)))
         conditions = [] if market.dividends is None else [_Dividends(frame)]
-        state, _ = pde.march(pde.Stepper(lambda _: advance), point_mass(frame.mesh, model.v0), steps, conditions)
+        state, _ = pde.march(pde.Stepper(lambda _: advance), point_mass(frame.mesh, model), steps, conditions)
         return Surface(frame.mesh, state.values.sum(axis=(1, 2))), None
 
-    def _read(self, solved: list[Surface], rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _read(self, solved: list[Surface], rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         level = forward(market, rules.maturity)
         k = jnp.log(rules.centre / _centre(rules, market))
         side = jnp.where(rules.centre > level, 1.0, -1.0)[:, None]

@@ -1,18 +1,22 @@
-"""From values on the nodes to prices at any spot and variance."""
+"""From values on the nodes to prices at any spot and factors."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from jaxheston._contracts.rules import TOUCHED
+from jaxheston._contracts.rules import TOUCHED, States
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.layers import along_ray, amount_weights, end_slopes
 from jaxheston._methods.fd.exercise_boundary import at_floor
+from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.today import after_today
-from jaxheston._numerics.interpolation import bracket, log_window, window
+from jaxheston._numerics.interpolation import bracket, log_window
+
+Point: TypeAlias = Sequence[jax.Array]  # a value of each factor, in the order of the model's layout
 
 
 class Surface(NamedTuple):
@@ -24,13 +28,20 @@ class Surface(NamedTuple):
     derivatives: tuple[jax.Array, ...] = ()  # in log-spot, from a method that finds them itself
 
 
-def interpolate(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array) -> jax.Array:
+def interpolate(frame: Frame, values: jax.Array, spot: jax.Array, factors: Point) -> jax.Array:
     """The value of holding on after today's events, at spots in the units of the solve's centre."""
-    rules, mesh, state = frame.rules, frame.mesh, after_today(frame.rules, spot).state
-    lines, line_weights = window(mesh.v, v0)
+    return value_at(frame, frame.today, values, spot, factors, after_today(frame.rules, spot).state)
+
+
+def value_at(
+    frame: Frame, when: Moment, values: jax.Array, spot: jax.Array, factors: Point, state: States
+) -> jax.Array:
+    """From the `values` on the nodes at some moment, in the money of that moment."""
+    rules, mesh = frame.rules, frame.mesh
+    lines, line_weights = line_window(mesh.factors, factors, spot.shape)
     values, by_layer = frame.flipped(values), amount_weights(frame, state) * jnp.ones_like(spot)[:, None]
 
-    x = frame.coordinate(spot)
+    x = frame.coordinate(spot, when)
     beyond: Numbers = 0.0
     if rules.fixing is not None:
         ray = along_ray(frame, spot, state[rules.fixing])
@@ -47,10 +58,10 @@ def interpolate(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array)
     # Measured from one node in each direction, rounding in the weights does not scale with the value.
     base, edge = patch[:, :1, :1], patch[:, :, :1]
     across = (edge - base)[:, :, 0] + jnp.sum((patch - edge) * line_weights[:, None, :], axis=2)
-    return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1) + beyond) / frame.today.growth
+    return (base[:, 0, 0] + jnp.sum(across * row_weights, axis=1) + beyond) / when.growth
 
 
-def without_ringing(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array, holding: jax.Array) -> jax.Array:
+def without_ringing(frame: Frame, values: jax.Array, spot: jax.Array, factors: Point, holding: jax.Array) -> jax.Array:
     """Cap an American option's time value at four times its bilinear estimate.
 
     Gamma jumps at the exercise boundary, so interpolation of high degree rings beyond it.
@@ -58,7 +69,8 @@ def without_ringing(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Ar
     """
     mesh = frame.mesh
     spots, floor = frame.spots(frame.today), frame.floor(frame.today)[:, 0]
-    (rows, row_weights), (lines, line_weights) = bracket(spots, spot), bracket(mesh.v, jnp.broadcast_to(v0, spot.shape))
+    rows, row_weights = bracket(spots, spot)
+    lines, line_weights = line_window(mesh.factors, factors, spot.shape, bracket)
     time_value = (values[:, 0] - floor)[rows[:, :, None], lines[:, None, :]]
     bilinear = jnp.sum(time_value * row_weights[:, :, None] * line_weights[:, None, :], axis=(1, 2))
     applies = jnp.all((floor[rows, 0] > 0) & (row_weights >= 0), axis=1)

@@ -9,10 +9,10 @@ from jaxheston._descriptions.market import Curve, Market, accrued, discount, for
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.method import obeys_parity, scales_with_strike
 from jaxheston._methods.today import settle
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel, has_own_rates
 
 
-def representative(rules: Rules, model: Model, market: Market) -> Rules:
+def representative(rules: Rules, model: FactorModel, market: Market) -> Rules:
     """The one contract whose solve serves all that share it."""
     if rules.centre is None:
         return rules._replace(centre=lax.stop_gradient(jnp.sqrt(jnp.min(market.spot) * jnp.max(market.spot))))
@@ -21,20 +21,20 @@ def representative(rules: Rules, model: Model, market: Market) -> Rules:
     return rules.restruck(jnp.ones(()), -1.0 if obeys_parity(rules, model, market) else rules.side)
 
 
-def strike_scale(rules: Rules, model: Model, market: Market) -> jax.Array | float:
+def strike_scale(rules: Rules, model: FactorModel, market: Market) -> jax.Array | float:
     """A contract's spots over the representative's."""
     return rules.centre if scales_with_strike(rules, model, market) else 1.0
 
 
-def value_scale(rules: Rules, model: Model, market: Market) -> jax.Array | float:
+def value_scale(rules: Rules, model: FactorModel, market: Market) -> jax.Array | float:
     return strike_scale(rules, model, market) if rules.is_call_or_put else 1.0
 
 
-def to_price(rules: Rules, model: Model, market: Market, holding: jax.Array) -> jax.Array:
+def to_price(rules: Rules, model: FactorModel, market: Market, holding: jax.Array) -> jax.Array:
     """From the representative contract's holding value to each contract's price."""
     holding = holding * value_scale(rules, model, market)
     if not obeys_parity(rules, model, market):
-        ceiling = _ceiling(rules, market)
+        ceiling = jnp.inf if has_own_rates(model) else _ceiling(rules, market)
         return settle(rules, market.spot, jnp.where(holding > ceiling, ceiling, holding))
 
     factor, call = discount(market, rules.maturity), rules.side > 0

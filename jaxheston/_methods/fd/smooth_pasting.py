@@ -31,8 +31,13 @@ def _ramp(value: jax.Array, limits: tuple[float, float]) -> jax.Array:
 
 
 def pasted_derivatives(frame: Frame, values: jax.Array, spot: jax.Array, v0: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """u_S, u_SS, u_v, u_Sv and u_vv along the first axis, and the weight that they deserve, from 0 to 1."""
+    """u_S, u_SS, u_v, u_Sv and u_vv along the first axis, and the weight that they deserve, from 0 to 1.
+
+    It is for one variance or none. A single line counts as a few equal ones.
+    """
     side, spots, lines = frame.rules.side, frame.spots(frame.today), frame.mesh.v
+    if lines.size == 1:
+        lines, v0, values = jnp.linspace(0.5, 1.5, 6), jnp.ones_like(spot), values * jnp.ones(6)
     floor, free = frame.floor(frame.today)[:, 0], frame.free[:, :1]
     exercised = at_floor(values[:, 0] - floor, floor) & free
     roots = root((values[:, 0] / frame.today.growth - side * (spots[:, None] - frame.rules.centre)) * ~exercised)

@@ -20,18 +20,19 @@ from jaxheston._methods.fd.declared_states import misdeclared
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.exercise_boundary import exercise_region
 from jaxheston._methods.fd.grid.lengths import measure
+from jaxheston._methods.fd.grid.lines import count_lines
 from jaxheston._methods.fd.grid.nodes import Mesh, build_mesh
 from jaxheston._methods.fd.grid.presets import MAX_NODES, Grid, Level, Sizes, nested_levels, nested_steps, refined_grid
 from jaxheston._methods.fd.grid.states import count_nodes
 from jaxheston._methods.fd.operator.assembly import is_steady
-from jaxheston._methods.fd.readout import Surface, interpolate, without_ringing
+from jaxheston._methods.fd.readout import Point, Surface, interpolate, without_ringing
 from jaxheston._methods.fd.representative import representative, strike_scale, to_price, value_scale
 from jaxheston._methods.fd.smooth_pasting import pasted_derivatives
 from jaxheston._methods.fd.truncation import truncation_error
 from jaxheston._methods.method import Method, StateDerivatives
 from jaxheston._methods.schedule import Schedule, build_schedule, count_dates
 from jaxheston._methods.today import after_today
-from jaxheston._models.interface import Model, has_jumps
+from jaxheston._models.interface import FactorModel, first_variance, has_jumps, layout_of, starts, with_first_variance
 
 # Jumps are explicit, so frequent ones need more steps: at most this many are expected in a step of the finest grid.
 _JUMPS_PER_STEP = 0.15
@@ -66,20 +67,20 @@ class FiniteDifference(Method):
         check_count(f"{name}.damping", self.damping, 0, 100)
 
     @abc.abstractmethod
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes: ...
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes: ...
 
     @abc.abstractmethod
-    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping: ...
+    def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping: ...
 
-    def _time_order(self, rules: Rules) -> int:
+    def _time_order(self, rules: Rules, model: FactorModel) -> int:
         return 2
 
-    def _sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return self.grid._sizes(self._default_sizes(rules, model, market, dates))
 
-    def _levels(self, rules: Rules, model: Model, market: Market) -> list[Level]:
+    def _levels(self, rules: Rules, model: FactorModel, market: Market) -> list[Level]:
         """Three grids, finest first."""
-        dates, order = count_dates(rules, model, market), self._time_order(rules)
+        dates, order = count_dates(rules, model, market), self._time_order(rules, model)
         levels = nested_levels(
             self._sizes(rules, model, market, dates), dates, (self._variance_order, order), self.extrapolate
         )
@@ -94,7 +95,7 @@ class FiniteDifference(Method):
             for level, table in zip(levels, by_dates, strict=True)
         ]
 
-    def _step_multiple(self, rules: Rules, model: Model, market: Market) -> Numbers:
+    def _step_multiple(self, rules: Rules, model: FactorModel, market: Market) -> Numbers:
         """How many times the usual number of steps the jumps need, before rounding up."""
         jumps = model.jumps()
         return (
@@ -103,41 +104,44 @@ class FiniteDifference(Method):
             else jumps.intensity * rules.maturity / (_JUMPS_PER_STEP * self._sizes(rules, model, market, 0).time)
         )
 
-    def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
+    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
         spot, variance, time = self._sizes(rules, model, market, count_dates(rules, model, market))
         fixings, amounts = count_nodes(rules, model, market, variance)
         combinations = math.prod(amounts)  # an event holds a matrix over them at each node
-        return spot * fixings * combinations * max(variance + 1, combinations), time
+        lines = math.prod(count_lines(layout_of(model), variance))
+        return spot * fixings * combinations * max(lines, combinations), time
 
-    def _check(self, rules: Rules, model: Model, market: Market) -> None:
+    def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
         super()._check(rules, model, market)
-        if rules.states and (nodes := self._footprint(rules, model, market)[0]) > MAX_NODES:
+        is_large = rules.states or len(layout_of(model).names) > 1
+        if is_large and (nodes := self._footprint(rules, model, market)[0]) > MAX_NODES:
             raise ValueError(
-                f"With its states, this contract needs {nodes:,} nodes here, and the limit is {MAX_NODES:,}. "
-                "Use a lower accuracy, or method=MonteCarlo()."
+                f"With its states and the model's factors, this contract needs {nodes:,} nodes here, and the limit "
+                f"that keeps a solve in memory is {MAX_NODES:,}. Use a lower accuracy or a smaller Grid, or "
+                "method=MonteCarlo()."
             )
 
     def _suits_threads(self) -> bool:
         return self.grid == Grid()
 
-    def _sized_for(self, rules: Rules, model: Model, market: Market) -> "FiniteDifference":
+    def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "FiniteDifference":
         if not has_jumps(model):
             return self
         needed = max(float(np.max(self._step_multiple(rules, model, market))) * (1 + 1e-6), 1)
         return dataclasses.replace(self, _headroom=_TRACED_HEADROOM ** math.ceil(math.log(needed, _TRACED_HEADROOM)))
 
-    def _refined(self, rules: Rules, model: Model, market: Market) -> "FiniteDifference | None":
+    def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "FiniteDifference | None":
         sizes = self._sizes(rules, model, market, count_dates(rules, model, market))
         sizes = sizes._replace(time=sizes.time * max(math.ceil(np.max(self._step_multiple(rules, model, market))), 1))
-        grid = refined_grid(self.grid, sizes, (self._variance_order, self._time_order(rules)))
+        grid = refined_grid(self.grid, sizes, (self._variance_order, self._time_order(rules, model)))
         finer = grid and dataclasses.replace(self, grid=grid)
         return finer if finer and finer._footprint(rules, model, market)[0] <= MAX_NODES else None
 
-    def _mesh(self, rules: Rules, model: Model, market: Market, level: Level) -> Mesh:
+    def _mesh(self, rules: Rules, model: FactorModel, market: Market, level: Level) -> Mesh:
         return build_mesh(rules, model, market, level)
 
     def _march(
-        self, rules: Rules, model: Model, market: Market, level: Level, track_exercise: bool = False
+        self, rules: Rules, model: FactorModel, market: Market, level: Level, track_exercise: bool = False
     ) -> tuple[Surface, Any]:
         """Solve on one level. If asked, also return each step's end and exercise region."""
         rules = representative(rules, model, market)
@@ -170,32 +174,34 @@ class FiniteDifference(Method):
     def _surface(self, frame: Frame, state: pde.State) -> Surface:
         return Surface(frame.mesh, state.values)
 
-    def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
-        return interpolate(frame, surface.values, spot, v0)
+    def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, factors: Point) -> jax.Array:
+        return interpolate(frame, surface.values, spot, factors)
 
-    def _solve(self, rules: Rules, model: Model, market: Market) -> list[Surface]:
+    def _solve(self, rules: Rules, model: FactorModel, market: Market) -> list[Surface]:
         levels = self._levels(rules, model, market)[: 1 + self.extrapolate]
         return [self._march(rules, model, market, level)[0] for level in levels]
 
-    def _read(self, solved: list[Surface], rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _read(self, solved: list[Surface], rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         """Prices from the first surface, extrapolated with the second."""
-        spot = market.spot / strike_scale(rules, model, market)
+        spot, factors = market.spot / strike_scale(rules, model, market), list(starts(model).values())
         frames = [frame_of(surface, rules, model, market) for surface in solved[: 1 + self.extrapolate]]
-        holding = self._interpolate(frames[0], solved[0], spot, model.v0)
+        holding = self._interpolate(frames[0], solved[0], spot, factors)
         if self.extrapolate:  # each level has a quarter of the error of the next
-            holding = holding + (holding - self._interpolate(frames[1], solved[1], spot, model.v0)) / 3
+            holding = holding + (holding - self._interpolate(frames[1], solved[1], spot, factors)) / 3
         if _pastes_smoothly(rules):
-            holding = without_ringing(frames[0], solved[0].values, spot, model.v0, holding)
+            holding = without_ringing(frames[0], solved[0].values, spot, factors, holding)
         return to_price(rules, model, market, holding)
 
     def _sharpened(
-        self, solved: list[Surface], plain: StateDerivatives, rules: Rules, model: Model, market: Market
+        self, solved: list[Surface], plain: StateDerivatives, rules: Rules, model: FactorModel, market: Market
     ) -> StateDerivatives:
-        if not _pastes_smoothly(rules):
+        if not _pastes_smoothly(rules) or layout_of(model).kinds not in ((), ("variance",)):
             return plain
         scale = strike_scale(rules, model, market)
         frame = frame_of(solved[0], rules, model, market)
-        pasted, trust = pasted_derivatives(frame, solved[0].values, market.spot / scale, model.v0)
+        pasted, trust = pasted_derivatives(
+            frame, solved[0].values, market.spot / scale, first_variance(model) + 0 * market.spot
+        )
         trust = trust * ~after_today(rules, market.spot).hit
         blended = (
             jnp.where(trust > 0, old + trust * (new * unit - old), old)
@@ -203,10 +209,12 @@ class FiniteDifference(Method):
         )
         return StateDerivatives(plain.price, *blended)
 
-    def _solve_check(self, rules: Rules, model: Model, market: Market) -> Surface:
+    def _solve_check(self, rules: Rules, model: FactorModel, market: Market) -> Surface:
         return self._march(rules, model, market, self._levels(rules, model, market)[1 + self.extrapolate])[0]
 
-    def _error(self, solved: list[Surface], check: Surface, rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _error(
+        self, solved: list[Surface], check: Surface, rules: Rules, model: FactorModel, market: Market
+    ) -> jax.Array:
         """Compare with the same calculation one level coarser, and add what the domain leaves out.
 
         The difference changes sign from place to place, so take its largest size nearby. Two levels can still
@@ -215,11 +223,11 @@ class FiniteDifference(Method):
         frame, surfaces = frame_of(solved[0], rules, model, market), [*solved, check]
         scales = measure(frame.rules, model)
         spots = market.spot * jnp.exp(scales.core * np.c_[[0.0, -0.5, -0.25, 0.25, 0.5, 0.0, 0.0]])
-        variances = model.v0 * np.c_[[1.0, 1.0, 1.0, 1.0, 1.0, 0.8, 1.25]]
+        variances = first_variance(model) * np.c_[[1.0, 1.0, 1.0, 1.0, 1.0, 0.8, 1.25]]
         readers = [(self, surfaces), (self, surfaces[1:]), (dataclasses.replace(self, extrapolate=False), surfaces)]
 
-        def read(spot: jax.Array, v0: jax.Array) -> list[jax.Array]:
-            state = rules, unchecked(model, v0=v0), unchecked(market, spot=spot)
+        def read(spot: jax.Array, variance: jax.Array) -> list[jax.Array]:
+            state = rules, with_first_variance(model, variance), unchecked(market, spot=spot)
             return [method._read(levels, *state) for method, levels in readers]
 
         best, coarser, plain = jax.vmap(read)(spots, variances)
@@ -227,7 +235,7 @@ class FiniteDifference(Method):
         spot = market.spot / strike_scale(rules, model, market)
         cut_off: Numbers = 0.0
         if not rules.has_amounts:  # those are not straight at the edges, and need the domain only for one period
-            cut_off = truncation_error(frame, solved[0].values, scales.extents, spot, model.v0)
+            cut_off = truncation_error(frame, solved[0].values, scales.extents, spot, list(starts(model).values()))
             cut_off *= value_scale(rules, model, market)
         has_grid = any(state.kind == "amount" for state in rules.states.values())
         share = _BY_EXTRAPOLATION_OF_AMOUNTS if has_grid else _BY_EXTRAPOLATION
@@ -240,7 +248,7 @@ class FiniteDifference(Method):
         return exercise_region(frame, state.values[:, 0], step.closing)
 
 
-def frame_of(surface: Surface, rules: Rules, model: Model, market: Market) -> Frame:
+def frame_of(surface: Surface, rules: Rules, model: FactorModel, market: Market) -> Frame:
     """Today's. A contract that names no centre keeps that of its solve, at whatever spots it is read."""
     rules = rules._replace(centre=surface.centre) if rules.centre is None else representative(rules, model, market)
     return Frame(rules._replace(watch=rules.watch and rules.watch.at(0.0)), market, surface.mesh)

@@ -1,10 +1,14 @@
 """Tell a solve that has gone unstable. Diffusion does not add to the variation of a function, and ripples do."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.grid.lines import hermite, on_lines
 
 _MARGIN = 8.0  # barriers and events cut a function up, which does add some
 
@@ -12,6 +16,10 @@ _MARGIN = 8.0  # barriers and events cut a function up, which does add some
 def variation(frame: Frame, u: jax.Array) -> jax.Array:
     """The largest total variation along the spot, of values relative to a straight line in it."""
     relative = lax.stop_gradient(u / (1 + jnp.exp(frame.mesh.x))[:, None, None])
+    if "normal" in frame.mesh.kinds:  # its outer nodes are hardly ever reached, and may ring without harm
+        pairs = zip(frame.mesh.factors, frame.mesh.kinds, strict=True)
+        chances = [hermite(len(own))[1] if kind == "normal" else np.ones(len(own)) for own, kind in pairs]
+        relative *= math.prod(on_lines([jnp.asarray(own / own.max()) for own in chances]))
     return jnp.max(jnp.abs(relative[0]) + jnp.sum(jnp.abs(jnp.diff(relative, axis=0)), axis=0))
 
 

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._numerics.interpolation import cell_of
+from jaxheston._methods.fd.grid.lines import line_window
+from jaxheston._methods.fd.readout import Point
+from jaxheston._numerics.interpolation import bracket, cell_of
 
 _INWARD = 0.3  # of the way from an edge to the strike. More makes the bound safer, and further from the error
 
 
-def truncation_error(frame: Frame, values: jax.Array, extents: jax.Array, spot: jax.Array, v0: jax.Array) -> jax.Array:
+def truncation_error(frame: Frame, values: jax.Array, extents: jax.Array, spot: jax.Array, factors: Point) -> jax.Array:
     """A far edge holds the price on its asymptote, which the true price exceeds by less than it does further in.
 
     That bounds the error at the edge and beyond. Toward the strike, the error fades as fast as the excess grows.
@@ -18,8 +20,11 @@ def truncation_error(frame: Frame, values: jax.Array, extents: jax.Array, spot: 
     if not frame.mesh.far:
         return jnp.zeros_like(spot)
     mesh, spots = frame.mesh, frame.spots(frame.today)
-    line = jnp.minimum(cell_of(mesh.v, v0) + 1, mesh.v.size - 1)
-    cell, error = jnp.clip(cell_of(mesh.x, frame.coordinate(spot)), 0, mesh.x.size - 2), jnp.zeros_like(spot)
+    line = line_window(mesh.factors, factors, spot.shape, bracket)[0][:, -1]
+    cell, error = (
+        jnp.clip(cell_of(mesh.x, frame.coordinate(spot, frame.today)), 0, mesh.x.size - 2),
+        jnp.zeros_like(spot),
+    )
     for side, (edge, next_in) in enumerate(((0, 1), (-1, -2))):
         share = (spots - spots[edge]) / (spots[next_in] - spots[edge])
         asymptote = values[edge] + share[:, None, None] * (values[next_in] - values[edge])

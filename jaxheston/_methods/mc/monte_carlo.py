@@ -12,14 +12,14 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
-from jaxheston._methods.mc.paths import Paths, simulate
+from jaxheston._methods.mc.paths import Draws, draw
 from jaxheston._methods.mc.regression import Regression
 from jaxheston._methods.mc.step_count import steps_for, steps_under_tracing
 from jaxheston._methods.mc.valuation import Dates, cash_flows, needs_regression
 from jaxheston._methods.method import KIND, SPOT, STRIKE, Method
 from jaxheston._methods.schedule import Steps, build_schedule, count_dates
 from jaxheston._methods.today import settle
-from jaxheston._models.interface import Model, defines
+from jaxheston._models.interface import FactorModel, current
 
 _BATCH, _PATH_STEPS = 8192, 2**22  # the most paths held in memory at once, and the most times their steps
 _TRAINING_PATHS = 32_768
@@ -30,7 +30,7 @@ _MAX_STEPS = 10_000
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class MonteCarlo(Method):
-    """Andersen's QE scheme with antithetic paths and a control variate.
+    """Simulation with antithetic paths and a control variate. Heston's variances take Andersen's QE scheme.
 
     `solve(...).error` is the standard error.
     Continuous barriers get a Brownian-bridge correction. Early exercise follows Longstaff-Schwartz
@@ -60,31 +60,31 @@ class MonteCarlo(Method):
     def tree_unflatten(cls, sizes: tuple[int, Any], children: tuple[jax.Array | None]) -> "MonteCarlo":
         return unchecked(cls(paths=sizes[0], steps=sizes[1]), key=children[0])
 
-    def _check_model(self, model: Model) -> None:
-        if not defines(model, "step"):
+    def _check_model(self, model: FactorModel) -> None:
+        if not current(model, "_can_simulate")():
             raise ValueError(
                 f"MonteCarlo cannot simulate {type(model).__name__}, which has no step for its own equation. "
                 "Use method=ADI()."
             )
 
-    def _check(self, rules: Rules, model: Model, market: Market) -> None:
+    def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
         super()._check(rules, model, market)
         if (steps := (self.steps or 0) + count_dates(rules, model, market)) > _MAX_STEPS:
             raise ValueError(f"MonteCarlo takes at most {_MAX_STEPS} steps and dates, got {steps}. Use method=ADI().")
 
-    def _shared(self, rules: Rules, model: Model, market: Market) -> tuple[str, ...]:
+    def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         return (SPOT,) if rules.struck is None else (SPOT, STRIKE, KIND)
 
-    def _sized_for(self, rules: Rules, model: Model, market: Market) -> "MonteCarlo":
+    def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo":
         return dataclasses.replace(self, steps=self.steps or steps_for(model, market, rules.maturity))
 
-    def _footprint(self, rules: Rules, model: Model, market: Market) -> tuple[int, int]:
+    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
         return _PATH_STEPS, 1
 
-    def _refined(self, rules: Rules, model: Model, market: Market) -> "MonteCarlo | None":
+    def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo | None":
         return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None
 
-    def _dates(self, rules: Rules, model: Model, market: Market) -> Dates:
+    def _dates(self, rules: Rules, model: FactorModel, market: Market) -> Dates:
         dates = count_dates(rules, model, market)
         plan = Steps((self.steps or steps_under_tracing(model)) + dates, uniform=True)
         steps = jax.tree.map(jnp.flip, build_schedule(rules, model, market, plan, 0))
@@ -94,23 +94,23 @@ class MonteCarlo(Method):
             rules.maturity * (1 - steps.end), rules.maturity * (1 - steps.start), stop, monitor, paid, steps.events
         )
 
-    def _read(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _read(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         return solved[0]
 
     def _error(
-        self, solved: tuple[jax.Array, jax.Array], check: None, rules: Rules, model: Model, market: Market
+        self, solved: tuple[jax.Array, jax.Array], check: None, rules: Rules, model: FactorModel, market: Market
     ) -> jax.Array:
         return solved[1]
 
-    def _solve(self, rules: Rules, model: Model, market: Market) -> tuple[jax.Array, jax.Array]:
+    def _solve(self, rules: Rules, model: FactorModel, market: Market) -> tuple[jax.Array, jax.Array]:
         """Each price, and its standard error."""
         dates = self._dates(rules, model, market)
         batches = math.ceil(self.paths / min(_BATCH, _PATH_STEPS // dates.end.size))
         pairs = math.ceil(self.paths / batches / 2)
         keys = jax.random.split(jax.random.key(0) if self.key is None else self.key, batches + 1)
 
-        def along(key: jax.Array, count: int, fitted: Regression | None) -> tuple[Paths, jax.Array, Regression | None]:
-            paths = simulate(model, dates.start, dates.end, key, count)
+        def along(key: jax.Array, count: int, fitted: Regression | None) -> tuple[Draws, jax.Array, Regression | None]:
+            paths = draw(model, dates.start, dates.end, key, count)
 
             def value(point: tuple) -> tuple[jax.Array, Regression | None]:
                 spot, struck, own = point

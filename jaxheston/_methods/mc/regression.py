@@ -11,7 +11,7 @@ _POWERS = [(i, j) for i in range(6) for j in range(4) if i + j <= 5]  # of the s
 
 
 class Regression(NamedTuple):
-    """At one date. Its variables have a row each: the spot, the volatility, and then the contract's states."""
+    """At one date. Its variables have a row each: the spot, the first factor, and then the others and the states."""
 
     centre: jax.Array
     scale: jax.Array

@@ -6,7 +6,8 @@ import numpy as np
 from jaxheston._descriptions.fields import map_fields
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._models.interface import Model, has_leverage
+from jaxheston._models.factors import Spread
+from jaxheston._models.interface import FactorModel, current, defines, has_leverage, layout_of
 
 _FEWEST, _MOST = 128, 4096
 _UNDER_TRACING = 1024  # for a leverage whose values are not known
@@ -14,23 +15,32 @@ _CHANGE_PER_STEP = 1.5e-3  # the variance of log L over one step
 _PERIODS, _DEVIATIONS = 16, np.linspace(-3, 3, 121)
 
 
-def steps_under_tracing(model: Model) -> int:
-    return _UNDER_TRACING if has_leverage(model) else _FEWEST
+def _fewest(model: FactorModel) -> int:
+    """Euler's step is of first order, unless there is no factor."""
+    return _FEWEST if defines(model, "move") or not layout_of(model).names else 4 * _FEWEST
 
 
-def steps_for(model: Model, market: Market, maturity: Numbers) -> int:
+def steps_under_tracing(model: FactorModel) -> int:
+    return _UNDER_TRACING if has_leverage(model) else _fewest(model)
+
+
+def steps_for(model: FactorModel, market: Market, maturity: Numbers) -> int:
     """A power of two, so that similar inputs share a program. The longest maturity of a batch decides."""
     if not has_leverage(model):
-        return _FEWEST
+        return _fewest(model)
     model, market = map_fields(lambda field: field.value if field.is_list else np.median(field.value), (model, market))
     change = float(np.nan_to_num(_quadratic_variation(model, market, float(np.max(maturity)) + 1e-9)))
     return int(np.clip(2 ** np.ceil(np.log2(change / _CHANGE_PER_STEP + 1)), _FEWEST, _MOST))
 
 
-def _quadratic_variation(model: Model, market: Market, maturity: float) -> float:
+def _spread(model: FactorModel, maturity: jax.Array) -> Spread:
+    return current(model, "spread")(maturity)
+
+
+def _quadratic_variation(model: FactorModel, market: Market, maturity: float) -> float:
     """Of log L along a typical path: the integral of (∂L/∂x)²·v, with x = log S roughly normal."""
     edges = np.linspace(0, maturity, _PERIODS + 1)
-    variance = float(jax.jit(type(model).spread)(model, maturity).mean_variance)
+    variance = float(jax.jit(_spread)(model, maturity).mean_variance)
     logs = carry(market, edges[1:], np)[:, None] + np.sqrt(variance * edges[1:])[:, None] * _DEVIATIONS
     means = jax.jit(type(model).mean_leverage)(model, market.spot * np.exp(logs), edges[:-1], edges[1:])
     slopes = np.gradient(np.asarray(means[0]), axis=1) / np.maximum(np.gradient(logs, axis=1), 1e-12)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston._contracts.rules import TOUCHED, Date, Rules, is_watched
-from jaxheston._descriptions.market import Market, carry, discount
+from jaxheston._descriptions.market import Market, discount
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.mc.paths import Paths
+from jaxheston._methods.mc.paths import Draws, moved_spot
 from jaxheston._methods.mc.regression import Regression
 from jaxheston._methods.today import after_today
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel, layout_of
 
 
 class Dates(NamedTuple):
@@ -59,19 +59,14 @@ def _hit_on_date(rules: Rules, date: Dates, spot: jax.Array) -> jax.Array:
     return (date.monitor | rules.watches_continuously) & rules.watch.at((date.start + date.end) / 2).breached(spot)
 
 
-def _forward(rules: Rules, model: Model, market: Market, dates: Dates, paths: Paths) -> tuple[jax.Array, dict, _Move]:
+def _forward(
+    rules: Rules, model: FactorModel, market: Market, dates: Dates, paths: Draws
+) -> tuple[jax.Array, dict, _Move]:
     """The last spot and state, and each step's move."""
 
-    def advance(now: tuple, inputs: tuple[Dates, Paths]) -> tuple[tuple, _Move]:
+    def advance(now: tuple, inputs: tuple[Dates, Draws]) -> tuple[tuple, _Move]:
         (spot, state, ended), (date, step) = now, inputs
-        log_return, integrated = step.log_return, step.integrated
-        if (leverage := model.mean_leverage(spot[None], date.start[None], date.end[None])) is not None:
-            square = leverage[1][0]
-            log_return = jnp.sqrt(square) * (log_return + integrated / 2) - square * integrated / 2
-            integrated = square * integrated
-        before_drop = spot * jnp.exp(log_return + carry(market, date.end) - carry(market, date.start))
-        jumped = before_drop if step.jump is None else before_drop * jnp.exp(step.jump)
-        move = _Move(spot, before_drop, jnp.maximum(jumped - date.dividend, 1e-12 * market.spot), integrated)
+        move = _Move(spot, *moved_spot(spot, model, market, date.start, date.end, step, date.dividend))
 
         if rules.remembers_touch and not rules.knocks_in:  # later rules depend on it, so it is drawn
             clear = 1.0 - _hit_on_date(rules, date, move.spot)
@@ -87,7 +82,7 @@ def _forward(rules: Rules, model: Model, market: Market, dates: Dates, paths: Pa
         move = move._replace(cash=cash, ended=ended) if rules.events else move
         return (move.spot, state, ended), move._replace(state=state if rules.right else None)
 
-    spot = jnp.full_like(paths.variance[0], market.spot)
+    spot = jnp.full_like(paths.integrated[0], market.spot)
     first = spot, after_today(rules, spot).state, jnp.zeros(spot.shape, bool)
     (spot, state, _), moves = lax.scan(advance, first, (dates, paths))
     return spot, state, moves
@@ -98,12 +93,19 @@ def needs_regression(rules: Rules) -> bool:
     return rules.right is not None and not rules.stops_on_touch
 
 
+def _regressors(model: FactorModel, step: Draws) -> list[jax.Array]:
+    """The factors, with volatilities for variances. The regression needs one, though it be constant."""
+    pairs = zip(*layout_of(model)[:2], strict=True)
+    found = [jnp.sqrt(step.factors[name]) if kind == "variance" else step.factors[name] for name, kind in pairs]
+    return found or [jnp.ones_like(step.integrated)]
+
+
 def _with_right(
     rules: Rules,
     date: Dates,
     move: _Move,
     held: jax.Array,
-    variance: jax.Array,
+    factors: list[jax.Array],
     factor: jax.Array,
     certain: jax.Array,
     fitted: Regression | None,
@@ -116,7 +118,7 @@ def _with_right(
     worthwhile = (value > 0) | (rules.right.value is not None)
     worthwhile = worthwhile if move.ended is None else worthwhile & ~move.ended
     states = [] if rules.knocks_in else move.state.values()
-    variables, gain = lax.stop_gradient((jnp.stack([move.spot, jnp.sqrt(variance), *states]), held - factor * value))
+    variables, gain = lax.stop_gradient((jnp.stack([move.spot, *factors, *states]), held / factor - value))
     fitted = Regression.fitted(variables, gain, worthwhile & ~certain) if fitted is None else fitted
     stops = (
         (rules.stops_any_time | (date.stop >= 0))
@@ -135,7 +137,7 @@ def _strike_is_out_of_reach(rules: Rules, date: Dates) -> jax.Array | bool:
 
 
 def cash_flows(
-    rules: Rules, model: Model, market: Market, dates: Dates, paths: Paths, fitted: Regression | None
+    rules: Rules, model: FactorModel, market: Market, dates: Dates, paths: Draws, fitted: Regression | None
 ) -> tuple[jax.Array, Regression | None]:
     """Each path's value of holding on after today, and the regressions that decided when to stop.
 
@@ -144,10 +146,13 @@ def cash_flows(
     final, state, moves = _forward(rules, model, market, dates, paths)
     knocks_out = rules.watch is not None and not rules.remembers_touch
 
+    def discounted(time: jax.Array, own: Numbers) -> jax.Array:
+        return discount(market, time) if own is None else discount(market, time) * own
+
     def step_back(values: tuple[jax.Array, jax.Array], inputs: tuple) -> tuple[tuple, Regression | None]:
         """`held` is the contract in force, and `waiting` a knock-in that is not yet."""
-        (held, waiting), (date, move, variance, fitted) = values, inputs
-        factor, hit = discount(market, date.end), _hit_on_date(rules, date, move.spot)
+        (held, waiting), (date, move, step, fitted) = values, inputs
+        factor, hit = discounted(date.end, step.discount), _hit_on_date(rules, date, move.spot)
 
         # What ends the contract on this date comes first, since the right may still be used at a hit.
         if knocks_out:
@@ -158,7 +163,7 @@ def cash_flows(
             held = jnp.where(rules.stop_value(move.spot, {}) > 0, factor * rules.size, held)
         elif rules.right is not None:
             certain = (hit & knocks_out) | (date.end >= dates.end[-1])
-            held, fitted = _with_right(rules, date, move, held, variance, factor, certain, fitted)
+            held, fitted = _with_right(rules, date, move, held, _regressors(model, step), factor, certain, fitted)
         if rules.events:
             held += factor * jnp.where(hit & knocks_out, 0.0, move.cash)
         waiting = jnp.where(hit, held, waiting)
@@ -175,10 +180,11 @@ def cash_flows(
             held = jnp.where(_strike_is_out_of_reach(rules, date), held, paid)
         return (held, waiting), fitted
 
-    factor, zero = discount(market, rules.maturity), jnp.zeros_like(final)
+    factor = discounted(rules.maturity, None if paths.discount is None else paths.discount[-1])
+    zero = jnp.zeros_like(final)
     unpaid = factor * rules.watch.cash if rules.watch and rules.knocks_in else 0.0
     terminal = factor * rules.payoff_in_force(Date(final), state) + zero, unpaid + zero
-    (held, waiting), fitted = lax.scan(step_back, terminal, (dates, moves, paths.variance, fitted), reverse=True)
+    (held, waiting), fitted = lax.scan(step_back, terminal, (dates, moves, paths, fitted), reverse=True)
     return (jnp.where(state[TOUCHED] > 0, held, waiting) if rules.knocks_in else held), fitted
 
 

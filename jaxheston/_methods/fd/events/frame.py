@@ -1,6 +1,6 @@
 """One contract on one mesh: where its nodes are at each time, and at which of them the equation holds.
 
-Values have the shape (spot, layer, variance), with a layer for each combination of the contract's states. They are in
+Values have the shape (spot, layer, line), with a layer for each combination of the contract's states. They are in
 units of the contract's size and carried forward to maturity. For an issuer's right they are negated, so that stopping
 always raises them.
 
@@ -155,9 +155,9 @@ class Frame:
         count = self.mesh.fixings.size
         return by_fixing if count == 1 else jnp.repeat(by_fixing, self.mesh.layers // count, axis=1)
 
-    def coordinate(self, spot: jax.Array) -> jax.Array:
-        """Where a spot lies among today's nodes."""
-        return jnp.log(spot / self.rules.centre) + self.offset(self.today)
+    def coordinate(self, spot: jax.Array, when: Moment) -> jax.Array:
+        """Where a spot lies among the nodes."""
+        return jnp.log(spot / self.rules.centre) + self.offset(when)
 
     @property
     def state(self) -> dict[str, jax.Array]:

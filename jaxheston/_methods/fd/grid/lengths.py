@@ -14,9 +14,10 @@ from jax import lax
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import SAME_DATE, falls_due
 from jaxheston._descriptions.market import Market, accrued, carry
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.levels import flat_levels
-from jaxheston._models.interface import Model
+from jaxheston._models.factors import Spread
+from jaxheston._models.interface import FactorModel, current, first_variance, with_first_variance
 from jaxheston._models.jumps import Jumps
 
 # A wider domain loses less at its edges, and leaves fewer nodes for its middle.
@@ -34,24 +35,47 @@ _LOW_SHARE, _LOW_POWER = 0.4, 1.25
 
 
 class Scales(NamedTuple):
-    """The problem's own lengths, in log-spot and in variance."""
+    """The problem's own lengths, in the log of the spot."""
 
     core: jax.Array  # width of the peak of the distribution of returns
     deviation: jax.Array  # of that distribution
     extents: jax.Array  # beyond these distances below and above the strike, the price is linear in the spot
     jump_drift: jax.Array | float  # how far the compensation for jumps moves the spot
-    low_variance: jax.Array  # the solution varies on this scale near v = 0
     typical_variance: jax.Array
-    top_variance: jax.Array
 
 
-def measure(rules: Rules, model: Model) -> Scales:
+def at_both_ends(model: FactorModel) -> FactorModel:
+    """With the lowest and the highest of the first variances that share the solve, and without derivatives."""
+    model = lax.stop_gradient(model)
+    start = first_variance(model)
+    return with_first_variance(model, jnp.stack([jnp.min(start), jnp.max(start)]))
+
+
+def _widest(spread: Spread) -> Spread:
+    """With two expected variances, and one number for the rest."""
+    pairs = (jnp.broadcast_to(part, 2) + 1e-10 for part in spread[:2])
+    return Spread(*pairs, *(part if np.ndim(part) == 0 else part[-1] for part in spread[2:]))
+
+
+def _sharpening(spread: Spread, deviation: jax.Array) -> jax.Array:
+    return jnp.maximum(lax.rsqrt(1 + (_SHARPENING * spread.persistence / deviation) ** 2), 1e-3)
+
+
+def variance_lengths(spread: Spread, maturity: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The scale on which the solution varies near v = 0, a typical variance, and the highest."""
+    spread = _widest(spread)
+    typical = spread.mean_variance[0]
+    top = (_TOP_LEVEL * jnp.sqrt(spread.peak_variance[1]) + _TOP_RANGE * spread.volatility_range) ** 2
+    sharpening = _sharpening(spread, jnp.sqrt(typical * maturity))
+    return jnp.maximum(_LOW_SHARE * typical * sharpening**_LOW_POWER, 1e-7 * top), typical, top
+
+
+def measure(rules: Rules, model: FactorModel) -> Scales:
     model, maturity, strike = lax.stop_gradient((model, rules.maturity, rules.centre))
-    spread = unchecked(model, v0=jnp.stack([jnp.min(model.v0), jnp.max(model.v0)])).spread(maturity)
-    low, high = spread.mean_variance + 1e-10
-    top = (_TOP_LEVEL * jnp.sqrt(spread.peak_variance[1] + 1e-10) + _TOP_RANGE * spread.volatility_range) ** 2
+    spread = _widest(current(at_both_ends(model), "spread")(maturity))
+    low, high = spread.mean_variance
     deviation = jnp.sqrt(low * maturity)
-    sharpening = jnp.maximum(lax.rsqrt(1 + (_SHARPENING * spread.persistence / deviation) ** 2), 1e-3)
+    sharpening = _sharpening(spread, deviation)
     # From below the strike it is the upper tail that matters.
     tails = (
         _TAIL * spread.volatility_range * jnp.sqrt(maturity) * (1 + _TAIL_LEAN * spread.correlation * np.array([1, -1]))
@@ -65,14 +89,12 @@ def measure(rules: Rules, model: Model) -> Scales:
         deviation=jnp.maximum(deviation * core / plain_core, 1e-7),
         extents=jnp.clip(extents if jumps is None else _with_jumps(jumps, maturity, extents), 1e-6, _MAX_EXTENT),
         jump_drift=0.0 if jumps is None else _peak_shift(jumps, maturity),
-        low_variance=jnp.maximum(_LOW_SHARE * low * sharpening**_LOW_POWER, 1e-7 * top),
         typical_variance=low,
-        top_variance=top,
     )
 
 
 def _with_leverage(
-    model: Model, strike: jax.Array, maturity: jax.Array, core: jax.Array, extents: jax.Array
+    model: FactorModel, strike: jax.Array, maturity: jax.Array, core: jax.Array, extents: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Distances count as ∫dx/L."""
     cuts = np.geomspace(0.01, 4, 25)
@@ -107,10 +129,11 @@ def first_wait(times: jax.Array, rules: Rules) -> jax.Array:
     return lax.stop_gradient(jnp.min(jnp.where(times > SAME_DATE * rules.maturity, times, 100.0)))
 
 
-def deviation_until(wait: jax.Array, model: Model) -> jax.Array:
+def deviation_until(wait: jax.Array, model: FactorModel) -> jax.Array:
     """How far the log-spot moves in each of these times from today."""
-    lowest = lax.stop_gradient(unchecked(model, v0=jnp.min(model.v0)))
-    return jnp.vectorize(lambda years: jnp.sqrt(lowest.spread(years).mean_variance * years))(wait)
+    model = lax.stop_gradient(model)
+    spread = current(with_first_variance(model, jnp.min(first_variance(model))), "spread")
+    return jnp.vectorize(lambda years: jnp.sqrt(spread(years).mean_variance * years))(wait)
 
 
 def domain(

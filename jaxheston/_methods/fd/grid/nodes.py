@@ -1,4 +1,4 @@
-"""The mesh: nodes in log-moneyness, in the variance and in the contract's states."""
+"""The mesh: nodes in log-moneyness, in the model's factors and in the contract's states."""
 
 import dataclasses
 import math
@@ -13,26 +13,26 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, measure
 from jaxheston._methods.fd.grid.levels import flat_levels
-from jaxheston._methods.fd.grid.maps import arcsinh, sinh, with_node_at_zero
+from jaxheston._methods.fd.grid.lines import factor_nodes, on_lines
+from jaxheston._methods.fd.grid.maps import with_node_at_zero
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._methods.fd.grid.spot_nodes import has_nodes_beyond_levels, spot_nodes
 from jaxheston._methods.fd.grid.states import state_nodes
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel, layout_of
 from jaxheston._numerics.interpolation import step_at
 
 _ROUNDING = 1e-7  # in log-spot
-# The log of the ratio of neighbouring cells in the variance. Five-point stencils turn unstable well above log 2.
-_CELL_GROWTH, _AMERICAN_CELL_GROWTH = 0.6, 0.75
-_AT_V0 = 0.25  # American lines also gather within this share of v0
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Mesh:
     x: jax.Array
-    v: jax.Array
+    v: jax.Array  # the spot's variance on each line; for a model with one variance, its nodes
     typical_variance: jax.Array
     alive: Numbers  # nodes strictly between the watched levels; next to a changing discrete one, a weight
+    factors: tuple[jax.Array, ...]  # the nodes of each
+    kinds: tuple[str, ...] = dataclasses.field(default=("variance",), metadata={"static": True})
     far: bool = dataclasses.field(default=True, metadata={"static": True})  # a node lies beyond each end of the domain
     walls: Numbers = None  # if knock-outs can end the domain, whether one does so below and whether above
     touched: Numbers = None  # for a one-touch, the nodes on and beyond the strike
@@ -55,16 +55,17 @@ class Mesh:
         return below, self.x.size - 1 - above
 
 
-def build_mesh(rules: Rules, model: Model, market: Market, level: Level) -> Mesh:
+def build_mesh(rules: Rules, model: FactorModel, market: Market, level: Level) -> Mesh:
     scales = measure(rules, model)
     x, alive = spot_nodes(rules, model, market, scales, level)
     flat = flat_levels(rules)
     walls = None if flat is None or has_nodes_beyond_levels(rules) else flat.watched
     x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
     alive = (np if isinstance(alive, np.ndarray) else jnp).pad(alive, 1, mode="edge")
-    v = variance_nodes(rules, model, scales, level)
     fixings, amounts = state_nodes(rules, model, market, scales, level.variance)
-    mesh = Mesh(x, v, scales.typical_variance, alive, walls=walls, fixings=fixings, amounts=amounts)
+    mesh = dataclasses.replace(
+        mesh_on(x, alive, rules, model, scales, level), walls=walls, fixings=fixings, amounts=amounts
+    )
     return _with_touch_node(mesh, rules) if rules.stops_on_touch else mesh
 
 
@@ -102,27 +103,19 @@ def _with_touch_node(mesh: Mesh, rules: Rules) -> Mesh:
     return dataclasses.replace(mesh, x=jnp.where(inside, moved, x), touched=touched)
 
 
-def variance_nodes(rules: Rules, model: Model, scales: Scales, level: Level) -> Numbers:
-    if level.variance == 0:  # Black-Scholes: one line, and it moves with v0
-        return model.v0
-    fractions = np.arange(level.variance + 1) / level.variance
-    width, top = scales.low_variance, scales.top_variance
-    if level.uniform:
-        return top * fractions
-    # Five-point stencils turn unstable where each cell is much more than twice the last.
-    most = level.coarse_variance * (_AMERICAN_CELL_GROWTH if rules.stops_any_time else _CELL_GROWTH)
-    if not rules.stops_any_time:
-        width = jnp.maximum(width, top / math.sinh(min(most, 30)))
-        return width * sinh(arcsinh(top / width) * fractions)
-    # Greeks near the exercise boundary need close lines around v0 as well. The nodes solve
-    # arcsinh(v/width) + arcsinh((v − v0)/second) = angle, which is a quadratic in v.
-    centre = lax.stop_gradient((jnp.min(model.v0) + jnp.max(model.v0)) / 2)
-    second = jnp.maximum(jnp.maximum(centre, scales.typical_variance / 2) * _AT_V0, top / math.sinh(min(most, 30)))
-    offset = centre / second
-    first, last = arcsinh(jnp.stack([-offset, top / second - offset]))
-    width = jnp.maximum(width, top / sinh(jnp.clip(most - (last - first), 3.0, 30.0)))
-    ratio, last = width / second, last + arcsinh(top / width)
-    growth = jnp.exp(first + (last - first) * fractions) / 2
-    odd, even = growth - 0.25 / growth, growth + 0.25 / growth  # sinh and cosh of the angle
-    norm = ratio**2 + 2 * ratio * even + 1
-    return (fractions > 0) * width * (offset * (ratio + even) + odd * jnp.sqrt(offset**2 + norm)) / norm
+def plain_mesh(x: jax.Array, v: jax.Array, typical: jax.Array, far: bool = True) -> Mesh:
+    """For one variance, and a contract without levels or states."""
+    return Mesh(x, v, typical, np.ones(x.size, bool), (v,), far=far)
+
+
+def mesh_on(x: jax.Array, alive: Numbers, rules: Rules, model: FactorModel, scales: Scales, level: Level) -> Mesh:
+    """With the model's lines."""
+    layout, factors = layout_of(model), factor_nodes(rules, model, level)
+    lines = dict(zip(layout.names, on_lines(factors), strict=True))
+    if layout.kinds == ("variance",):
+        v = factors[0]
+    else:
+        v = lax.stop_gradient(model.at(rules.maturity / 2).spot_variance(lines)) * jnp.ones(
+            math.prod(map(len, factors))
+        )
+    return Mesh(x, v, scales.typical_variance, alive, factors, kinds=layout.kinds)

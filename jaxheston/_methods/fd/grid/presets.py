@@ -8,7 +8,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.schedule import MANY_DATES, RESERVED_UNITS, Steps
-from jaxheston._models.interface import Model, has_leverage
+from jaxheston._models.interface import FactorModel, has_leverage, layout_of
 
 ACCURACIES = ("fast", "standard", "high")
 
@@ -37,7 +37,7 @@ class Sizes(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Grid:
-    """Intervals in `spot`, `variance` and `time` on the finest grid. None leaves it to the method.
+    """Intervals in `spot`, each `variance` and `time` on the finest grid. None leaves it to the method.
 
     Nodes gather at the strike, at barriers and at low variance, and steps shorten toward expiry.
     `uniform` spaces log-spot and variance evenly, and `uniform_time` the steps.
@@ -75,7 +75,7 @@ _STEPS_PER_DATE, _STEPS_PER_DAY = (4, 8, 16), (4, 4, 16)
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
 
-def preset_sizes(accuracy: str, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+def preset_sizes(accuracy: str, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
     rank = ACCURACIES.index(accuracy)
     plain = rules.right is None and rules.is_call_or_put and market.dividends is None
     table = _LEVERAGE if has_leverage(model) else _EUROPEAN if plain else _AMERICAN
@@ -90,6 +90,8 @@ def preset_sizes(accuracy: str, rules: Rules, model: Model, market: Market, date
         variance = max(variance, _AMERICAN[rank].variance)
     if rules.stops_any_time and rules.knocks_in:  # the nodes that gather at the barrier are missed at the strike
         spot, variance, time = 4 * round(spot * 1.25 / 4), variance + 8 * (rank + 1), 3 * time // 2
+    if (variances := layout_of(model).kinds.count("variance")) > 1:  # their lines multiply
+        variance = max(4 * round((variance + 1) / variances**0.6 / 4), 12) - 1
     intervals = dates + 1
     least = (_STEPS_PER_DAY if is_daily else _STEPS_PER_DATE)[rank] * (intervals + RESERVED_UNITS * is_daily)
     time = max(4 * math.ceil(time * intervals**0.25 / 4), least)

@@ -12,7 +12,7 @@ from jaxheston._methods.fd.grid.lengths import Scales, deviation_until, domain, 
 from jaxheston._methods.fd.grid.levels import flat_levels, other_levels
 from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh, through_knots
 from jaxheston._methods.fd.grid.presets import Level
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 
 # Nodes gather within so many widths of the returns' peak. Narrower resolves the kink, and wider the wings.
 _AT_EUROPEAN_STRIKE, _AT_EARLY_STRIKE, _AT_BARRIER_STRIKE, _AT_BARRIER = 1.2, 0.6, 0.5, 0.3
@@ -28,7 +28,9 @@ def has_nodes_beyond_levels(rules: Rules) -> bool:
     return not rules.watches_continuously or rules.remembers_touch or rules.watch_changes
 
 
-def spot_nodes(rules: Rules, model: Model, market: Market, scales: Scales, level: Level) -> tuple[jax.Array, Numbers]:
+def spot_nodes(
+    rules: Rules, model: FactorModel, market: Market, scales: Scales, level: Level
+) -> tuple[jax.Array, Numbers]:
     """The nodes, and the mask of those strictly between the flat levels of the watch."""
     others, waits = other_levels(rules)
     left, right, travel = domain(rules, market, scales, others)
@@ -70,7 +72,7 @@ def _perpetual_share(rules: Rules, market: Market, scales: Scales) -> jax.Array:
     return jnp.maximum((1 + (2 * away * scales.core / scales.typical_variance) ** 6) ** (-1 / 6), 4 * _SHARPEST)
 
 
-def _around_flat_levels(rules: Rules, model: Model, scales: Scales, level: Level, width: jax.Array) -> Density:
+def _around_flat_levels(rules: Rules, model: FactorModel, scales: Scales, level: Level, width: jax.Array) -> Density:
     """It gathers nodes at the centre, within `width`, and more closely at the levels."""
     levels, watched = lax.stop_gradient(flat_levels(rules) or (jnp.zeros(0), jnp.zeros(0, bool)))
     near = width

@@ -11,13 +11,13 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales
 from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh
 from jaxheston._methods.method import scales_with_spot
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 
 _AT_KINK = 0.12  # an amount's nodes gather within this share of its deviation
 _FIXING_REACH, _AT_SPOT = 0.7, 1.0  # of the spot's own extents, and of its deviation
 
 
-def count_nodes(rules: Rules, model: Model, market: Market, lines: int) -> tuple[int, list[int]]:
+def count_nodes(rules: Rules, model: FactorModel, market: Market, lines: int) -> tuple[int, list[int]]:
     """For the fixing, and for each other state. They grow with the variance's `lines`, so errors fall together."""
     needs_fixings = rules.fixing is not None and not scales_with_spot(model, market)
 
@@ -31,7 +31,7 @@ def count_nodes(rules: Rules, model: Model, market: Market, lines: int) -> tuple
 
 
 def state_nodes(
-    rules: Rules, model: Model, market: Market, scales: Scales, lines: int
+    rules: Rules, model: FactorModel, market: Market, scales: Scales, lines: int
 ) -> tuple[Numbers, tuple[Numbers, ...]]:
     """The fixings over the centre, and the values of each other state."""
     fixings, counts = count_nodes(rules, model, market, lines)

@@ -6,13 +6,16 @@ With values carried forward to maturity, so that there is no −ru term, and for
                mixed              spot                     variance
 
 A leverage L multiplies the first term by L and the second by L². Jumps are in `jump_integral`.
-Values have the shape (spot, layer, variance). Layers are separate solutions of the same equation.
+Each further factor adds a direction and its mixed terms. A model's own short rate joins the spot's direction, where its
+drift and its discounting cancel on a forward.
+
+Values have the shape (spot, layer, line). Layers are separate solutions of the same equation.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +26,14 @@ from jax.typing import ArrayLike
 from jaxheston import pde
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.grid.lines import hermite, on_lines, strides
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import Coefficients, Model, changes_with_time, has_leverage
-from jaxheston._numerics.interpolation import index_derivative, shift
+from jaxheston._models.interface import FactorModel, changes_with_time, current, has_leverage, has_own_rates, layout_of
+from jaxheston._models.one_variance import Coefficients, Model
+from jaxheston._numerics.dense import times
+from jaxheston._numerics.interpolation import index_derivative, shift, slopes_at_nodes
 from jaxheston.pde import Tridiagonal
 
 Solve = Callable[[jax.Array], jax.Array]
@@ -43,30 +49,48 @@ def edge_coefficients(model: Model, v: jax.Array) -> Coefficients:
     )
 
 
-def _differences(matrix: jax.Array, u: jax.Array) -> jax.Array:
-    """A matrix along the variance, for rows that sum to zero. In single precision their rounding would scale with u."""
-    return pde.Dense(matrix)(u if u.dtype == jnp.float64 else u - u[..., :1])
+def _differences(matrix: jax.Array, u: jax.Array, stride: int) -> jax.Array:
+    """A matrix along one factor, for rows that sum to zero. In single precision their rounding would scale with u."""
+    return pde.Dense(matrix)(u if u.dtype == jnp.float64 else u - u[..., :1], stride)
+
+
+class Lines(NamedTuple):
+    """The factors' part of the operator. Their matrices are small, dense and the same at every spot."""
+
+    along: Sequence[jax.Array]  # each one's drift and diffusion
+    slopes: Sequence[jax.Array]  # ∂/∂x for each
+    with_spot: Mapping[int, jax.Array]  # the coefficients of the mixed terms, on each line
+    between: Mapping[tuple[int, int], jax.Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Operator(pde.Operator):
-    """Tridiagonal in the spot. The variance matrices are small, dense and the same on every line."""
+    """Its first axis is the spot, and the others are the factors."""
 
     spot: Tridiagonal
-    variance: jax.Array
-    # The mixed term is the product of these three.
-    correlation: jax.Array
-    spot_slope: jax.Array  # S∂/∂S, as weights on the two nodes to either side
-    variance_slope: jax.Array  # ∂/∂v
+    spot_slope: jax.Array  # S∂/∂S for the mixed terms, as weights on the two nodes to either side
+    lines: Lines
+    rate: jax.Array | None
 
-    dimensions = 2
+    def __post_init__(self) -> None:
+        vars(self)["dimensions"] = 1 + len(self.lines.along)
 
     def split(self, u: jax.Array) -> list[jax.Array]:
-        padded = jnp.pad(u, ((2, 2), (0, 0), (0, 0)))
+        padded, lines, by = jnp.pad(u, ((2, 2), (0, 0), (0, 0))), self.lines, strides(self.lines.along)
+
+        def slope(at: int, values: jax.Array) -> jax.Array:
+            return _differences(lines.slopes[at], values, by[at])
+
         rises = [padded[k : k + len(u)] - u for k in (0, 1, 3, 4)]
-        slope = functools.reduce(jnp.add, map(jnp.multiply, self.spot_slope, rises))
-        mixed = self.correlation * _differences(self.variance_slope, slope)
-        return [mixed, self.spot.lower * rises[1] + self.spot.upper * rises[2], _differences(self.variance, u)]
+        by_spot = functools.reduce(jnp.add, map(jnp.multiply, self.spot_slope, rises))
+        mixed = [value * slope(at, by_spot) for at, value in lines.with_spot.items()]
+        mixed += [value * slope(j, slope(i, u)) for (i, j), value in lines.between.items()]
+        spot = self.spot.lower * rises[1] + self.spot.upper * rises[2]
+        return [
+            functools.reduce(jnp.add, mixed or [jnp.zeros_like(u)]),
+            spot if self.rate is None else spot - self.rate * u,
+            *(_differences(matrix, u, stride) for matrix, stride in zip(lines.along, by, strict=True)),
+        ]
 
     def mixed(self, u: jax.Array) -> jax.Array:
         return self.split(u)[0]
@@ -75,32 +99,55 @@ class Operator(pde.Operator):
         return self.split(u)[1 + axis]
 
     def factor(self, axis: int, step: ArrayLike) -> Solve:
-        return (pde.Dense(self.variance) if axis else self.spot).factor(step)
+        if axis == 0:
+            return self.spot.factor(step, self.rate)
+        return pde.Dense(self.lines.along[axis - 1]).factor(step, strides(self.lines.along)[axis - 1])
 
     def spectral_bound(self) -> jax.Array:
-        """Gershgorin's bound on the size of the eigenvalues."""
+        """Gershgorin's bound on the size of the eigenvalues, for one variance."""
+        (variance,), (slope,), with_spot, _ = self.lines
         spot = 2 * (jnp.abs(self.spot.lower) + jnp.abs(self.spot.upper))
-        by_spot, by_variance = jnp.sum(jnp.abs(self.spot_slope), axis=0), jnp.sum(jnp.abs(self.variance_slope), axis=1)
-        mixed = jnp.abs(self.correlation) * by_spot * by_variance
-        return lax.stop_gradient(jnp.max(spot + mixed + jnp.sum(jnp.abs(self.variance), axis=1)))
+        mixed = jnp.abs(with_spot[0]) * jnp.sum(jnp.abs(self.spot_slope), axis=0) * jnp.sum(jnp.abs(slope), axis=1)
+        return lax.stop_gradient(jnp.max(spot + mixed + jnp.sum(jnp.abs(variance), axis=1)))
 
 
-def variance_matrices(terms: Coefficients, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _lines(model: FactorModel, mesh: Mesh, unit: Numbers) -> tuple[jax.Array, Lines]:
+    """The spot's diffusion on each line, and the factors' part. The top edge of a variance is as `edge_coefficients`."""
+    names, nodes = layout_of(model).names, mesh.factors
+    terms = current(model, "_equation")(
+        dict(zip(names, nodes, strict=True)), dict(zip(names, on_lines(nodes), strict=True))
+    )
+    inside = [np.arange(x.size) < x.size - (kind == "variance") for x, kind in zip(nodes, mesh.kinds, strict=True)]
+    along, slopes, kept = [], [], on_lines(inside)
+    for x, kind, drift, diffusion, mask in zip(nodes, mesh.kinds, terms.drifts, terms.diffusions, inside, strict=True):
+        matrices = _variance_matrices if kind == "variance" else _polynomial_matrices
+        matrix, slope = matrices(x, jnp.where(mask | (drift < 0), drift, 0.0), diffusion * mask)
+        along.append(unit * matrix)
+        slopes.append(slope)
+    with_spot = {at: unit * (value * kept[at]) for at, value in terms.with_spot.items()}
+    between = {(i, j): unit * value * kept[i] * kept[j] for (i, j), value in terms.between.items()}
+    return terms.spot_diffusion, Lines(along, slopes, with_spot, between)
+
+
+def _polynomial_matrices(x: jax.Array, drift: jax.Array, diffusion: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A normal factor's term, and ∂/∂x. One polynomial through all its nodes needs no edge conditions."""
+    unit = hermite(x.size)[0]
+    first = slopes_at_nodes(jnp.asarray(unit)) * (unit[-1] - unit[0]) / (x[-1] - x[0])
+    return diffusion[:, None] * times(first, first) + drift[:, None] * first, first
+
+
+def _variance_matrices(v: jax.Array, drift: jax.Array, diffusion: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The variance term, and ∂/∂v, to fourth order."""
-    if v.size == 1:
-        return jnp.zeros((1, 1)), jnp.zeros((1, 1))
     by_index, by_index_twice = index_derivative(v.size, 1, 5), index_derivative(v.size, 2, 5)
     slope, bend = jnp.sum(by_index * v, axis=1), jnp.sum(by_index_twice * v, axis=1)
     first = by_index / slope[:, None]
     second = (by_index_twice - bend[:, None] * first) / slope[:, None] ** 2
     # Where convection dominates, a fourth difference turns the central stencil into an upwind one.
-    convection, diffusion = lax.stop_gradient(
-        (jnp.abs(terms.variance_drift) / slope, terms.variance_diffusion / slope**2)
-    )
-    excess = convection / (1 + (16 * diffusion**2 + 1e-6) / convection**2)
+    convection, spreading = lax.stop_gradient((jnp.abs(drift) / slope, diffusion / slope**2))
+    excess = convection / (1 + (16 * spreading**2 + 1e-6) / convection**2)
     centred = np.minimum(np.arange(v.size), np.arange(v.size)[::-1]) >= 2
     upwind = (centred * excess / 12)[:, None] * index_derivative(v.size, 4, 5)
-    matrix = terms.variance_diffusion[:, None] * second + terms.variance_drift[:, None] * first - upwind
+    matrix = diffusion[:, None] * second + drift[:, None] * first - upwind
     return matrix, first
 
 
@@ -116,7 +163,7 @@ def _spot_slope(first: Tridiagonal, free: jax.Array, far: bool) -> jax.Array:
     return jnp.stack([third, first.lower * inside - 2 * third, first.upper * inside + 2 * third, -third])
 
 
-def operators(model: Model, mesh: Mesh, maturity: Numbers = 1.0, free: Numbers = None) -> Callable[..., Operator]:
+def operators(model: FactorModel, mesh: Mesh, maturity: Numbers = 1.0, free: Numbers = None) -> Callable[..., Operator]:
     """The operator for a time, a drift and the means of a leverage, with `maturity` as the unit of time.
 
     It is zero on the nodes that are not `free`.
@@ -131,17 +178,16 @@ def operators(model: Model, mesh: Mesh, maturity: Numbers = 1.0, free: Numbers =
     jumps = model.jumps()
     compensation = 0.0 if jumps is None else jumps.compensation * mesh.inner[:, None, None]
 
-    def along_lines(model: Model) -> tuple[Coefficients, jax.Array, jax.Array]:
-        terms = edge_coefficients(model, mesh.v)
-        return terms, *variance_matrices(terms, mesh.v)
-
-    constant = None if changes_with_time(model) else along_lines(model)
+    constant = None if changes_with_time(model) else _lines(model, mesh, maturity)
+    factors = dict(zip(layout_of(model).names, on_lines(mesh.factors), strict=True))
 
     def build(time: Numbers, drift: Numbers, leverage: Any = None) -> Operator:
-        terms, variance, variance_slope = constant or along_lines(model.at(time))
+        now = model.at(time)
+        diffusion, lines = constant or _lines(now, mesh, maturity)
+        rate, more = now.short_rate(time, factors), now.spot_drift(time, factors)
         # Lines of low variance are left quickly, so judge convection against a typical diffusion.
-        diffusion, typical = terms.spot_diffusion, mesh.typical_variance / 2
-        slope, drift = spot_slope, drift + compensation
+        slope, typical = spot_slope, mesh.typical_variance / 2
+        drift = sum((own for own in (rate, more) if own is not None), drift + compensation)
         if leverage is not None:
             mean, square = (part[:, :, None] for part in leverage)
             diffusion, typical, slope = square * diffusion, square * typical, mean * slope
@@ -156,12 +202,12 @@ def operators(model: Model, mesh: Mesh, maturity: Numbers = 1.0, free: Numbers =
         total = jnp.maximum(diffusion + upwind, drift * widening)
         spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
         spot = Tridiagonal(maturity * spot.lower, maturity * spot.upper)
-        return Operator(spot, maturity * variance, maturity * terms.mixed, slope, variance_slope)
+        return Operator(spot, slope, lines, None if rate is None else maturity * rate * free[:, :, None])
 
     return build
 
 
-def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
+def assemble(model: FactorModel, frame: Frame) -> Callable[[Schedule], Operator]:
     """The operator of each step of a contract's solve."""
     build = operators(model, frame.mesh, frame.rules.maturity, frame.free if frame.has_prescribed_values else None)
     if is_steady(model, frame):
@@ -170,6 +216,6 @@ def assemble(model: Model, frame: Frame) -> Callable[[Schedule], Operator]:
     return lambda step: build(frame.middle_time(step), step.drift, step.leverage)
 
 
-def is_steady(model: Model, frame: Frame) -> bool:
+def is_steady(model: FactorModel, frame: Frame) -> bool:
     """Whether all steps have the same operator."""
-    return not (frame.steady_drift is None or changes_with_time(model) or has_leverage(model))
+    return not (frame.steady_drift is None or changes_with_time(model) or has_leverage(model) or has_own_rates(model))

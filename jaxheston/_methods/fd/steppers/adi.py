@@ -19,7 +19,7 @@ from jaxheston._methods.fd.grid.presets import ACCURACIES, STRIKE_TOLERANCES, Gr
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel, layout_of
 
 _SCHEMES: dict[str, type[pde.Scheme]] = {
     "douglas": pde.Douglas,
@@ -80,16 +80,18 @@ class ADI(FiniteDifference):
     def _strike_tolerance(self) -> float | None:
         return STRIKE_TOLERANCES[ACCURACIES.index(self.accuracy)] if self.grid == Grid() else None
 
-    def _time_order(self, rules: Rules) -> int:
+    def _time_order(self, rules: Rules, model: FactorModel) -> int:
         if rules.stops_any_time and self.early_exercise == "projection":
             return 1
-        return self._scheme.order(self._scheme.weight_in(2))
+        return self._scheme.order(self._scheme.weight_in(1 + len(layout_of(model).names)))
 
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         sizes = preset_sizes(self.accuracy, rules, model, market, dates)
-        return sizes._replace(time=sizes.time * (self._scheme.steps_needed if self._time_order(rules) == 2 else 4))
+        return sizes._replace(
+            time=sizes.time * (self._scheme.steps_needed if self._time_order(rules, model) == 2 else 4)
+        )
 
-    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
+    def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping:
         operator_of, scheme, mesh = assemble(model, frame), self._scheme, frame.mesh
         has_multiplier = frame.rules.stops_any_time and self.early_exercise == "splitting"
 

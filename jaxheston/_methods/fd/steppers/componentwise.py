@@ -14,15 +14,16 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._methods.fd.backward import Stepping
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.grid.lengths import domain, measure
-from jaxheston._methods.fd.grid.nodes import Mesh
+from jaxheston._methods.fd.grid.lengths import at_both_ends, domain, measure, variance_lengths
+from jaxheston._methods.fd.grid.nodes import Mesh, plain_mesh
 from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import edge_coefficients
 from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Feature
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.one_variance import Model
 from jaxheston.pde import Tridiagonal
 
 
@@ -43,15 +44,15 @@ class ComponentwiseSplitting(FiniteDifference):
     _supports = frozenset({Feature.AMERICAN, Feature.BERMUDAN, Feature.DIVIDENDS})
     _variance_order = 2
 
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 192, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:
         return "ComponentwiseSplitting cannot price an option with two exercise boundaries. Use method=ADI()."
 
-    def _mesh(self, rules: Rules, model: Model, market: Market, level: Level) -> Mesh:
+    def _mesh(self, rules: Rules, model: Any, market: Market, level: Level) -> Mesh:
         """A mesh with |ρ|σ ≤ Δv/Δx ≤ σ/|ρ| in every cell, which keeps the off-diagonals positive."""
-        scales = measure(rules, model)
+        scales, maturity = measure(rules, model), lax.stop_gradient(rules.maturity)
         left, right, _ = domain(rules, market, scales)
         terms = lax.stop_gradient(model.coefficients(scales.typical_variance))
         sigma = jnp.sqrt(terms.variance_diffusion / terms.spot_diffusion)
@@ -60,16 +61,16 @@ class ComponentwiseSplitting(FiniteDifference):
         bend = jnp.arccosh(1.0001 if level.uniform else jnp.clip(correlation**-0.8, 1.0001, 8.0))
         slack = 1 / (correlation * jnp.cosh(bend))
         cells = level.spot_units * level.spot_split
-        half_width, top = jnp.maximum(-left, right), scales.top_variance
+        half_width, top = jnp.maximum(-left, right), variance_lengths(at_both_ends(model).spread(maturity), maturity)[2]
         natural = top / level.variance / (2 * half_width / cells)
         top = top * jnp.maximum(sigma / slack / natural, 1.0)
         # As σ → 0 the rule would ask for unbounded cells, though the mixed term vanishes.
         half_width = half_width * jnp.clip(natural / (sigma * slack + 1e-30), 1.0, 4.0)
         x = half_width * jnp.sinh(bend * np.linspace(-1, 1, cells + 1)) / jnp.sinh(bend)
         v = top * jnp.sinh(bend * np.linspace(0, 1, level.variance + 1)) / jnp.sinh(bend)
-        return Mesh(x, v, scales.typical_variance, np.ones(cells + 1, bool), far=False)
+        return plain_mesh(x, v, scales.typical_variance, far=False)
 
-    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
+    def _stepping(self, frame: Frame, model: Any, level: Level) -> Stepping:
         rules, mesh = frame.rules, frame.mesh
         lean = _lean(model)
         rows, lines = np.arange(mesh.x.size)[:, None], np.arange(mesh.v.size)

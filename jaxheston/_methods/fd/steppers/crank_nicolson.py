@@ -19,7 +19,7 @@ from jaxheston._methods.fd.operator.assembly import Operator, Solve, assemble
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import OPTION_FEATURES, Feature
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 from jaxheston._numerics.dense import times
 
 _MAX_BLOCK_ENTRIES = 5e7  # the factors then take several GB
@@ -38,10 +38,10 @@ class CrankNicolson(FiniteDifference):
     _supports = OPTION_FEATURES - {Feature.KNOCK_IN}
     _equal_steps = True
 
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), dates)
 
-    def _check(self, rules: Rules, model: Model, market: Market) -> None:
+    def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
         super()._check(rules, model, market)
         spot, variance, _ = self._sizes(rules, model, market, 0)
         if spot * variance**2 > _MAX_BLOCK_ENTRIES:
@@ -50,7 +50,7 @@ class CrankNicolson(FiniteDifference):
                 f"got {spot} x {variance}². Use method=ADI()."
             )
 
-    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
+    def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping:
         operator_of = assemble(model, frame)
 
         def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
@@ -67,12 +67,11 @@ class CrankNicolson(FiniteDifference):
 
 def _blocks(operator: Operator) -> jax.Array:
     """A as a block tridiagonal matrix, (3, pairs, size, size), with two spot lines to a block."""
-    identity = np.eye(len(operator.variance))
+    (variance,), (slope,), with_spot, _ = operator.lines
+    identity = np.eye(len(variance))
     lower, upper = (band[:, 0, :, None] * identity for band in operator.spot)
-    far_left, left, right, far_right = operator.spot_slope[:, :, 0, :, None] * (
-        operator.correlation[:, None] * operator.variance_slope
-    )
-    centre = operator.variance - (lower + upper + far_left + left + right + far_right)
+    far_left, left, right, far_right = operator.spot_slope[:, :, 0, :, None] * (with_spot[0][:, None] * slope)
+    centre = variance - (lower + upper + far_left + left + right + far_right)
     bands = jnp.stack([far_left, left + lower, centre, right + upper, far_right])
     bands = jnp.pad(bands, ((0, 0), (0, len(centre) % 2), (0, 0), (0, 0)))
     zero = jnp.zeros_like(bands[0, ::2])

@@ -21,7 +21,7 @@ from jaxheston._methods.fd.representative import representative
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import OPTION_FEATURES, Feature
 from jaxheston._methods.schedule import Schedule, build_schedule
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
 
 T = TypeVar("T")
 
@@ -64,16 +64,16 @@ class Explicit(FiniteDifference):
     _supports = OPTION_FEATURES - {Feature.KNOCK_IN}
     _equal_steps = True
 
-    def _time_order(self, rules: Rules) -> int:
+    def _time_order(self, rules: Rules, model: FactorModel) -> int:
         return 1
 
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(240 if self.grid.uniform else 96, 47 if self.grid.uniform else 19, 512), dates)
 
-    def _refined(self, rules: Rules, model: Model, market: Market) -> None:
+    def _refined(self, rules: Rules, model: FactorModel, market: Market) -> None:
         return None  # each refinement would cost over ten times the last
 
-    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
+    def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping:
         operator_of = assemble(model, frame)
 
         def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:
@@ -98,7 +98,7 @@ class Explicit(FiniteDifference):
 
         return Stepping(pde.Stepper(prepare), "own")
 
-    def _stability_ratio(self, rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _stability_ratio(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         """The longest step over the longest stable one."""
         level, rules = self._levels(rules, model, market)[0], representative(rules, model, market)
         frame = Frame(rules, market, self._mesh(rules, model, market, level))
@@ -107,7 +107,7 @@ class Explicit(FiniteDifference):
         bounds = lax.map(lambda step: operator_of(step).spectral_bound(), steps)
         return jnp.max(steps.share * bounds) / _EULER_LIMIT
 
-    def _diagnose(self, rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _diagnose(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         level = self._levels(rules, model, market)[0]
         return self._stability_ratio(rules, model, market) * level.time.total
 
@@ -134,13 +134,13 @@ class RungeKuttaChebyshev(FiniteDifference):
 
     _supports = OPTION_FEATURES
 
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), dates)
 
     def _explain_failure(self, diagnosis: float) -> str:
         return "RungeKuttaChebyshev is unstable here. Raise Grid.time, or use method=ADI()."
 
-    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
+    def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping:
         operator_of = assemble(model, frame)
 
         def prepare(first: Schedule) -> Callable[..., tuple[jax.Array, Any]]:

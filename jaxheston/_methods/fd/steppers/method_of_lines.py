@@ -19,12 +19,13 @@ from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import edge_coefficients
-from jaxheston._methods.fd.readout import Surface, interpolate
+from jaxheston._methods.fd.readout import Point, Surface, interpolate
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers import riccati
 from jaxheston._methods.method import Feature, StateDerivatives
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import Model
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.one_variance import Model
 from jaxheston._numerics.interpolation import central_differences, per_time
 
 
@@ -60,10 +61,10 @@ class MethodOfLines(FiniteDifference):
         check_count("MethodOfLines.max_iterations", self.max_iterations, 1, 1_000_000)
         check_count("MethodOfLines.damping", self.damping, 1, 100)
 
-    def _default_sizes(self, rules: Rules, model: Model, market: Market, dates: int) -> Sizes:
+    def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 48, 96), dates)
 
-    def _diagnose(self, rules: Rules, model: Model, market: Market) -> jax.Array:
+    def _diagnose(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         mesh = self._mesh(rules, model, market, self._levels(rules, model, market)[0])
         return jnp.any(Frame(rules, market, mesh).has_two_boundaries).astype(float)
 
@@ -75,7 +76,7 @@ class MethodOfLines(FiniteDifference):
             "Raise max_iterations or Grid.time, or use method=ADI()."
         )
 
-    def _stepping(self, frame: Frame, model: Model, level: Level) -> Stepping:
+    def _stepping(self, frame: Frame, model: Any, level: Level) -> Stepping:
         rules, mesh = frame.rules, frame.mesh
         terms = edge_coefficients(model, mesh.v)
         coupling, mixed = _variance_coupling(model, mesh)
@@ -157,15 +158,17 @@ class MethodOfLines(FiniteDifference):
     def _surface(self, frame: Frame, state: pde.State) -> Surface:
         return Surface(frame.mesh, state.values, derivatives=(state.memory.slope[:, None], state.memory.bend[:, None]))
 
-    def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, v0: jax.Array) -> jax.Array:
+    def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, factors: Point) -> jax.Array:
         """A Taylor polynomial around the spot itself, whose derivatives are those of the sweep."""
         here = lax.stop_gradient(spot)
         move = jnp.log(spot) - jnp.log(here)
-        value, slope, bend = (interpolate(frame, field, here, v0) for field in (surface.values, *surface.derivatives))
+        value, slope, bend = (
+            interpolate(frame, field, here, factors) for field in (surface.values, *surface.derivatives)
+        )
         return value + move * (slope + move / 2 * bend)
 
     def _sharpened(
-        self, solved: list[Surface], plain: StateDerivatives, rules: Rules, model: Model, market: Market
+        self, solved: list[Surface], plain: StateDerivatives, rules: Rules, model: FactorModel, market: Market
     ) -> StateDerivatives:
         return plain
 

@@ -1,0 +1,105 @@
+"""Nodes of a model's factors. Each combination of them is a line along the spot, and the first factor varies fastest."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxheston._contracts.rules import Rules
+from jaxheston._methods.fd.grid.lengths import at_both_ends, variance_lengths
+from jaxheston._methods.fd.grid.maps import arcsinh, sinh
+from jaxheston._methods.fd.grid.presets import Level
+from jaxheston._models.factors import Factor, deviation_of, outlook, spread_of
+from jaxheston._models.interface import FactorModel, Layout, layout_of
+from jaxheston._numerics.interpolation import window
+
+# The log of the ratio of neighbouring cells in the variance. Five-point stencils turn unstable well above log 2.
+_CELL_GROWTH, _AMERICAN_CELL_GROWTH = 0.6, 0.75
+_AT_V0 = 0.25  # American lines also gather within this share of v0
+# A correlation with a normal factor brings √v into the equation, which is steep near v = 0.
+_CLOSER_FOR_ROOTS = 30.0
+_NORMAL_SCALE = 0.7  # of the deviation at maturity, since most of the life has a narrower one
+
+
+def count_lines(layout: Layout, cells: int) -> list[int]:
+    """The nodes of each factor, if a variance has so many cells. A normal one needs few, and one in the middle."""
+    normal = int(np.clip(2 * round(cells / 9) + 3, 5, 15))
+    return [cells + 1 if kind == "variance" else normal for kind in layout.kinds]
+
+
+def hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.hermite_e.hermegauss(count)
+
+
+def factor_nodes(rules: Rules, model: FactorModel, level: Level) -> tuple[jax.Array, ...]:
+    """In the order of the model's layout."""
+    layout, model, maturity = layout_of(model), at_both_ends(model), lax.stop_gradient(rules.maturity)
+    whole, midway, found = model.factors(), model.at(maturity / 2).factors(), []
+    for name, count in zip(layout.names, count_lines(layout, level.variance), strict=True):
+        factor = whole[name] if whole[name].spread else midway[name]
+        if factor.nodes == "variance":
+            found.append(_variance_nodes(rules, factor, level, "normal" in layout.kinds))
+            continue
+        path = outlook(factor, maturity)[0]
+        width = jnp.hypot(_NORMAL_SCALE * deviation_of(factor, maturity), path[-1] - path[0])
+        found.append(path.mean() + (width + 1e-4) * hermite(count)[0])
+    return tuple(found)
+
+
+def _variance_nodes(rules: Rules, factor: Factor, level: Level, has_roots: bool) -> jax.Array:
+    fractions = np.arange(level.variance + 1) / level.variance
+    maturity = lax.stop_gradient(rules.maturity)
+    width, typical, top = variance_lengths(spread_of(factor, maturity), maturity)
+    width = width / _CLOSER_FOR_ROOTS if has_roots else width
+    if level.uniform:
+        return top * fractions
+    # Five-point stencils turn unstable where each cell is much more than twice the last.
+    most = level.coarse_variance * (_AMERICAN_CELL_GROWTH if rules.stops_any_time else _CELL_GROWTH)
+    if not rules.stops_any_time:
+        width = jnp.maximum(width, top / math.sinh(min(most, 30)))
+        return width * sinh(arcsinh(top / width) * fractions)
+    # Greeks near the exercise boundary need close lines around its start as well. The nodes solve
+    # arcsinh(v/width) + arcsinh((v − v0)/second) = angle, which is a quadratic in v.
+    centre = jnp.mean(factor.start)
+    second = jnp.maximum(jnp.maximum(centre, typical / 2) * _AT_V0, top / math.sinh(min(most, 30)))
+    offset = centre / second
+    first, last = arcsinh(jnp.stack([-offset, top / second - offset]))
+    width = jnp.maximum(width, top / sinh(jnp.clip(most - (last - first), 3.0, 30.0)))
+    ratio, last = width / second, last + arcsinh(top / width)
+    growth = jnp.exp(first + (last - first) * fractions) / 2
+    odd, even = growth - 0.25 / growth, growth + 0.25 / growth  # sinh and cosh of the angle
+    norm = ratio**2 + 2 * ratio * even + 1
+    return (fractions > 0) * width * (offset * (ratio + even) + odd * jnp.sqrt(offset**2 + norm)) / norm
+
+
+def on_lines(by_factor: Sequence[jax.Array]) -> list[jax.Array]:
+    """From a vector for each factor's nodes, to its entries on all lines."""
+    if len(by_factor) < 2:
+        return list(by_factor)
+    return [grid.ravel() for grid in jnp.meshgrid(*by_factor[::-1], indexing="ij")[::-1]]
+
+
+def strides(nodes: Sequence[jax.Array]) -> list[int]:
+    """How many lines apart the neighbours in each factor are."""
+    return [math.prod(len(earlier) for earlier in nodes[:at]) for at in range(len(nodes))]
+
+
+def line_window(
+    nodes: Sequence[jax.Array], point: Sequence[jax.Array], shape: tuple[int, ...], pick: Callable = window
+) -> tuple[jax.Array, jax.Array]:
+    """The lines around a value of each factor, and their weights, along an axis after those of `shape`."""
+
+    def joined(first: tuple[jax.Array, jax.Array], second: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        index = first[0][..., None, :] + second[0][..., None]
+        return index.reshape(*shape, -1), (first[1][..., None, :] * second[1][..., None]).reshape(*shape, -1)
+
+    windows = [pick(own, jnp.broadcast_to(x, shape)) for own, x in zip(nodes, point, strict=True)]
+    if not windows:
+        return jnp.zeros((*shape, 1), int), jnp.ones((*shape, 1))
+    return functools.reduce(
+        joined, [(index * by, weights) for (index, weights), by in zip(windows, strides(nodes), strict=True)]
+    )

@@ -1,0 +1,124 @@
+"""A factor, and what a grid and a simulation need to know of it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._descriptions.pytree import Numbers
+from jaxheston._models.series import mean_decay
+
+SPOT = "spot"  # its name among the correlations
+Factors: TypeAlias = Mapping[str, jax.Array]
+Correlations: TypeAlias = Mapping[tuple[str, str], Numbers]
+
+_SLACK = 1e-9  # rounding must not make a matrix of perfect correlations invalid
+
+
+class Spread(NamedTuple):
+    """How the variance moves until a given time. It only sizes the grid, so rough figures will do.
+
+    Attributes:
+        mean_variance: the expected variance, averaged over the time, in the shape of v0.
+        peak_variance: the highest that the expected variance gets, in the shape of v0.
+        volatility_range: twice the standard deviation of √v, at its widest.
+        persistence: the variance's own volatility, times the years for which a shock to it lasts.
+        correlation: with the spot.
+    """
+
+    mean_variance: jax.Array
+    peak_variance: jax.Array
+    volatility_range: jax.Array
+    persistence: jax.Array
+    correlation: jax.Array
+
+
+class Factor(NamedTuple):
+    """A process dx = drift(x)·dt + volatility(x)·dW, on which the spot's variance, its drift or the rate depend.
+
+    Attributes:
+        start: its value today.
+        drift: a function of its own value.
+        volatility: likewise.
+        nodes: how a grid covers it. "variance" is for a factor that stays at or above 0, where nodes gather. "normal"
+            is for one that is about normally distributed, and takes a few Gauss-Hermite nodes.
+        spread: `spread(maturity)` says how far a "variance" moves. By default its drift is taken as straight.
+    """
+
+    start: Numbers
+    drift: Callable[[jax.Array], jax.Array]
+    volatility: Callable[[jax.Array], jax.Array]
+    nodes: str = "variance"
+    spread: Callable[[jax.Array], Spread] | None = None
+
+
+class Move(NamedTuple):
+    """One step of simulated paths.
+
+    Attributes:
+        factors: at its end.
+        integrated: the integral of the spot's variance over it.
+        log_return: of the spot, before any drift, dividends, jumps and leverage. Its exponential has the mean 1.
+    """
+
+    factors: Factors
+    integrated: jax.Array
+    log_return: jax.Array
+
+
+class Equation(NamedTuple):
+    """The coefficients of the pricing equation. Those of one factor alone are on its nodes, the rest on all lines."""
+
+    spot_diffusion: jax.Array  # of S²u_SS
+    drifts: Sequence[jax.Array]
+    diffusions: Sequence[jax.Array]
+    with_spot: Mapping[int, jax.Array]  # of S·u_Sx, by the factor's place
+    between: Mapping[tuple[int, int], jax.Array]
+
+
+def outlook(factor: Factor, maturity: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Its expected values over the time, along a first axis; its volatility there; and its speed of reversion."""
+    start = factor.start + jnp.zeros_like(maturity)
+    pull, slope = jax.jvp(lambda x: factor.drift(x) + 0 * x, (start,), (jnp.ones_like(start),))
+    times = maturity * np.linspace(0, 1, 17).reshape(-1, *(1,) * start.ndim)
+    path = start + pull * times * mean_decay(-slope * times)
+    return path, jnp.abs(factor.volatility(path.mean(axis=0) + 1e-12)) + 0 * start, -slope
+
+
+def deviation_of(factor: Factor, maturity: jax.Array) -> jax.Array:
+    """Its standard deviation at the maturity."""
+    _, volatility, speed = outlook(factor, maturity)
+    return volatility * jnp.sqrt(maturity * mean_decay(2 * speed * maturity))
+
+
+def spread_of(factor: Factor, maturity: jax.Array) -> Spread:
+    """For a factor that is a variance."""
+    if factor.spread is not None:
+        return factor.spread(maturity)
+    path, volatility, speed = outlook(factor, maturity)
+    mean, memory = path.mean(axis=0), maturity * mean_decay(speed * maturity)
+    sigma = volatility / jnp.sqrt(mean + 1e-12)
+    return Spread(mean, path.max(axis=0), sigma * jnp.sqrt(memory), sigma * memory, jnp.zeros(()))
+
+
+def correlation(correlations: Correlations, first: str, second: str) -> Numbers:
+    """None for two that are independent."""
+    return correlations.get((first, second), correlations.get((second, first)))
+
+
+def cholesky(correlations: Correlations, names: Sequence[str], xp: Any = jnp) -> tuple[list[list[Numbers]], Numbers]:
+    """The rows of the lower triangular root of their matrix, and whether it has one. Everything may be a batch."""
+    rows: list[list[Numbers]] = []
+    valid: Numbers = True
+    for name in names:
+        row: list[Numbers] = []
+        for other, earlier in zip(names, rows, strict=False):
+            given = correlation(correlations, name, other)
+            left = (0.0 if given is None else given) - sum(a * b for a, b in zip(row, earlier, strict=False))
+            row.append(left / earlier[-1])
+        remainder = 1 - sum(entry**2 for entry in row)
+        valid = valid & (remainder >= -1e3 * _SLACK)
+        rows.append([*row, xp.sqrt(xp.maximum(remainder, _SLACK))])
+    return rows, valid
