@@ -2,12 +2,14 @@
 from . import pde as pde
 from ._calibration.calibrate import calibrate as calibrate
 from ._calibration.calibrate import calibrate_many as calibrate_many
+from ._calibration.loss import Loss as Loss
 from ._calibration.optimisers.levenberg_marquardt import levenberg_marquardt as levenberg_marquardt
-from ._calibration.problem.loss import Loss as Loss
 from ._calibration.quotes.quotes import Quotes as Quotes
 from ._calibration.quotes.screening import Filters as Filters
 from ._calibration.report.fit import Fit as Fit
 from ._calibration.report.risk import quote_risk as quote_risk
+from ._calibration.report.risk import spot_risk as spot_risk
+from ._calibration.unconstrained import Unconstrained as Unconstrained
 from ._contracts.asian import Asian as Asian
 from ._contracts.autocallable import Autocallable as Autocallable
 from ._contracts.cliquet import Cliquet as Cliquet
@@ -32,6 +34,7 @@ from ._descriptions.market import Dividends as Dividends
 from ._descriptions.market import Market as Market
 from ._descriptions.piecewise import Piecewise as Piecewise
 from ._execution.devices import PrecisionWarning as PrecisionWarning
+from ._execution.programs import compiler_options as compiler_options
 from ._execution.progress import show_progress as show_progress
 from ._files.books.pricing import price_book as price_book
 from ._files.cache import enable_cache as enable_cache
@@ -45,7 +48,7 @@ from ._files.risks import plot_risk as plot_risk
 from ._files.risks import risk_table as risk_table
 from ._files.solution_plots import plot_exercise_boundary as plot_exercise_boundary
 from ._files.solution_plots import plot_solution as plot_solution
-from ._files.term_sheets import read_contract as read_contract
+from ._files.trades.trade import read_contract as read_contract
 from ._files.years import years as years
 from ._methods.fd.grid.presets import Grid as Grid
 from ._methods.fd.steppers.adi import ADI as ADI
@@ -75,14 +78,20 @@ from ._models.one_variance import Coefficients as Coefficients
 from ._models.one_variance import Model as Model
 from ._models.one_variance import Step as Step
 from ._models.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
+from ._pricing.advance import advance as advance
+from ._pricing.cash_flows import cash_flows as cash_flows
 from ._pricing.greeks import Greeks as Greeks
 from ._pricing.greeks import greeks as greeks
 from ._pricing.implied import implied_vol as implied_vol
 from ._pricing.price import price as price
 from ._pricing.scenarios import scenarios as scenarios
 from ._pricing.sharding import shard as shard
+from ._pricing.simulate import Paths as Paths
+from ._pricing.simulate import simulate as simulate
 from ._pricing.solve import ExerciseBoundary as ExerciseBoundary
 from ._pricing.solve import Solution as Solution
 from ._pricing.solve import solve as solve
+from ._pricing.value_function import ValueFunction as ValueFunction
+from ._pricing.value_function import value_function as value_function
 
 __version__: str

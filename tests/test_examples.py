@@ -17,6 +17,7 @@ import jaxheston as jh
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = [getattr(module, name) for module in (jh, jh.pde) for name in module.__all__]
 
 
 def blocks(language):
@@ -70,7 +71,9 @@ def test_shell_examples(block, tmp_path_factory):
 
 
 def test_docstring_examples():
-    modules = [importlib.import_module(name) for name in sorted({getattr(jh, name).__module__ for name in jh.__all__})]
+    modules = [
+        importlib.import_module(name) for name in sorted({own.__module__ for own in PUBLIC if own is not jh.pde})
+    ]
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) > 10
     assert not any(result.failed for result in results)

@@ -4,16 +4,18 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import optax
 
 from jaxheston._calibration.local.fitting import local_fit
 from jaxheston._calibration.nested import no_worse_than_nested
 from jaxheston._calibration.optimisers.minimise import Stages, run_alone, run_together
-from jaxheston._calibration.problem.loss import DEFAULT_PRIOR_WEIGHT
+from jaxheston._calibration.problem.options import DEFAULT_PRIOR_WEIGHT
 from jaxheston._calibration.quotes.quotes import Quotes, as_groups
 from jaxheston._calibration.report.fit import Fit
 from jaxheston._calibration.settings import Settings
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.devices import on_host
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import FactorModel, has_leverage
@@ -89,4 +91,6 @@ def calibrate_many(surfaces: Sequence[Quotes | Sequence[Quotes]], **options: Any
 
 
 def _stages(settings: Settings, quotes: Quotes | Sequence[Quotes]) -> Stages[Fit]:
+    if any(map(is_traced, jax.tree.leaves(as_groups(quotes)))):
+        raise ValueError("calibrate cannot be used under jit, vmap or grad. Use Loss(quotes).minimise(initial).")
     return (local_fit if has_leverage(settings.kind) else no_worse_than_nested)(settings, as_groups(quotes))

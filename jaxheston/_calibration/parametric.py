@@ -9,7 +9,7 @@ from jaxheston._calibration.optimisers.minimise import Outcome, Problem, Stages,
 from jaxheston._calibration.optimisers.pde_correction import Corrected
 from jaxheston._calibration.problem import first_guess, penalties
 from jaxheston._calibration.problem.least_squares import Objective
-from jaxheston._calibration.problem.loss import default_method, is_exact, stand_in
+from jaxheston._calibration.problem.options import default_method, is_exact, stand_in
 from jaxheston._calibration.problem.parameters import Box, base_name, linear
 from jaxheston._calibration.problem.penalties import Penalties, Regulariser
 from jaxheston._calibration.problem.quote_rows import Block, build_block

@@ -8,7 +8,7 @@ import optax
 
 from jaxheston._calibration.optimisers.minimise import DEFAULT_OPTIMIZER, DEFAULT_STEPS
 from jaxheston._calibration.problem import first_guess
-from jaxheston._calibration.problem.loss import DEFAULT_PRIOR_WEIGHT, check_loss_options
+from jaxheston._calibration.problem.options import DEFAULT_PRIOR_WEIGHT, check_loss_options
 from jaxheston._calibration.problem.parameters import Box, base_name, build_box, values_like
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._descriptions.pytree import Numbers, unchecked

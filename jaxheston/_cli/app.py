@@ -32,7 +32,7 @@ def _show_version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
 ) -> None:
-    """Price and calibrate under Heston, Bates and stochastic-local volatility. Times are years; rates, decimals."""
+    """Price and calibrate under Heston and its relatives. Times are years; rates, decimals."""
 
 
 def run(arguments: list[str]) -> int:

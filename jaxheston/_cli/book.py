@@ -13,9 +13,7 @@ from jaxheston._cli.runtime import configure_jax
 def book(
     file: Annotated[
         Path,
-        typer.Argument(
-            help="Options as CSV, TSV, Excel, JSON or Parquet; or term sheets as JSON Lines.", show_default=False
-        ),
+        typer.Argument(help="Trades as CSV, TSV, Excel, Parquet, JSON, JSON Lines or TOML.", show_default=False),
     ],
     out: Annotated[
         Path, flag("Output", "The CSV, TSV or Parquet file to write: the book's columns, then the results.")
@@ -25,6 +23,7 @@ def book(
     method: options.MethodFlags,
     table: options.TableFlags,
     risk: options.RiskFlags,
+    fixings: options.Fixings = None,
     greeks: Annotated[bool, flag("Output", "Add the Greeks.", "--greeks")] = False,
     errors: Annotated[bool, flag("Output", "Add each price's estimated error.", "--errors")] = False,
     as_json: options.Json = False,
@@ -40,7 +39,7 @@ def book(
     from jaxheston._files.tables.output import check_outputs
     from jaxheston._pricing.greeks import label_of, vega_remarks
 
-    check_outputs((file, model_flags.saved), out, risk.table, risk.picture)
+    check_outputs((file, model_flags.saved, fixings), out, risk.table, risk.picture)
     fields = market_flags.fields()
     model, market, fit = model_flags.resolve(fields)
     risk.check(model_flags, fit)
@@ -59,6 +58,8 @@ def book(
             greeks=greeks,
             errors=errors,
             slopes=risk.wanted,
+            fit=fit if risk.wanted else None,
+            fixings=fixings,
             date=market_flags.date or (fit.date if fit else None),
             **table.settings(),
             progress=advance,

@@ -26,6 +26,7 @@ _METHODS = {
 _PIECES = "0.03, or in pieces 0.03,0.1:0.06 (0.06 after 0.1 years)"
 
 Json = Annotated[bool, flag("Output", "Print JSON, and nothing else, on standard output.", "--json")]
+Fixings = Annotated[Path | None, flag("Market", "A table of dates and closes, to age trades with.", metavar="FILE")]
 
 
 def _number(panel: str, description: str, *names: str) -> Any:
@@ -41,6 +42,9 @@ class MarketFlags:
     dividend_yield: Annotated[str | None, _number("Market", "Dividend yield or foreign rate, written like --rate.")] = (
         None
     )
+    funding_spread: Annotated[
+        str | None, _number("Market", "Added to the rate in discounting, and written like it.")
+    ] = None
     dividends: Annotated[
         list[str] | None, flag("Market", "A cash dividend. Repeatable.", "--dividend", metavar="YEARS:AMOUNT")
     ] = None
@@ -51,7 +55,9 @@ class MarketFlags:
     def fields(self) -> dict[str, Any]:
         """The fields of a Market that were given."""
         fields, example = given(spot=self.spot), "0.03, or 0.5:0.03,2:0.035"
-        for name, spelling in given(rate=self.rate, dividend_yield=self.dividend_yield).items():
+        for name, spelling in given(
+            rate=self.rate, dividend_yield=self.dividend_yield, funding_spread=self.funding_spread
+        ).items():
             if ":" in spelling:
                 times, rates = pairs(spelled(name), spelling.split(","), example)
                 fields[name] = jh.Curve(times=times, zero_rates=rates)
@@ -169,8 +175,11 @@ class TableFlags:
     sheet: Annotated[str | None, flag("File", "The sheet of a workbook.", metavar="NAME")] = None
 
     def settings(self) -> dict[str, Any]:
+        columns: dict[str, Any] = assignments("--column", self.columns, "strike=Basispreis")
+        if "label" in columns:  # it may be given many times
+            columns["label"] = [item.partition("=")[2] for item in self.columns or () if item.startswith("label=")]
         return {
-            "columns": assignments("--column", self.columns, "strike=Basispreis"),
+            "columns": columns,
             "dayfirst": either(dayfirst=self.dayfirst, monthfirst=self.monthfirst),
             "decimal": self.decimal,
             "sheet": self.sheet,
@@ -179,7 +188,9 @@ class TableFlags:
 
 @dataclasses.dataclass
 class RiskFlags:
-    table: Annotated[Path | None, flag("Output", "Write the risk to each quote of --model, as CSV.", "--risk")] = None
+    table: Annotated[
+        Path | None, flag("Output", "Write the risk to each quote of --model, as CSV, and add the spot risk.", "--risk")
+    ] = None
     picture: Annotated[Path | None, flag("Output", "Draw that risk as a heat map.", "--risk-plot")] = None
 
     @property

@@ -32,9 +32,15 @@ def price(
         float | None, flag("Method", "Refine until the estimated error is below this.", metavar="NUMBER")
     ] = None,
     greeks: Annotated[bool, flag("Output", "Add the Greeks.", "--greeks")] = False,
+    cash_flows: Annotated[
+        bool, flag("Output", "Add each date's chance of ending, cash and value.", "--cash-flows")
+    ] = False,
+    fixings: options.Fixings = None,
     as_json: options.Json = False,
 ) -> None:
     """Price one contract, with an estimate of the error. The status is 1 if a tolerance is not met."""
+    if sheet is None and fixings is not None:
+        raise ValueError("--fixings ages a term sheet, so give one.")
     if sheet is None:
         contract.check()
     elif stray := [name for name, value in vars(contract).items() if value is not None]:
@@ -46,7 +52,7 @@ def price(
     if risk.wanted:
         from jaxheston._files.tables.output import check_outputs
 
-        check_outputs((model_flags.saved, sheet), risk.table, risk.picture)
+        check_outputs((model_flags.saved, sheet, fixings), risk.table, risk.picture)
         risk.check(model_flags, fit)
     if model is None:
         raise ValueError("Give the model: --v0, --kappa, --theta, --sigma and --rho, or --model FIT.")
@@ -57,18 +63,29 @@ def price(
             "The saved fit has a market for each quote. Give one with --spot, --rate and --dividend-yield."
         )
     today, method = market_flags.date or (fit.date if fit else None), method_flags.choose(scheme)
-    option = contract.option(today) if sheet is None else jh.read_contract(sheet, today)
+    option = contract.option(today) if sheet is None else jh.read_contract(sheet, today, fixings=fixings)
     with display.working("Pricing"):
         solution, slopes = _results(option, model, market, method, tolerance, greeks)
         record = _record(solution, slopes)
+        flows = jh.cash_flows(option, model, market, solution.method) if cash_flows else None
+        if flows is not None:
+            record |= {"cash_flows": flows.to_dict("records"), "expected_life": flows.attrs["expected_life"]}
+        record |= given(status=getattr(option, "reason", None) and f"ended: {option.reason}")
         if fit is not None and risk.wanted:
-            from jaxheston._calibration.report.risk import risk_in_market
+            from jaxheston._calibration.report.risk import risks_in_market
 
-            risk.write(fit, risk_in_market(option, fit, market, method))
+            by_quote, by_spot = risks_in_market(option, fit, market, method)
+            risk.write(fit, by_quote)
+            record["spot_risk"] = float(by_spot)
     if as_json:
         display.print_json(record)
     else:
         print(solution if slopes is None else f"{solution}\n\n{slopes}")
+        if flows is not None:
+            print(f"\n{flows.to_string(index=False, float_format='{:.4f}'.format)}")
+        for name in ("expected_life", "spot_risk", "status"):
+            if name in record:
+                print(f"\n{name.replace('_', ' ').capitalize()}: {record[name]:{'' if name == 'status' else '.6g'}}")
     if record.get("tolerance_met") is False:
         display.say(f"The tolerance {tolerance:g} was not met: the estimated error is {record['error']:.2g}.")
         raise typer.Exit(1)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxheston._contracts.kinds import CallOrPut
 from jaxheston._contracts.rules import Date, Event, Outcome, Rules, State, States, Struck
 from jaxheston._descriptions.fields import declare
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import POSITIVE, check_choice, check_dated
+from jaxheston._descriptions.validation import POSITIVE, YEARS, check_choice, check_dated, is_traced
 
 _SPREAD_OF_A_MEAN = 0.6  # about 1/√3 of that of the last fixing
 
@@ -23,38 +23,45 @@ _SPREAD_OF_A_MEAN = 0.6  # about 1/√3 of that of the last fixing
 class Asian(CallOrPut):
     """A call or a put on the mean of the `past` fixings and of the spots at `times`, paid at the last of them.
 
-    `average` is "arithmetic" or "geometric". A time of 0 fixes today's spot.
+    With a `pay_time` it is paid then. `average` is "arithmetic" or "geometric". A time of 0 fixes today's spot.
 
     Examples:
         >>> Asian(kind="call", strike=100, times=[0.25, 0.5], past=[97, 104]).past.tolist()
         [97.0, 104.0]
     """
 
+    _history: ClassVar = {"past": None}
+
     kind: Any
-    strike: Numbers = declare(POSITIVE)
+    strike: Numbers = declare(POSITIVE, is_level=True)
     times: Numbers = padded_dates()
     average: str = "arithmetic"
-    past: Numbers = declare(POSITIVE, (), axes=1, room=4 * ROOM_FOR_DATES, filler=0.0)
+    past: Numbers = declare(POSITIVE, (), axes=1, room=4 * ROOM_FOR_DATES, filler=0.0, is_level=True)
+    pay_time: Numbers = declare(YEARS, None, is_date=True, is_payment=True)
 
     def __post_init__(self) -> None:
         self._check_kind()
         check_choice("Asian.average", self.average, ("arithmetic", "geometric"))
         super().__post_init__()
         check_dated(self, "past", allow_empty=True)
+        if self.pay_time is not None and not is_traced(early := self.pay_time < self.maturity) and np.any(early):
+            raise ValueError("Asian.pay_time must not come before the last of the times.")
 
     @classmethod
-    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
-        if (given := np.size(terms.get("past", ()))) != passed:
+    def _started(cls, terms: dict[str, Any], passed: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        if "times" in passed and (given := np.size(terms.get("past", ()))) != (count := len(passed["times"])):
             raise ValueError(
-                f"{passed} of Asian.times lie before the valuation date, but Asian.past has {given} fixings."
+                f"{count} of Asian.times lie before the valuation date, but Asian.past has {given} fixings. Give them "
+                "all, or fixings= (--fixings)."
             )
+        return terms
 
     def rules(self) -> Rules:
         to_come = 1 + jnp.sum(jnp.diff(self.times) > 0)
         count = to_come + jnp.sum(self.past > 0)
         build = self._arithmetic if self.average == "arithmetic" else self._geometric
         return build(Struck(lax.stop_gradient(self.kind)), count, to_come)._replace(
-            centre=self.strike, size=self.strike
+            centre=self.strike, size=self.strike, pay_time=self.pay_time
         )
 
     def _arithmetic(self, option: Struck, count: jax.Array, to_come: jax.Array) -> Rules:

@@ -2,22 +2,23 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.interface import ROOM_FOR_DATES, Contract, padded_dates
-from jaxheston._contracts.rules import TOUCHED, Date, Event, Outcome, Rules, State, States, Watch
+from jaxheston._contracts.rules import TOUCHED, Date, Event, Outcome, Right, Rules, State, States, Watch
 from jaxheston._descriptions.fields import declare
 from jaxheston._descriptions.pytree import Numbers, unchecked
-from jaxheston._descriptions.validation import POSITIVE, Range, as_flag, is_traced
+from jaxheston._descriptions.validation import POSITIVE, YEARS, Range, as_flag, check_increasing, is_traced
 
 _LEVEL_HINT = "Levels are shares of initial: 70% is 0.7."
 _LEVEL = Range(0, 5, 1.0, or_infinity=True, hint=_LEVEL_HINT)
 _STRIKE = Range(0, 5, 1.0, open_low=True, hint=_LEVEL_HINT)
 _AMOUNT_HINT = "Amounts are shares of notional: 4% is 0.04."
 _COUPON, _AMOUNT = Range(0, 0.999, 0.0, hint=_AMOUNT_HINT), Range(0, 3, 0.0, hint=_AMOUNT_HINT)
+_PREMIUM = Range(-1, 3, 0.0, hint=_AMOUNT_HINT)
 _NEVER = 1e6  # stands for an infinite level, whose product with `initial` would have no derivative
 
 
@@ -29,13 +30,16 @@ class Autocallable(Contract):
 
     1. At or above `coupon_barrier` or `autocall`, it pays the coupon and what is owed. Otherwise, with `memory`, the
        coupon is added to what is owed.
-    2. At or above `autocall`, it repays 1 and ends.
-    3. On the last date, if it has not ended, it repays min(spot / (`strike`·`initial`), 1) if it is knocked in, and
-       1 + `bonus` if it is not.
+    2. At or above `autocall`, it repays 1 + `call_premium` and ends.
+    3. On the last date, if it has not ended, it repays max(`floor`, 1 − `gearing`·max(`strike` − x, 0)) if it is
+       knocked in, and 1 + `bonus` if it is not. Either way it adds `participation`·max(x − 1, 0). Here x is the spot
+       over `initial`, and `gearing` is 1/`strike` by default.
 
-    `autocall`, `coupon` and `coupon_barrier` are each one number, or a list with one per date. Infinity is a level
-    that is never reached. The note is knocked in once the spot is at or below `knock_in`, which is watched
-    continuously or at the `monitoring` times. `knocked_in` and `owed` describe a note that has started.
+    `autocall`, `call_premium`, `coupon` and `coupon_barrier` are each one number, or a list with one per date. Infinity
+    is a level that is never reached. The note is knocked in once the spot is at or below `knock_in`, which is watched
+    continuously or at the `monitoring` times. At the `issuer_call` times before the last date, the issuer may repay 1
+    after that date's coupon. Each date's cash is paid at its entry of `pay_times`, or else at once. `knocked_in` and
+    `owed` describe a note that has started.
 
     Examples:
         >>> note = Autocallable(initial=100, times=[0.5, 1], autocall=1.0, coupon=0.04, knock_in=0.6)
@@ -43,7 +47,10 @@ class Autocallable(Contract):
         1.0
     """
 
-    initial: Numbers = declare(POSITIVE)
+    _early_end: ClassVar = "called"
+    _history: ClassVar = {"knocked_in": TOUCHED, "owed": "owed"}
+
+    initial: Numbers = declare(POSITIVE, is_level=True)
     times: Numbers = padded_dates()
     autocall: Numbers = declare(_LEVEL, None, axes=1, room=ROOM_FOR_DATES)
     coupon: Numbers = declare(_COUPON, 0.0, axes=1, room=ROOM_FOR_DATES)
@@ -56,39 +63,62 @@ class Autocallable(Contract):
     notional: Numbers = declare(POSITIVE, 100.0)
     knocked_in: Numbers = False
     owed: Numbers = declare(_AMOUNT, 0.0)
+    pay_times: Numbers = declare(YEARS, None, axes=1, is_date=True, is_payment=True, room=ROOM_FOR_DATES)
+    issuer_call: Numbers = padded_dates(None)
+    call_premium: Numbers = declare(_PREMIUM, 0.0, axes=1, room=ROOM_FOR_DATES)
+    gearing: Numbers = declare(Range(0, 100, 1.0), None)
+    floor: Numbers = declare(_AMOUNT, 0.0)
+    participation: Numbers = declare(Range(0, 10, 0.0, hint="It is a share of the rise: 150% is 1.5."), 0.0)
 
     def __post_init__(self) -> None:
         for name in ("memory", "knocked_in"):
             vars(self)[name] = as_flag(f"Autocallable.{name}", getattr(self, name))
         super().__post_init__()
+        if self.issuer_call is not None:
+            check_increasing(self, "issuer_call")
         if self.monitoring is not None and self.knock_in is None:
             raise ValueError("Autocallable.monitoring says when knock_in is watched, but there is no knock_in.")
         if self.autocall is not None and not is_traced(self.autocall) and np.any(self.autocall == 0):
             raise ValueError("Autocallable.autocall of 0 would always call the note. Infinity is never reached.")
 
     @classmethod
-    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
-        watched = "knock_in" in terms and np.min(terms.get("monitoring", -1.0)) < 0
-        unsaid = [
-            name for name, due in (("knocked_in", watched), ("owed", terms.get("memory"))) if due and name not in terms
-        ]
-        if unsaid:
+    def _started(cls, terms: dict[str, Any], passed: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        is_watched = "monitoring" in passed if "monitoring" in terms else "knock_in" in terms and "times" in passed
+        due = {"knocked_in": is_watched, "owed": terms.get("memory") and "times" in passed}
+        if unsaid := [name for name, is_due in due.items() if is_due and name not in terms]:
             raise ValueError(
-                f"{passed} of Autocallable.times lie before the valuation date, so give {' and '.join(unsaid)}."
+                f"Some of the Autocallable's dates lie before the valuation date, so give {' and '.join(unsaid)}, or "
+                "fixings= (--fixings)."
             )
+        over = [name for name in ("monitoring", "issuer_call") if name in passed and not len(terms[name])]
+        over += ["knock_in"] * ("monitoring" in over)
+        return {name: value for name, value in terms.items() if name not in over}
 
     def _prepared(self) -> Self:
-        flags = {name: getattr(self, name) * 1.0 for name in ("memory", "knocked_in")}
-        return Contract._prepared(unchecked(self, **flags, autocall=np.inf if self.autocall is None else self.autocall))
+        """Terms that are plainly absent become None, so that they add no level to the grid and no state."""
+        absent = {name: None for name in ("floor", "participation") if _is_zero(getattr(self, name))}
+        is_callable_without_memory = self.issuer_call is not None and self.memory is False
+        flags = {
+            "knocked_in": self.knocked_in * 1.0,
+            "memory": False if is_callable_without_memory else self.memory * 1.0,
+        }
+        autocall = np.inf if self.autocall is None else self.autocall
+        return Contract._prepared(unchecked(self, **flags, **absent, autocall=autocall))
 
     def rules(self) -> Rules:
-        watch = None
+        watch = right = None
+        owed = State.linear(self.owed)
         if self.knock_in is not None:
             watch = Watch(self.knock_in * self.initial, times=self.monitoring, knock="mark", touched=self.knocked_in)
+        if self.issuer_call is not None:
+            right = Right(self.notional, self.issuer_call, issuer=True, pay_times=self._call_payments())
+            if self.memory is not False:  # what is owed sways the issuer, so the value is not linear in it
+                owed = State.amount(self.owed, low=0.0, high=self.owed + self._all_coupons())
         return Rules(
-            states={"owed": State.linear(self.owed)},
-            events=[Event(self.times, self._observe)],
+            states={"owed": owed},
+            events=[Event(self.times, self._observe, pay_times=self.pay_times)],
             watch=watch,
+            right=right,
             centre=self.initial,
             size=self.notional,
         )
@@ -99,11 +129,33 @@ class Autocallable(Contract):
 
         called, coupon = reaches(self.autocall), self.coupon[date.index]
         pays = called | reaches(self.coupon_barrier)
-        strike = self.strike * self.initial
-        at_maturity = jnp.where(state.get(TOUCHED, self.knocked_in), 1 - date.put(strike) / strike, 1 + self.bonus)
-        repaid = jnp.where(called, 1.0, date.is_last * at_maturity)
+        repaid = jnp.where(called, 1 + self.call_premium[date.index], date.is_last * self._at_maturity(date, state))
         return Outcome(
             cash=self.notional * (pays * (coupon + state["owed"]) + repaid),
             state={"owed": jnp.where(pays, 0.0, state["owed"] + self.memory * coupon)},
             ends=called,
         )
+
+    def _at_maturity(self, date: Date, state: States) -> Numbers:
+        gearing = 1 / self.strike if self.gearing is None else self.gearing
+        after_a_hit = 1 - gearing * date.put(self.strike * self.initial) / self.initial
+        if self.floor is not None or self.gearing is not None:
+            floor = 0.0 if self.floor is None else self.floor
+            reached_at = self.strike - jnp.maximum(1 - floor, 0) / jnp.maximum(gearing, 1e-9)
+            after_a_hit += gearing * date.put(reached_at * self.initial) / self.initial + jnp.maximum(floor - 1, 0)
+        upside = 0.0 if self.participation is None else self.participation * date.call(self.initial) / self.initial
+        return jnp.where(state.get(TOUCHED, self.knocked_in), after_a_hit, 1 + self.bonus) + upside
+
+    def _all_coupons(self) -> Numbers:
+        return jnp.sum(self.coupon * (jnp.diff(self.times, prepend=-1.0) > 0))
+
+    def _call_payments(self) -> Numbers:
+        """A call is paid as long after its date as the cash of the nearest of `times` is."""
+        if self.pay_times is None:
+            return None
+        nearest = jnp.argmin(jnp.abs(self.issuer_call[:, None] - self.times), axis=1)
+        return self.issuer_call + (self.pay_times - self.times)[nearest]
+
+
+def _is_zero(value: Numbers) -> bool:
+    return value is None or (type(value) is float and value == 0)

@@ -37,7 +37,7 @@ class Cliquet(OnReturns):
     global_floor: Numbers = declare(_GLOBAL, None)
     global_cap: Numbers = declare(_GLOBAL, None)
     notional: Numbers = declare(POSITIVE, 1.0)
-    fixing: Numbers = declare(POSITIVE, None)
+    fixing: Numbers = declare(POSITIVE, None, is_level=True)
     accrued: Numbers = declare(_GLOBAL, 0.0)
 
     def __post_init__(self) -> None:

@@ -1,7 +1,8 @@
 """Options whose strike is set later."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import lax
@@ -26,11 +27,13 @@ class ForwardStart(CallOrPut):
         0.25
     """
 
+    _history: ClassVar = {"fixing": "fixing"}
+
     kind: Any
     moneyness: Numbers = declare(_MONEYNESS)
     start: Numbers = declare(YEARS, is_date=True)
     maturity: Numbers = declare(YEARS, is_date=True)
-    fixing: Numbers = declare(POSITIVE, None)
+    fixing: Numbers = declare(POSITIVE, None, is_level=True)
 
     def __post_init__(self) -> None:
         self._check_kind()
@@ -38,6 +41,14 @@ class ForwardStart(CallOrPut):
         if not (is_traced(self.start) or is_traced(self.maturity) or np.all(self._in_order())):
             rule = "come before the maturity" if self.fixing is None else "be 0 once there is a fixing"
             raise ValueError(f"ForwardStart.start must {rule}, got {self.start}.")
+
+    @classmethod
+    def _started(cls, terms: dict[str, Any], passed: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        if "start" in passed and "fixing" not in terms:
+            raise ValueError(
+                "ForwardStart.start lies before the valuation date, so give fixing, or fixings= (--fixings)."
+            )
+        return terms | {"start": 0.0} if "start" in passed else terms
 
     def _in_order(self) -> Numbers:
         return self.start < self.maturity if self.fixing is None else self.start == 0

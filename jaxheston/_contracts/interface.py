@@ -90,15 +90,19 @@ class Contract(abc.ABC):
     _example: ClassVar = "Option"  # for messages
     _known: ClassVar[dict[str, type["Contract"]]] = {}  # by name, for term sheets
     _dividends: ClassVar[Dividends | None] = None  # the market's, while its rules are read
+    _early_end: ClassVar = "ended early"  # what its status calls an end that its events decide
+    _history: ClassVar[Mapping[str, str | None]] = {}  # the fields that say what has happened, and the state each sets
+    _is_booked: ClassVar = True  # whether a term sheet may name it
     _implied: ClassVar = {
         "maturity": Declared(YEARS, is_date=True),
         "times": Declared(YEARS, axes=1, is_date=True),
+        "pay_times": Declared(YEARS, axes=1, is_date=True, is_payment=True),
     }
 
     def __init_subclass__(cls) -> None:
         pytree(cls)
         earlier = Contract._known.get(cls.__name__)
-        if "rules" in vars(cls) and (earlier is None or is_users(earlier)):
+        if "rules" in vars(cls) and cls._is_booked and (earlier is None or is_users(earlier)):
             Contract._known[cls.__name__] = cls
 
     @abc.abstractmethod
@@ -133,6 +137,10 @@ class Contract(abc.ABC):
                 check_dated(self, name)
         if "times" in fields:
             check_increasing(self, "times")
+        if fields.get("pay_times") is not None and "times" in fields:
+            check_dated(self, "times", "pay_times")
+            if not (is_traced(early := fields["pay_times"] < fields["times"] - 1e-9) or not early.any()):
+                raise ValueError(f"{owner}.pay_times must not come before the times on which the cash is fixed.")
         for name in self._by_date():
             if np.shape(fields[name]) not in ((), np.shape(fields["times"])):
                 raise ValueError(
@@ -142,12 +150,14 @@ class Contract(abc.ABC):
         batch_shape(self)
 
     @classmethod
-    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
-        """Raise unless a term sheet says what happened on those of its `times` that have passed."""
-        raise ValueError(
-            f"{passed} of {cls.__name__}.times lie before the valuation date. List only those to come, and say in its "
-            "other fields what has happened so far."
-        )
+    def _started(cls, terms: dict[str, Any], passed: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """A sheet's `terms` without the dates that have `passed`, by field. It raises unless they say what happened."""
+        if "times" in passed:
+            raise ValueError(
+                f"{len(passed['times'])} of {cls.__name__}.times lie before the valuation date. Give fixings= "
+                "(--fixings). Or list only those to come, and say in its other fields what has happened so far."
+            )
+        return terms
 
     def _undeclared(self, name: str, value: Any) -> Numbers:
         return require(f"{type(self).__name__}.{name}", value, FINITE)
@@ -181,7 +191,7 @@ def rules_of(contract: Contract, dividends: Dividends | None = None) -> Rules:
         raise TypeError(f"{owner.__name__}.rules must return a jaxheston.Rules, got {type(rules).__name__}.")
     if rules.watch is not None and all(level is None for level in rules.watch[:2]):
         raise ValueError(f"{owner.__name__}'s Watch needs a lower level, an upper level or both.")
-    return with_arrays(rules._replace(maturity=contract.maturity, is_users=is_users(owner)))
+    return with_arrays(rules._replace(maturity=contract.maturity, is_users=rules.is_users or is_users(owner)))
 
 
 def outline(contract: Contract) -> Rules:
@@ -232,6 +242,9 @@ def _check_rules(owner: str, rules: Rules) -> None:
     for times in (rules.stop_times, rules.watch_times, *(event.times for event in rules.events)):
         if times is not None and (times.ndim != 1 or not times.size):
             raise ValueError(f"{owner} must give its rules times as a list, or an array with one axis.")
+    for part in (*rules.events, rules.right):
+        if part and part.pay_times is not None and part.pay_times.shape != getattr(part.times, "shape", None):
+            raise ValueError(f"{owner} must give its rules one of pay_times for each of the times.")
     if rules.watch is None:
         return
     check_choice("Watch.knock", rules.watch.knock, ("out", "in", "mark"))

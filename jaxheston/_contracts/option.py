@@ -89,8 +89,8 @@ class Barrier:
         >>> window = Barrier(upper=Piecewise(times=[0.5], values=[120, np.inf]))  # watched for half a year
     """
 
-    lower: Numbers | None = declare(_LEVELS["lower"], None, tied=True)
-    upper: Numbers | None = declare(_LEVELS["upper"], None, tied=True)
+    lower: Numbers | None = declare(_LEVELS["lower"], None, tied=True, is_level=True)
+    upper: Numbers | None = declare(_LEVELS["upper"], None, tied=True, is_level=True)
     knock: str = "out"
     rebate: Numbers = declare(NON_NEGATIVE, 0.0)
     monitoring: Numbers | None = padded_dates(None)
@@ -152,7 +152,7 @@ class Option(CallOrPut):
     """
 
     kind: Any = None
-    strike: Numbers = declare(POSITIVE)
+    strike: Numbers = declare(POSITIVE, is_level=True)
     maturity: Numbers = declare(YEARS, is_date=True)
     exercise: str | Bermudan = "european"
     barrier: Barrier | None = None

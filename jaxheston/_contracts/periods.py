@@ -1,7 +1,7 @@
 """What contracts on the returns between fixings have in common."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from jaxheston._descriptions.validation import is_traced
 
 class OnReturns(Contract):
     """The first of `times` starts the first period, unless an earlier `fixing` has."""
+
+    _history: ClassVar[Mapping[str, str | None]] = {"fixing": "fixing", "accrued": "sum"}
 
     times: Numbers
     fixing: Numbers
@@ -27,11 +29,14 @@ class OnReturns(Contract):
             raise ValueError(f"{owner}.accrued belongs to a contract that has started. Give its last fixing too.")
 
     @classmethod
-    def _check_started(cls, terms: Mapping[str, Any], passed: int) -> None:
-        if unsaid := [name for name in ("fixing", "accrued")[:passed] if name not in terms]:
+    def _started(cls, terms: dict[str, Any], passed: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        count = len(passed.get("times", ()))
+        if unsaid := [name for name in ("fixing", "accrued")[:count] if name not in terms]:
             raise ValueError(
-                f"{passed} of {cls.__name__}.times lie before the valuation date, so give {' and '.join(unsaid)}."
+                f"{count} of {cls.__name__}.times lie before the valuation date, so give {' and '.join(unsaid)}, or "
+                "fixings= (--fixings)."
             )
+        return terms
 
     def _ends_a_period(self, date: Date) -> Numbers:
         return (date.index > 0) | (self.fixing is not None)

@@ -144,12 +144,14 @@ class Event(NamedTuple):
     """`rule(date, state)` gives the `Outcome` on each of `times`, which increase.
 
     With `last=False` it leaves out the last time. The payoff can then take that fixing itself, which is more accurate
-    than passing it through a state.
+    than passing it through a state. `pay_times` says when each date's cash is paid, if that is later.
     """
 
     times: Numbers
     rule: Callable[[Date, States], Outcome]
     last: bool = True
+    pay_times: Numbers = None
+    worth: Numbers = None  # on each date, of a unit that is paid at its pay time. It is filled in from the market
 
     @property
     def due(self) -> jax.Array:
@@ -170,7 +172,7 @@ class Event(NamedTuple):
         cash, following, ends = jax.tree.map(
             lambda value: jnp.asarray(value, float), (found.cash, {**state, **found.state}, found.ends)
         )
-        return Outcome(cash, following, ends > 0)
+        return Outcome(cash if self.worth is None else cash * self.worth[index], following, ends > 0)
 
 
 class Watch(NamedTuple):
@@ -210,11 +212,14 @@ class Right(NamedTuple):
     """A right to stop the contract for `value(date, state)`, which by default is the payoff.
 
     It can be used at `times`, or at any time if there are none. It is the holder's, unless it is the `issuer`'s.
+    `pay_times` is as for an `Event`.
     """
 
     value: Callable[[Date, States], jax.Array] | None = None
     times: Numbers = None
     issuer: bool = False
+    pay_times: Numbers = None
+    worth: Numbers = None
 
 
 class Struck(NamedTuple):
@@ -231,6 +236,15 @@ class Struck(NamedTuple):
         return jnp.where(in_the_money, self.side * (date.spot - strike) if self.cash is None else self.cash, 0.0)
 
 
+class Probe(NamedTuple):
+    """Zeros by which a price is differentiated, to take it apart by date. A payment counts on the next of `times`."""
+
+    times: jax.Array
+    value: jax.Array  # each payment grows by this share,
+    cash: jax.Array  # and by this share of what it would be worth if it were not discounted
+    alive: jax.Array  # so much of the contract's size is paid after each date, if it has not ended
+
+
 class Rules(NamedTuple):
     """A contract, as the methods read it. Every part is optional.
 
@@ -242,7 +256,8 @@ class Rules(NamedTuple):
         right: a right to stop early.
         centre: the spot around which the grid is built, such as the strike. By default it is today's spot.
         size: the typical size of its value, which matters only for rounding.
-        maturity: it is filled in from the contract, and so is `is_users`.
+        pay_time: when the payoff is paid, if that is after the maturity.
+        maturity: it is filled in from the contract, as the remaining fields are by the library.
     """
 
     payoff: Any = None
@@ -253,7 +268,12 @@ class Rules(NamedTuple):
     centre: Numbers = None
     size: Numbers = 1.0
     maturity: Numbers = None
+    pay_time: Numbers = None
     is_users: bool = False
+    worth: Numbers = None  # at maturity, of a unit that is paid at the pay time
+    receivable: tuple[Numbers, Numbers] | None = None  # times and amounts that earlier dates have fixed
+    pauses: Numbers = None  # times at which the values are wanted
+    probe: Probe | None = None
 
     @property
     def struck(self) -> Struck | None:
@@ -334,7 +354,8 @@ class Rules(NamedTuple):
     def payoff_in_force(self, date: Date, state: States) -> jax.Array:
         if self.struck is not None:
             return self.struck.pays(date, self.centre)
-        return jnp.asarray(0.0 if self.payoff is None else self.payoff(date, dict(state)), float)
+        cash = jnp.asarray(0.0 if self.payoff is None else self.payoff(date, dict(state)), float)
+        return cash if self.worth is None else cash * self.worth
 
     def at_maturity(self, date: Date, state: States) -> jax.Array:
         cash = self.payoff_in_force(date, state)
@@ -345,6 +366,8 @@ class Rules(NamedTuple):
         remaining = 0 if self.stop_times is None else self.stop_times.size - 1 - index
         own = self.right and self.right.value
         value = (own or self.payoff_in_force)(Date(spot, index, remaining), dict(state))
+        if self.right is not None and self.right.worth is not None:
+            value = value * self.right.worth[index]
         return value + jnp.zeros_like(spot)
 
 
@@ -355,7 +378,8 @@ def with_arrays(rules: Rules) -> Rules:
         return value if value is None or isinstance(value, Piecewise) else jnp.asarray(value, float)
 
     def dated(part: Any) -> Any:
-        return part if part.times is None else part._replace(times=jnp.atleast_1d(array(part.times)))
+        lists = {name: getattr(part, name, None) for name in ("times", "pay_times")}
+        return part._replace(**{name: jnp.atleast_1d(array(own)) for name, own in lists.items() if own is not None})
 
     def function(value: Any) -> Any:
         return value if value is None or callable(value) or isinstance(value, Struck) else lambda *_: array(value)
@@ -372,6 +396,7 @@ def with_arrays(rules: Rules) -> Rules:
         right=right and dated(right)._replace(value=function(right.value)),
         centre=array(rules.centre),
         size=array(rules.size),
+        pay_time=array(rules.pay_time),
     )
 
 

@@ -1,6 +1,8 @@
 """Variance swaps."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,10 +35,12 @@ class VarianceSwap(OnReturns):
         1.0
     """
 
+    _history: ClassVar = {**OnReturns._history, "elapsed": "", "observed": ""}
+
     times: Numbers = padded_dates()
     strike: Numbers = declare(Range(0, 3, 0.0, hint="It is a volatility, as a decimal: 20% is 0.2."))
     notional: Numbers = declare(POSITIVE, 1.0)
-    fixing: Numbers = declare(POSITIVE, None)
+    fixing: Numbers = declare(POSITIVE, None, is_level=True)
     accrued: Numbers = declare(NON_NEGATIVE, 0.0)
     elapsed: Numbers = declare(YEARS, None, is_age=True)
     periods_per_year: Numbers = declare(Range(1, 1e5, 252.0, hint="For daily fixings it is usually 252."), None)
@@ -55,6 +59,20 @@ class VarianceSwap(OnReturns):
             raise ValueError("VarianceSwap.observed counts returns for periods_per_year, which is not given.")
         if self.elapsed is not None and not is_traced(life := self.elapsed + self.times[-1]) and np.any(life == 0):
             raise ValueError("VarianceSwap.elapsed must be above 0 for a swap that ends today.")
+
+    @classmethod
+    def _started(cls, terms: dict[str, Any], passed: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        if "times" not in passed:
+            return terms
+        implied = (
+            {"observed": len(passed["times"]) - 1} if "periods_per_year" in terms else {"elapsed": -passed["times"][0]}
+        )
+        for name, least in implied.items():
+            if terms.get(name, least) < least - 2 / 365:
+                raise ValueError(
+                    f"VarianceSwap.{name} is {terms[name]:g}, but its times that have passed make it {least:.4g}."
+                )
+        return implied | super()._started(terms, passed)
 
     def _years(self) -> jax.Array:
         if self.periods_per_year is None:

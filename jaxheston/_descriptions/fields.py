@@ -17,6 +17,8 @@ class Declared(NamedTuple):
     axes: int = 0  # its own, which run over dates or spots. Any others run over the batch
     is_date: bool = False  # a date draws nearer in theta,
     is_age: bool = False  # and the time since a past date grows
+    is_payment: bool = False  # a date that may come after the maturity
+    is_level: bool = False  # a price of the underlying, which a sheet cannot give as a percentage
     room: int = 0  # lists up to this length are padded to it, and so share a program. 0 leaves them as they are
     filler: float | None = None  # what they are padded with. None repeats the last entry
     tied: bool = False  # whether it is invalid wherever its owner is inconsistent
@@ -87,11 +89,16 @@ def _holds_numbers(part: Any) -> bool:
     return not (part is None or is_static(part))
 
 
+def _within(path: str, prefix: str, owner: Any) -> str:
+    """A description that only wraps another leaves the paths of that one's fields as they were."""
+    return prefix if path == prefix + getattr(owner, "_wraps", "") else f"{path}."
+
+
 def all_fields(tree: Any, prefix: str = "") -> Iterator[Field]:
     """The fields of a description or of a tuple of them, in the order of its leaves."""
     for _, path, part in _parts(tree, prefix):
         if dataclasses.is_dataclass(part):
-            yield from all_fields(part, f"{path}.")
+            yield from all_fields(part, _within(path, prefix, tree))
         else:
             yield Field(path, tree, part)
 
@@ -99,7 +106,7 @@ def all_fields(tree: Any, prefix: str = "") -> Iterator[Field]:
 def map_fields(change: Callable[[Field], Numbers], tree: Any, prefix: str = "") -> Any:
     """`tree` with `change` applied to each of its fields. Nothing is validated."""
     changed = {
-        name: map_fields(change, part, f"{path}.")
+        name: map_fields(change, part, _within(path, prefix, tree))
         if dataclasses.is_dataclass(part)
         else change(Field(path, tree, part))
         for name, path, part in _parts(tree, prefix)

@@ -3,7 +3,9 @@
 import dataclasses
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.fields import check_fields, declare
@@ -17,6 +19,7 @@ from jaxheston._descriptions.validation import (
     check_dated,
     check_increasing,
     check_type,
+    is_traced,
 )
 
 _CURVE_POINTS, _DIVIDENDS = 64, 8  # lists up to these lengths share a program
@@ -60,20 +63,48 @@ class Dividends:
 class Market:
     """The spot, with a rate and a dividend yield (numbers or curves) and optional cash dividends.
 
-    For a currency pair, `dividend_yield` is the foreign rate.
+    For a currency pair, `dividend_yield` is the foreign rate. `funding_spread`, a number or a curve, is added to the
+    rate in discounting, and leaves the forward alone.
     """
 
     spot: Numbers = declare(POSITIVE)
     rate: Numbers = declare(RATE, 0.0)  # or a Curve
     dividend_yield: Numbers = declare(RATE, 0.0)
     dividends: Dividends | None = None
+    funding_spread: Numbers = declare(RATE, 0.0)
 
     def __post_init__(self) -> None:
-        check_fields(self, skip=[name for name in ("rate", "dividend_yield") if isinstance(vars(self)[name], Curve)])
+        curves = [name for name, value in vars(self).items() if isinstance(value, Curve) and name != "spot"]
+        check_fields(self, skip=curves + ["funding_spread"] * (self.funding_spread is None))
         if self.dividends is not None:
             check_type("Market.dividends", self.dividends, Dividends)
             if self.dividends.times.size == 0:
                 vars(self)["dividends"] = None
+
+    def _prepared(self) -> "Market":
+        """The form in which it is priced. The spread is in both the rate and the yield, so the forward stays."""
+        spread = self.funding_spread
+        if spread is None or (type(spread) is float and spread == 0):
+            return unchecked(self, funding_spread=None)
+        rates = {name: _with_spread(getattr(self, name), spread) for name in ("rate", "dividend_yield")}
+        return unchecked(self, **rates, funding_spread=None)
+
+
+def _with_spread(rate: Numbers | Curve, spread: Numbers | Curve) -> Numbers | Curve:
+    curves = [own for own in (rate, spread) if isinstance(own, Curve)]
+    if not curves:
+        return rate + spread
+    if any(np.size(own) > 1 for own in (rate, spread) if not isinstance(own, Curve)):
+        raise ValueError("An array of rates or of funding spreads cannot be added to a Curve. Use jax.vmap.")
+    xp = jnp if any(map(is_traced, jax.tree.leaves((rate, spread)))) else np
+    times = [curve.times for curve in curves]
+    if any(map(is_traced, times)):  # equal times would make the curve invalid
+        times = jnp.sort(jnp.concatenate(times))
+        times = times + 1e-6 * np.arange(times.size) * (len(curves) > 1)
+    else:
+        times = np.unique(np.concatenate(times))
+    parts = (xp.interp(times, own.times, own.zero_rates) if isinstance(own, Curve) else own for own in (rate, spread))
+    return unchecked(curves[0], times=times, zero_rates=xp.ravel(sum(parts)))
 
 
 def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> Numbers:
@@ -92,7 +123,8 @@ def carry(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
 
 
 def discount(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
-    return xp.exp(-accrued(market.rate, time, xp))
+    spread = 0.0 if market.funding_spread is None else accrued(market.funding_spread, time, xp)
+    return xp.exp(-accrued(market.rate, time, xp) - spread)
 
 
 def forward(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:

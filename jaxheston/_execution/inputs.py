@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._contracts.aged import Aged
 from jaxheston._contracts.interface import Contract, outline
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import warn_of_mistakes
-from jaxheston._descriptions.fields import Field, all_fields, leaves_of, map_fields
+from jaxheston._descriptions.fields import Field, all_fields, batch_shape, leaves_of, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
@@ -36,7 +37,14 @@ def prepared_inputs(contract: Contract, model: FactorModel, market: Market) -> I
     check_type("option", contract, Contract)
     check_type("model", model, FactorModel)
     check_type("market", market, Market)
-    return Inputs(contract._prepared(), model._prepared(), market)
+    return Inputs(contract._prepared(), model._prepared(), market._prepared())
+
+
+def one_contract(label: str, contract: Contract, model: FactorModel, market: Market) -> Inputs:
+    inputs = prepared_inputs(contract, model, market)
+    if shape := batch_shape(inputs):
+        raise ValueError(f"{label} takes one contract, model and market, got a batch of the shape {shape}.")
+    return inputs
 
 
 def result_dtype(tree: Any) -> np.dtype:
@@ -62,8 +70,9 @@ def check_dates(inputs: Inputs) -> None:
     if not any(leaf.declared.axes for leaf in leaves_of(jax.tree.structure(inputs))):
         return
     maturity = inputs.contract.maturity
-    for field in all_fields(inputs):
+    for field in all_fields(inputs._replace(contract=None) if isinstance(inputs.contract, Aged) else inputs):
         is_dates = field.is_list and field.declared.is_date and not isinstance(field.owner, Piecewise)
+        is_dates = is_dates and not (field.declared.is_payment or field.name == "pay_times")
         if is_dates and not (is_traced(field.value) or is_traced(maturity)):
             label = f"{type(field.owner).__name__}.{field.name}"
             warn_of_mistakes(label, field.value, maturity, of_contract=field.path.startswith("contract."))

@@ -50,7 +50,7 @@ class Plan(NamedTuple):
 def goes_alone(job: Job, inputs: Inputs, labels: np.ndarray) -> bool:
     """Whether one adjoint for each price costs less than a tangent for each direction and shared solve."""
     if job.directions is None:
-        return False
+        return job.alone
     return bool(len(labels) * _ADJOINT_COST <= (labels.max() + 1) * _TANGENT_COST * job.directions(inputs))
 
 

@@ -123,6 +123,11 @@ def platform_in_use() -> str:
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
+def compiler_options() -> dict[str, Any]:
+    """The XLA options of the library's own programs, for `jax.jit(f, compiler_options=...)`. They suit the device in use."""
+    return dict(CPU_OPTIONS) if platform_in_use() == "cpu" else {}
+
+
 def compile_lowered(lowered: Any) -> Any:
     if platform_in_use() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # another jaxlib may not know an option

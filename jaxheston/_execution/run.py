@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.across_strikes import across_strikes
 from jaxheston._execution.batch import Batch
@@ -15,7 +16,7 @@ from jaxheston._execution.direct import Placement, run_direct
 from jaxheston._execution.inputs import Inputs, check_dates, in_working_precision, prepared_inputs, result_dtype
 from jaxheston._execution.progress import reporting
 from jaxheston._execution.task import Job, Results, Solve, described
-from jaxheston._execution.traced import run_traced
+from jaxheston._execution.traced import label_solves, run_traced
 from jaxheston._methods.fd.declared_states import explain_state, misdeclared
 from jaxheston._methods.fd.forward import forward_method
 from jaxheston._methods.fd.representative import representative
@@ -46,7 +47,7 @@ def run(job: Job, given: Inputs, method: Method) -> Results:
 
         results = run_batch(job, batch, method, Placement(report=advance))
         if np.isnan(results["price"]).any():
-            _explain_failure(inputs, method)
+            explain_failure(inputs, method)
         return {name: jax.device_put(v.reshape(shape + v.shape[1:]).astype(dtype)) for name, v in results.items()}
 
 
@@ -89,14 +90,17 @@ def _forward_where_shared(
 
 @with_default_promotion
 def run_in_trace(job: Job, inputs: Inputs, method: Method) -> Results:
+    forward = forward_method(method, *inputs.outlined) if job.goes_forward and 0 not in batch_shape(inputs) else None
+    if forward is not None and np.bincount(label_solves(inputs, (STRIKE, KIND))).min() >= _FEWEST_FORWARD:
+        method = forward
     results, failed = run_traced(job, in_working_precision(inputs), method)
     if not is_traced(failed) and failed:
-        _explain_failure(inputs, method)
+        explain_failure(inputs, method)
     dtype = result_dtype(inputs)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), results)
 
 
-def _explain_failure(inputs: Inputs, method: Method) -> None:
+def explain_failure(inputs: Inputs, method: Method) -> None:
     rules = inputs.outlined[0]
     if rules.is_users and rules.states and isinstance(method, FiniteDifference):
         wrong = run_traced(Job((_check_states,)), in_working_precision(inputs), method)[0]["wrong"]
@@ -108,7 +112,7 @@ def _explain_failure(inputs: Inputs, method: Method) -> None:
 
 def _diagnose(solve: Solve) -> tuple[Results, None]:
     diagnosis = solve.method._diagnose(*described(solve.inputs))
-    return {"diagnosis": jnp.full_like(solve.inputs.market.spot, diagnosis)}, None
+    return {"diagnosis": jnp.full(batch_shape(solve.inputs), diagnosis)}, None
 
 
 def _check_states(solve: Solve) -> tuple[Results, None]:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxheston._contracts.interface import rules_of
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.fields import batch_shape, map_fields
-from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.market import Market, discount
 from jaxheston._execution.inputs import Inputs
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
@@ -57,6 +57,8 @@ class Job(NamedTuple):
     directions: Callable[[Inputs], int] | None = None  # in how many it differentiates the solve
     interpolates: bool = True  # whether strikes may share solves by interpolation
     goes_forward: bool = False  # whether it needs only prices, which the forward equation gives too
+    alone: bool = False  # whether each price needs a solve of its own
+    shares: tuple[str, ...] = ()  # fields that its tasks let vary within a row, beside the method's
 
 
 def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, total: int) -> T:
@@ -74,15 +76,33 @@ def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, 
     return lax.fori_loop(first, (count + piece - 1) // piece, fill, empty)
 
 
+def rules_in_market(inputs: Inputs) -> Rules:
+    """With what each late payment is worth on the date that fixes it."""
+    rules, market = rules_of(inputs.contract, inputs.market.dividends), inputs.market
+
+    def worth(times: jax.Array, pay_times: jax.Array | None) -> jax.Array | None:
+        return None if pay_times is None else discount(market, pay_times) / discount(market, times)
+
+    def valued(part: Any) -> Any:
+        return part and part._replace(worth=worth(part.times, part.pay_times))
+
+    events, right = tuple(map(valued, rules.events)), valued(rules.right)
+    return rules._replace(events=events, right=right, worth=worth(rules.maturity, rules.pay_time))
+
+
 def described(inputs: Inputs) -> tuple[Rules, FactorModel, Market]:
     """What a method solves. A contract at maturity gets a stand-in, since its own solve would divide by zero."""
-    rules = rules_of(inputs.contract, inputs.market.dividends)
+    rules = rules_in_market(inputs)
     return rules._replace(maturity=jnp.where(rules.maturity > 0, rules.maturity, 1.0)), inputs.model, inputs.market
 
 
 def read_price(solved: Any, inputs: Inputs, method: Method) -> jax.Array:
-    rules, live = rules_of(inputs.contract, inputs.market.dividends), method._read(solved, *described(inputs))
-    return jnp.where(rules.maturity > 0, live, expiry_value(rules, inputs.market.spot))
+    rules, live = rules_in_market(inputs), method._read(solved, *described(inputs))
+    price = jnp.where(rules.maturity > 0, live, expiry_value(rules, inputs.market.spot))
+    if rules.receivable is None:
+        return price
+    times, amounts = rules.receivable
+    return price + jnp.sum(amounts * discount(inputs.market, times))
 
 
 def bare_price(inputs: Inputs, method: Method) -> jax.Array:

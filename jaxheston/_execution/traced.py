@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.fields import Field, batch_fields, batch_shape, map_fields
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import label_rows
 from jaxheston._execution.devices import is_accelerator, without_explicit_axes
@@ -20,6 +20,9 @@ from jaxheston._execution.plan import Plan, goes_alone, rows_within_budget
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.task import Job, Results, Solve, Task
 from jaxheston._methods.method import KIND, STRIKE, Method
+
+# For each field that varies over a batch, by path: numbers that are equal where it is. They can outlive its tracing.
+Identities: TypeAlias = tuple[tuple[str, tuple[float, ...]], ...]
 
 _ROWS_KEPT = 4  # beyond this, reverse mode solves each row again in place of keeping it
 
@@ -32,18 +35,18 @@ class _Layout(NamedTuple):
     both_kinds: bool
 
 
-def run_traced(job: Job, inputs: Inputs, method: Method) -> tuple[Results, jax.Array]:
+def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ()) -> tuple[Results, jax.Array]:
     """Results in the batch's shape, and whether the method failed on a valid element."""
-    shape, shared = batch_shape(inputs), method._shared(*inputs.outlined)
+    shape, shared = batch_shape(inputs), (*method._shared(*inputs.outlined), *job.shares)
     if 0 in shape:
         one = map_fields(lambda field: field.value if field.is_list else jnp.ones(()), inputs)
         sample, _ = jax.eval_shape(functools.partial(run_traced, job), one, method)
         return jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape), sample), jnp.array(False)
 
-    labels, both_kinds = _labels(inputs, shape, shared), False
+    labels, both_kinds = label_solves(inputs, shared, known), False
     if STRIKE in shared and KIND not in shared:
         # Where the kinds are not known, a call and a put for all strikes can be fewer solves than one for each.
-        coarser = _labels(inputs, shape, (*shared, KIND))
+        coarser = label_solves(inputs, (*shared, KIND), known)
         if both_kinds := bool(2 * (coarser.max() + 1) < labels.max() + 1):
             labels = np.append(coarser, coarser + coarser.max() + 1)
     labels = np.arange(len(labels)) if goes_alone(job, inputs, labels) else labels
@@ -56,15 +59,21 @@ def run_traced(job: Job, inputs: Inputs, method: Method) -> tuple[Results, jax.A
     return without_explicit_axes(functools.partial(_solve_batch, layout), inputs, moves, method)
 
 
-def _labels(inputs: Inputs, shape: tuple[int, ...], shared: Collection[str]) -> np.ndarray:
+def label_solves(inputs: Inputs, shared: Collection[str], known: Identities = ()) -> np.ndarray:
     """Equal for elements that share a solve. A traced number is equal only to itself."""
+    shape = batch_shape(inputs)
+    own = (labels for path, labels in (dict(identities(inputs)) | dict(known)).items() if path not in shared)
+    return label_rows(map(np.array, own), math.prod(shape))
 
-    def identity(value: Numbers) -> np.ndarray:
-        known = not is_traced(value) and getattr(value, "is_fully_addressable", True)
-        return np.broadcast_to(value if known else np.arange(value.size).reshape(value.shape), shape).ravel()
 
-    own = (field.value for field in batch_fields(inputs) if field.path not in shared and field.value.size > 1)
-    return label_rows(map(identity, own), math.prod(shape))
+def identities(inputs: Inputs) -> Identities:
+    shape, found = batch_shape(inputs), []
+    for path, _, value in batch_fields(inputs):
+        if np.size(value) > 1:
+            is_known = not is_traced(value) and getattr(value, "is_fully_addressable", True)
+            values = np.asarray(value) if is_known else np.arange(value.size).reshape(value.shape)
+            found.append((path, tuple(np.broadcast_to(values, shape).ravel().tolist())))
+    return tuple(found)
 
 
 @functools.partial(compiled, static_argnums=(0,))
@@ -84,7 +93,7 @@ def _solve_batch(layout: _Layout, inputs: Inputs, moves: Any, method: Method) ->
 
     if layout.both_kinds:
         signs = jnp.array([1.0, -1.0]).reshape(2, *(1,) * len(shape))
-        both = inputs._replace(contract=unchecked(inputs.contract, kind=signs))
+        both = map_fields(lambda field: signs if field.path == KIND else field.value, inputs)
         pairs = _by_rows(layout, both, (2, *shape), moves, method)
         results = jax.tree.map(lambda pair: where(inputs.contract.kind > 0, pair[0], pair[1]), pairs)
     else:
@@ -119,7 +128,7 @@ def _by_rows(layout: _Layout, inputs: Inputs, shape: tuple[int, ...], moves: Any
         return (flat if moves is None else flat[moves[1]]).reshape(shape + table.shape[2:])
 
     rows = map_fields(in_rows, inputs)
-    count = len(rows.market.spot)
+    count = math.prod(shape) // layout.width if moves is None else len(moves[0])
     if count == 1:
         return jax.tree.map(lambda result: in_shape(result[None]), solve_row(0))
     each = jax.checkpoint(solve_row) if count > _ROWS_KEPT else solve_row

@@ -23,13 +23,14 @@ from jaxheston._models.heston import Heston
 from jaxheston._models.interface import FactorModel, check_one_model, named_values, parameters_of
 from jaxheston._models.leverage import Leverage
 
-FORMAT, VERSION = "jaxheston-fit", 2
-_ADDED = ("funding_spread",)  # fields that earlier files lack
+FORMAT, VERSION = "jaxheston-fit", 3
+_ADDED = ("funding_spread",)  # fields that versions 1 and 2 lack
 _MAX_BYTES = 500_000_000
 # What a field is, where the file has an object for it. For a model's parameter, that is a Piecewise or a table.
 _PARTS: dict[str, type] = {
     "rate": Curve,
     "dividend_yield": Curve,
+    "funding_spread": Curve,
     "dividends": Dividends,
     "exercise": Bermudan,
     "barrier": Barrier,
@@ -103,7 +104,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise ValueError(f"{path.name} is not a saved fit: it is not valid JSON ({error}).") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{path.name} is not a saved fit. Write one with `jaxheston calibrate FILE --out FIT`.")
-    if "version" in record and record["version"] not in (1, VERSION):
+    if "version" in record and record["version"] not in range(1, VERSION + 1):
         raise ValueError(
             f"{path.name} has format version {record['version']!r}, and this release reads 1 to {VERSION}. "
             "Upgrade jaxheston."

@@ -104,7 +104,7 @@ def scales_with_spot(model: FactorModel, market: Market) -> bool:
 
 def scales_with_strike(rules: Rules, model: FactorModel, market: Market) -> bool:
     """Whether the price depends on spot and strike through their ratio, up to a factor."""
-    return rules.struck is not None and rules.watch is None and scales_with_spot(model, market)
+    return rules.struck is not None and rules.watch is None and rules.pauses is None and scales_with_spot(model, market)
 
 
 def obeys_parity(rules: Rules, model: FactorModel, market: Market) -> bool:

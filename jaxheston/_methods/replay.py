@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxheston._contracts.rules import Event, Outcome, Rules, States
+from jaxheston._models.factors import Factors
+from jaxheston._models.interface import FactorModel, current, defines
 
 
 class Occasion(NamedTuple):
@@ -40,3 +42,11 @@ def outcome_of(rules: Rules, occasion: Occasion, spot: jax.Array, state: States)
         return jax.tree.map(lambda part: jnp.broadcast_to(part, spot.shape), outcome)
 
     return lax.switch(occasion.event, [functools.partial(run, event) for event in rules.events])
+
+
+def late_bond(model: FactorModel, event: Event, index: jax.Array, factors: Factors) -> jax.Array | None:
+    """What the model's own rate makes of the wait for that date's cash, or None if it makes nothing."""
+    if event.pay_times is None or not defines(model, "short_rate"):
+        return None
+    time = event.times[index]
+    return current(model.at(time), "bond")(time, event.pay_times[index] - time, factors)

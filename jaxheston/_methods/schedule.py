@@ -89,7 +89,12 @@ def _dates_of(rules: Rules, market: Market) -> _Dates:
 
 
 def count_dates(rules: Rules, model: FactorModel, market: Market) -> int:
-    return sum(times.size for times in jax.tree.leaves(_dates_of(rules, market))) + count_breaks(model)
+    return sum(times.size for times in jax.tree.leaves(_dates_of(rules, market))) + _count_smooth(rules, model)
+
+
+def _count_smooth(rules: Rules, model: FactorModel) -> int:
+    """The dates that leave no kink."""
+    return count_breaks(model) + (0 if rules.pauses is None else rules.pauses.size)
 
 
 def _leaves_a_kink(event: Event, rules: Rules) -> bool:
@@ -115,9 +120,11 @@ def build_schedule(
     sizes = [times.size for times in lists]
     # A change of parameters leaves no kink, and nor does an event that compares the spot with no level.
     kinked = [True] * (len(lists) - len(own.events)) + [_leaves_a_kink(event, rules) for event in rules.events]
-    kinks = np.repeat([*kinked, False], [*sizes, count_breaks(model)])
+    kinks = np.repeat([*kinked, False], [*sizes, _count_smooth(rules, model)])
     polishes = _ends_damped(rules, plan, damping) and not sum(sizes)
-    dates = jnp.concatenate([*lists, jnp.ravel(jnp.asarray(model.breaks()))])
+    dates = jnp.concatenate(
+        [*lists, jnp.ravel(jnp.asarray(model.breaks())), *[rules.pauses] * (rules.pauses is not None)]
+    )
     steps, landing = _steps_through(dates, kinks, rules, plan, _Refinement(damping, polishes, multiple))
 
     total, landing = steps.start.size, landing[: sum(sizes)]

@@ -20,7 +20,12 @@ class Today(NamedTuple):
 
 
 def _includes_today(times: jax.Array, rules: Rules) -> jax.Array:
-    return jnp.any(times <= date_tolerance(rules.maturity))
+    return jnp.any(jnp.abs(times) <= date_tolerance(rules.maturity))
+
+
+def count_passed(times: jax.Array, rules: Rules) -> jax.Array:
+    """The index of the first date that is today or later. Only a contract that has been aged has earlier ones."""
+    return jnp.minimum(jnp.sum(times < -date_tolerance(rules.maturity)), times.size - 1)
 
 
 def after_today(rules: Rules, spot: jax.Array) -> Today:
@@ -36,7 +41,8 @@ def after_today(rules: Rules, spot: jax.Array) -> Today:
     cash: Numbers = 0.0
     ended: Numbers = False
     for event in rules.events:
-        due, outcome = _includes_today(event.due, rules) & ~jnp.asarray(ended), event.outcome(0, spot, state)
+        due = _includes_today(event.due, rules) & ~jnp.asarray(ended)
+        outcome = event.outcome(count_passed(event.times, rules), spot, state)
         state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}
         cash, ended = cash + jnp.where(due, outcome.cash, 0.0), ended | (due & outcome.ends)
     return Today(state, cash, hit, ended)
@@ -67,7 +73,7 @@ def _with_right(rules: Rules, spot: jax.Array, today: Today, holding: jax.Array)
     allowed = rules.stops_any_time or _includes_today(rules.right.times, rules)
     if rules.knocks_in:
         allowed &= today.state[TOUCHED] > 0
-    value = rules.stop_value(spot, today.state, 0)
+    value = rules.stop_value(spot, today.state, 0 if rules.stops_any_time else count_passed(rules.right.times, rules))
     better = value > 0 if rules.stops_on_touch else rules.stop_sign * (value - holding) >= 0
     return jnp.where(allowed & better, value, holding)
 

@@ -123,7 +123,8 @@ def as_european(option: Option) -> Option:
     return unchecked(option, exercise="european", barrier=None, payoff=None)
 
 
-def at_expiry(option: Option, market: Market) -> Market:
-    """A market without curves or dividends that gives each concrete option the same forward and discount factor."""
-    rate = accrued(market.rate, option.maturity, np) / option.maturity
-    return unchecked(market, spot=forward(market, option.maturity, np), rate=rate, dividend_yield=rate, dividends=None)
+def at_expiry(option: Option, market: Market, xp: ModuleType = np) -> Market:
+    """A market without curves or dividends that gives each option the same forward and discount factor."""
+    market = market._prepared()
+    rate = accrued(market.rate, option.maturity, xp) / option.maturity
+    return unchecked(market, spot=forward(market, option.maturity, xp), rate=rate, dividend_yield=rate, dividends=None)

@@ -36,11 +36,11 @@ def price_batch(batch: Batch, method: Method, wanted: tuple[bool, bool], advance
     return results
 
 
-def total_slopes(batch: Batch, method: Method, quantities: np.ndarray) -> np.ndarray:
-    """The sensitivity of the positions together to each of the model's numbers."""
+def deltas_and_slopes(batch: Batch, method: Method) -> tuple[np.ndarray, np.ndarray]:
+    """Each contract's delta, and its sensitivity to each of the model's numbers."""
     with on_host():
-        parts = greeks_in_parts(batch, method, _everywhere(batch, None))
-        return np.sum([quantities[index] @ found["model"] for index, found in parts], axis=0)
+        parts = [found for _, found in greeks_in_parts(batch, method, _everywhere(batch, None))]
+    return np.concatenate([part["delta"] for part in parts]), np.concatenate([part["model"] for part in parts])
 
 
 def _everywhere(batch: Batch, report: Callable[[int, int], None] | None) -> Placement:

@@ -20,6 +20,7 @@ from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced
 from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._execution.run import as_batch, run, run_in_trace
 from jaxheston._execution.task import Job, Results, Solve, Task, described
+from jaxheston._methods.fd.backward import Watching
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.nodes import Mesh
@@ -205,7 +206,8 @@ def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
     maturity, call = solve.inputs.contract.maturity, rules.side >= 0
     assert isinstance(method, FiniteDifference)
     level = method._levels(rules, model, market)[0]
-    surface, (remaining, region) = method._march(rules, model, market, level, track_exercise=True)
+    watching = Watching(lambda frame, state, step: (step.end, method._exercise_region(frame, state, step)))
+    surface, (remaining, region) = method._march(rules, model, market, level, lambda _: watching)
     times, region = maturity * jnp.maximum(1 - remaining[::-1], 0.0), region[::-1]
     variances, point = _variances(surface.mesh), list(starts(model).values())
     point = [variances, *point[1:]] if layout_of(model).has_variance else point

@@ -9,8 +9,6 @@ import optax
 import pytest
 
 import jaxheston as jh
-from jaxheston._calibration.optimisers import optax_loop
-from jaxheston._calibration.problem.parameters import build_box
 from jaxheston._execution import direct
 from jaxheston._execution.direct import solve_rows
 from jaxheston._execution.plan import MEMORY_BUDGET
@@ -32,14 +30,8 @@ def adam_step(model, loss):
 
 @with_default_promotion
 def calibration_step(loss):
-    """One step of the loop that `calibrate` runs."""
-    optimizer, objective, stopping = (
-        jh.levenberg_marquardt(),
-        loss._objective(MODEL)[0],
-        optax_loop.Stopping(1e-5, 1e-3, 0.0, 2, 10),
-    )
-    start = optax_loop.start(optimizer, 10, objective, jax.numpy.zeros(5))
-    return optax_loop.advance(optimizer, objective, build_box(MODEL, {}, {}), stopping, start, 1).z
+    """The loop that `calibrate` runs."""
+    return loss.minimise(MODEL)
 
 
 @pytest.mark.slow

@@ -165,15 +165,19 @@ def fit_slice(heston: Heston, before: Carried, quotes: Slice, nodes: jax.Array) 
 @with_default_promotion
 def pull_back_slice(
     heston: Heston, before: Carried, quotes: Slice, nodes: jax.Array, spline: jax.Array, slopes: Carried
-) -> tuple[Heston, Carried, jax.Array]:
-    """From a value's slopes in what `fit_slice` handed on, to those in its model, in `before` and in the quotes."""
+) -> tuple[Heston, Carried, jax.Array, jax.Array]:
+    """From a value's slopes in what `fit_slice` handed on, to those in its model, `before`, the vols and all x."""
 
-    def outcome(spline: jax.Array, heston: Heston, before: Carried, vols: jax.Array) -> tuple[jax.Array, jax.Array]:
-        errors, (_, time_value) = _outcome(spline, heston, before, quotes._replace(vols=vols), nodes)
+    def outcome(
+        spline: jax.Array, heston: Heston, before: Carried, vols: jax.Array, shift: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        errors, (_, time_value) = _outcome(
+            spline, heston, before, quotes._replace(vols=vols, x=quotes.x + shift), nodes
+        )
         return jnp.sum(errors**2), jnp.sum(time_value * slopes.time_value)
 
     def gradients(spline: jax.Array) -> tuple[tuple, tuple]:
-        _, pull = jax.vjp(outcome, spline, heston, before, quotes.vols)
+        _, pull = jax.vjp(outcome, spline, heston, before, quotes.vols, jnp.zeros(()))
         both = jax.vmap(pull)(tuple(jnp.eye(2)))
         return jax.tree.map(lambda pair: pair[0], both), jax.tree.map(lambda pair: pair[1], both)
 

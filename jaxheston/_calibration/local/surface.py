@@ -55,6 +55,14 @@ class Pass(NamedTuple):
     leverage: Leverage
 
 
+class Slopes(NamedTuple):
+    """Of a value, in what the local volatility was fitted to."""
+
+    heston: np.ndarray
+    vols: np.ndarray
+    moneyness: float  # in the log(K/F) of all quotes together
+
+
 class LocalSurface:
     """Creating it fits the local volatility. `vols` are then the implied volatilities that it gives the quotes."""
 
@@ -113,7 +121,7 @@ class LocalSurface:
         spots = self._market.spot * np.exp(logs.astype(float))
         return Leverage(times=[row[1] for row in rows], spots=spots, values=np.array(values, float))
 
-    def pull_back_local(self, by_table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pull_back_local(self, by_table: np.ndarray) -> Slopes:
         """`pull_back`, from slopes in the table of `local_volatility`."""
         by_heston, by_spline = np.zeros_like(as_vector(self._heston)), np.zeros((len(self._slices), KNOTS))
         rows = self._rows()[1]
@@ -200,8 +208,8 @@ class LocalSurface:
         )
         return Pass(mixing, nodes, chunks, densities[:-1], averaging, table)
 
-    def pull_back(self, run: Pass, by_leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From a value's slopes in the table, to those in the Heston fit's parameters and in the quotes."""
+    def pull_back(self, run: Pass, by_leverage: np.ndarray) -> Slopes:
+        """From a value's slopes in the table, to those in what it was fitted to."""
         by_chunk = _working(run.averaging.T @ (by_leverage / (2 * run.leverage.values)))
         by_heston, by_spline = np.zeros_like(as_vector(self._heston)), np.zeros((len(self._slices), KNOTS))
         by_density = np.zeros_like(run.densities[0])
@@ -220,15 +228,16 @@ class LocalSurface:
             by_spline[number] += np.asarray(spline)
         return self._pull_back_splines(by_heston, by_spline)
 
-    def _pull_back_splines(self, by_heston: np.ndarray, by_spline: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_quote, later = np.zeros(len(self.vols)), self._carried[0]
+    def _pull_back_splines(self, by_heston: np.ndarray, by_spline: np.ndarray) -> Slopes:
+        by_quote, by_moneyness, later = np.zeros(len(self.vols)), 0.0, self._carried[0]
         for number in range(np.flatnonzero(np.append(True, by_spline.any(axis=1)))[-1])[::-1]:
             slopes = _working(Carried(later.time_value, np.asarray(later.spline) + by_spline[number]))
             fitted_from = self._heston, self._carried[number], self._slices[number], self._nodes
-            model, later, quotes = pull_back_slice(*fitted_from, self._carried[number + 1].spline, slopes)
+            model, later, quotes, moved = pull_back_slice(*fitted_from, self._carried[number + 1].spline, slopes)
             by_heston += as_vector(model)
             by_quote[self._members[number]] = np.asarray(quotes)[: len(self._members[number])]
-        return by_heston, by_quote
+            by_moneyness += float(moved)
+        return Slopes(by_heston, by_quote, by_moneyness)
 
 
 def _shares_kept(market: Market, expiries: np.ndarray) -> dict[float, float]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxheston._calibration.optimisers.minimise import NOISY, Outcome, Problem, evaluate_at, solve
 from jaxheston._calibration.problem.least_squares import Objective
-from jaxheston._calibration.problem.loss import stand_in
+from jaxheston._calibration.problem.options import stand_in
 from jaxheston._calibration.problem.parameters import Box, linear
 from jaxheston._calibration.problem.penalties import Penalties
 from jaxheston._calibration.problem.quote_rows import european_targets, lay_out

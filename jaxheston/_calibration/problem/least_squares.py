@@ -1,13 +1,16 @@
 """The loss as a sum of squares in the parameters, with its Gauss-Newton model."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxheston._calibration.problem.penalties import Penalties
 from jaxheston._calibration.problem.quote_rows import Block, linearise, row_results
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.programs import compiled
 from jaxheston._models.interface import FactorModel
 from jaxheston._numerics.dense import times
@@ -28,8 +31,15 @@ def sum_of_squares(residuals: jax.Array, jacobian: jax.Array) -> Quadratic:
     return Quadratic(gram[0, 0], 2 * gram[0, 1:], 2 * gram[1:, 1:])
 
 
+def response_of_optimum(hessian: Numbers, forcing: Numbers, free: Numbers, xp: ModuleType = np) -> Numbers:
+    """How a minimum moves when `forcing` is added to the gradient, which must stay zero in the `free` parameters."""
+    among_free = xp.where(free[:, None] & free, (hessian + hessian.T) / 2, 0.0)
+    cutoff = max(1e-13, float(xp.finfo(hessian.dtype).eps))
+    return -(xp.linalg.pinv(among_free, rtol=cutoff, hermitian=True) @ forcing)
+
+
 class Objective(NamedTuple):
-    """The part of a `Loss` whose shapes do not depend on the number of quotes."""
+    """The loss of a calibration, in shapes that do not depend on the number of quotes."""
 
     blocks: tuple[Block, ...]
     template: FactorModel  # it gives the type, and the times of any pieces

@@ -1,6 +1,6 @@
 """The numbers that are fitted, as one vector, and free coordinates in which their bounds always hold."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import check_choice, require
+from jaxheston._descriptions.validation import check_choice, is_traced, require
 from jaxheston._models.interface import FactorModel, Parameter, named_values, parameters_of
 
 
@@ -79,13 +79,13 @@ class Box(NamedTuple):
         # The clip removes rounding only, so it must not hide the slope at a bound.
         return jax.lax.stop_gradient(jnp.clip(value, self.lower, self.upper)) + (value - jax.lax.stop_gradient(value))
 
-    def coordinates(self, parameters: np.ndarray) -> np.ndarray:
+    def coordinates(self, parameters: Numbers, xp: ModuleType = np) -> Numbers:
         """The inverse, kept just inside the bounds, on which the slope vanishes."""
-        share = (linear(parameters, self.logs) - self.middle) / np.where(self.free, self.half, 1.0)
-        return (self.half * np.arcsin(np.clip(share, -0.9999, 0.9999))).astype(self.half.dtype)
+        share = (linear(parameters, self.logs, xp) - self.middle) / xp.where(self.free, self.half, 1.0)
+        return (self.half * xp.arcsin(xp.clip(share, -0.9999, 0.9999))).astype(self.half.dtype)
 
-    def on_bound(self, parameters: np.ndarray) -> np.ndarray:
-        return self.free & (np.abs(linear(parameters, self.logs) - self.middle) > self.half * (1 - 1e-3))
+    def on_bound(self, parameters: Numbers, xp: ModuleType = np) -> Numbers:
+        return self.free & (xp.abs(linear(parameters, self.logs, xp) - self.middle) > self.half * (1 - 1e-3))
 
     def nudged(self, parameters: np.ndarray, index: int, step: float) -> tuple[np.ndarray, float]:
         """The parameters with one moved by `step` on its scale, toward the middle; and that step with its sign."""
@@ -112,3 +112,27 @@ def build_box(template: FactorModel, bounds: Mapping[str, tuple[float, float]], 
                 bounded = bounded | {own} if label == "bounds" else bounded - {own}
     lower, upper = np.array(list(limits.values())).T
     return Box.between(lower, upper, logarithmic(template))
+
+
+def box_and_held(
+    model: FactorModel,
+    bounds: Mapping[str, tuple[float, float]] | None,
+    fixed: Mapping[str, float] | Collection[str] | None,
+) -> tuple[Box, np.ndarray]:
+    """For a model that may be traced. The mask marks the parameters that keep its values, whatever the box says."""
+    declared, values = declarations(model), dict(fixed) if isinstance(fixed, Mapping) else {}
+    if not declared:
+        raise ValueError(
+            f"{type(model).__name__} has no parameters. Train its volatility with an optimizer of your own."
+        )
+    names = [] if values else [fixed] if isinstance(fixed, str) else list(fixed or ())
+    for name in names:
+        check_choice("A name in fixed", name, list(dict.fromkeys([*map(base_name, declared), *declared])))
+    names += [name for name, own in declared.items() if not (own.fitted or name in values or name in (bounds or ()))]
+    held = [name for name in declared if name in names or base_name(name) in names]
+    known = {name: float(value) for name, value in named_values(model).items() if name in held and not is_traced(value)}
+    narrower = {
+        name: pair for name, pair in model._bounds_given(known | values).items() if name not in (*values, *held)
+    }
+    box = build_box(model, narrower | dict(bounds or {}), values | {name: declared[name].guess for name in held})
+    return box, np.isin(list(declared), held)

@@ -17,6 +17,7 @@ from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._contracts.option import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._execution.plan import Plan
@@ -26,7 +27,7 @@ from jaxheston._methods import black
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import STRIKE, Method, lead_path
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import FactorModel, first_variance, with_first_variance, with_values
+from jaxheston._models.interface import FactorModel, first_variance, has_leverage, with_first_variance, with_values
 from jaxheston._numerics.interpolation import lagrange_weights
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import at_expiry, black_terms, has_closed_form
@@ -63,24 +64,25 @@ class Block:
 def european_targets(quotes: Quotes, weights: np.ndarray, kind: str) -> tuple[Targets, Numbers]:
     """The targets if the quotes were European, and how much more an error counts because they are not."""
     option, market, zero = quotes.option, quotes.market, np.zeros(len(quotes))
+    xp = volatilities.arrays_for(option, market, quotes.price, quotes.implied_vol, weights)
     if kind == "price":
-        return Targets(quotes.price, np.sqrt(weights), 1 / market.spot + zero, zero), 1.0
+        return Targets(quotes.price, xp.sqrt(weights), 1 / market.spot + zero, zero), 1.0
     forwards, discounts = volatilities.forwards(option, market), volatilities.discounts(option, market)
     size = option.payoff.cash if isinstance(option.payoff, Digital) else forwards
-    slope = 1 / (0.4 * discounts * size * np.sqrt(option.maturity))  # one over the at-the-money vega
+    slope = 1 / (0.4 * discounts * size * xp.sqrt(option.maturity))  # one over the at-the-money vega
     known = quoted_vols(quotes) > 0
-    if not known.any():
-        return Targets(quotes.price, np.sqrt(weights), slope, zero), 1.0
-    vols, unit = np.where(known, quotes.implied_vol, 0.2), discounts * np.sqrt(forwards * option.strike)
-    out_of_the_money = unchecked(option, kind=np.where(option.strike >= forwards, 1.0, -1.0))
+    if not (is_traced(known) or known.any()):
+        return Targets(quotes.price, xp.sqrt(weights), slope, zero), 1.0
+    vols, unit = xp.where(known, quotes.implied_vol, 0.2), discounts * xp.sqrt(forwards * option.strike)
+    out_of_the_money = unchecked(option, kind=xp.where(option.strike >= forwards, 1.0, -1.0))
     level = volatilities.black_prices(vols, out_of_the_money, market)
     ratio: Numbers = 1.0
     if not has_closed_form(option, market):
         european = volatilities.black_prices(vols * 1.01, out_of_the_money, market) - level
         actual = volatilities.flat_prices(vols * 1.01, option, market) - quotes.price
-        ratio = np.where(known, np.clip(european / np.maximum(actual, 1e-30), 0.5, 10.0), 1.0)
-    level = np.maximum(level / unit, 1e-30)
-    return Targets(quotes.price, np.sqrt(weights), np.where(known, 1 / unit, slope), known * level), ratio
+        ratio = xp.where(known, xp.clip(european / xp.maximum(actual, 1e-30), 0.5, 10.0), 1.0)
+    level = xp.maximum(level / unit, 1e-30)
+    return Targets(quotes.price, xp.sqrt(weights), xp.where(known, 1 / unit, slope), known * level), ratio
 
 
 def build_block(quotes: Quotes, weights: np.ndarray, kind: str, method: Method) -> tuple[Block, np.ndarray]:
@@ -92,10 +94,10 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     """The rows, and the place of each quote in them once flattened."""
     inputs = prepared_inputs(option, _PLAIN, market)
     method._check(*inputs.outlined)
-    shared = (*method._shared(*inputs.outlined), *[STRIKE] * _interpolates_strikes(inputs, method))
+    shared = (*method._shared(*inputs.outlined), *[STRIKE] * interpolates_strikes(inputs, method))
     if has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
         market = at_expiry(option, market)
-    batch, _ = Batch.of(Inputs(inputs.contract, None, market))  # type: ignore[arg-type]
+    batch, _ = Batch.of(Inputs(inputs.contract, None, market._prepared()))  # type: ignore[arg-type]
     layout = RowFormat.of(batch, shared, _WIDTH, _PIECE if method._tile else 0, method._tile is not None)
     plan, capacity = Plan.of(batch.labels(shared), _WIDTH), _ROWS
     (index, used), rows = plan.table(_WIDTH), len(plan.sizes)
@@ -116,14 +118,19 @@ def _extended(table: np.ndarray, rows: int) -> np.ndarray:
     return result
 
 
-def _interpolates_strikes(inputs: Inputs, method: Method) -> bool:
+def interpolates_strikes(inputs: Inputs, method: Method) -> bool:
     has_dividends = inputs.market.dividends is not None
-    return has_dividends and is_vanilla(inputs.contract) and STRIKE not in method._shared(*inputs.outlined)
+    return (
+        has_dividends
+        and not has_leverage(inputs.model)
+        and is_vanilla(inputs.contract)
+        and STRIKE not in method._shared(*inputs.outlined)
+    )
 
 
-def _row_prices(solve: Solve) -> jax.Array:
+def row_prices(solve: Solve) -> jax.Array:
     option, model, market = solve.inputs
-    if not _interpolates_strikes(solve.inputs, solve.method):
+    if not interpolates_strikes(solve.inputs, solve.method):
         return price_task(solve)[0]["price"]
     # Cash dividends D tie the solve to the strike, but only through D/K, on which the price depends
     # smoothly at a fixed S/K. Three solves, at Chebyshev points of 1/K, serve the whole row.
@@ -139,7 +146,9 @@ def _row_prices(solve: Solve) -> jax.Array:
     return jnp.sum(lagrange_weights(nodes, inverse).T * lax.map(at_node, nodes), axis=0)
 
 
-def _errors(inputs: Inputs, prices: jax.Array, targets: Targets, method: Method) -> jax.Array:
+def quote_errors(
+    inputs: Inputs, prices: jax.Array, targets: Targets, method: Method, maybe_sharded: bool = False
+) -> jax.Array:
     option, _, market = inputs
     error, inverted = targets.slope * (prices - targets.price), targets.black > 0
     if not is_vanilla(option):
@@ -149,7 +158,9 @@ def _errors(inputs: Inputs, prices: jax.Array, targets: Targets, method: Method)
     lift = max(1e-10 if isinstance(method, Fourier) else 1e-7, 2 * float(jnp.finfo(x.dtype).eps))
 
     def deviation(b: jax.Array) -> jax.Array:
-        return black.total_deviation(jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x)
+        return black.total_deviation(
+            jnp.clip(jnp.where(inverted, b, 0.1), 0.0, 0.9999 * jnp.exp(x / 2)) + lift, x, maybe_sharded
+        )
 
     model, quoted = jax.vmap(deviation)(jnp.stack([targets.black + error, targets.black]))
     return jnp.where(inverted, (model - quoted) / jnp.sqrt(option.maturity), error)
@@ -174,11 +185,13 @@ def row_results(
         return Solve(Inputs(option, model, market), method, False, layout.used(row), layout.piece)
 
     def priced(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return (_row_prices(solve_at(parameters)),) * 2
+        return (row_prices(solve_at(parameters)),) * 2
 
     def weighted(inputs: Inputs, prices: jax.Array, *columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         targets = Targets(*columns)
-        return jax.jvp(lambda p: targets.weight * _errors(inputs, p, targets, method), (prices,), (1 + 0 * prices,))
+        return jax.jvp(
+            lambda p: targets.weight * quote_errors(inputs, p, targets, method), (prices,), (1 + 0 * prices,)
+        )
 
     jacobian, prices = jax.jacfwd(priced, has_aux=True)(parameters) if slopes else (None, priced(parameters)[0])
     solve = solve_at(parameters)

@@ -5,19 +5,30 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxheston._calibration.quotes.parity import Carry
-from jaxheston._calibration.quotes.volatilities import flat_prices, forwards, implied_vols
+from jaxheston._calibration.quotes.volatilities import arrays_for, flat_prices, forwards, implied_vols
 from jaxheston._contracts.kinds import with_signs
 from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.fields import Field, batch_shape, map_fields
 from jaxheston._descriptions.market import Market, accrued
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.summary import Section, Summarised
-from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, Range, check_type, common_shape, require
+from jaxheston._descriptions.validation import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Range,
+    check_type,
+    common_shape,
+    is_traced,
+    require,
+)
+from jaxheston._numerics.promotion import with_default_promotion
 
 _VOLATILITY = Range(0, 8, 0.2, open_low=True, hint="It is a decimal: 20% is 0.2.")
+_LEAVES = ("option", "market", "price", "implied_vol", "bid", "ask")
 _RANGES = {"price": NON_NEGATIVE, "implied_vol": _VOLATILITY, "bid": NON_NEGATIVE, "ask": NON_NEGATIVE}
 
 
@@ -29,12 +40,15 @@ class Expiry(NamedTuple):
     at_the_money_vol: float
 
 
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Quotes(Summarised):
     """Options of one structure in one market, each with a `price` or an `implied_vol`.
 
     All arrays broadcast and are flattened. Whichever of the two is missing is filled in, and the
-    price defaults to the middle of `bid` and `ask`. Barriers and digitals have no implied volatility.
+    price defaults to the middle of `bid` and `ask`. Barriers and digitals have no implied volatility. It is a
+    pytree, whose numbers may be traced. If `dataclasses.replace` changes the volatilities, the prices follow, and if it
+    changes anything else, the volatilities do. To keep those instead, pass `price=None`.
 
     `read_quotes` also sets `date`, `notes` (everything it inferred), `warnings` (what it had to guess),
     `dropped` (a count per reason), `columns` (the header that each role was read from) and `table` (a DataFrame of
@@ -54,8 +68,41 @@ class Quotes(Summarised):
     table: Any = dataclasses.field(default=None, repr=False)
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     _carry: Carry | None = dataclasses.field(default=None, repr=False)
+    _agreed: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False)  # `_terms`, when they were completed
 
+    def _terms(self) -> tuple[Any, ...]:
+        return self.implied_vol, self.price, self.option, self.market
+
+    def _drop_stale(self) -> None:
+        if self._agreed is None or self.price is None or self.implied_vol is None:
+            return
+        same_vols, same_prices, *others = (new is old for new, old in zip(self._terms(), self._agreed, strict=True))
+        if same_prices and not same_vols:
+            vars(self)["price"] = None
+        elif same_vols and not (same_prices and all(others)):
+            vars(self)["implied_vol"] = None
+
+    @classmethod
+    def _as_given(cls, **fields: Any) -> "Quotes":
+        """From flat arrays that are known to agree. Nothing is validated."""
+        leaves = [fields.get(name) for name in _LEAVES]
+        return cls.tree_unflatten((fields.get("date"), (), (), (), ()), leaves)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        """The `table` of the source is left behind."""
+        static = self.date, self.notes, self.warnings, tuple(self.dropped.items()), tuple(self.columns.items())
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], static
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Sequence[Any]) -> "Quotes":
+        quotes, (date, notes, warnings, dropped, columns) = object.__new__(cls), static
+        vars(quotes).update(zip(_LEAVES, children, strict=True), date=date, notes=notes, warnings=warnings)
+        vars(quotes).update(dropped=dict(dropped), columns=dict(columns), _agreed=quotes._terms())
+        return quotes
+
+    @with_default_promotion
     def __post_init__(self) -> None:
+        self._drop_stale()
         check_type("Quotes.option", self.option, Option)
         check_type("Quotes.market", self.market, Market)
         require("The maturity of a quote", self.option.maturity, POSITIVE)
@@ -72,7 +119,7 @@ class Quotes(Summarised):
             raise ValueError("Quotes is empty: there is nothing to calibrate to.")
 
         def flat(value: Numbers) -> np.ndarray:
-            return np.broadcast_to(np.asarray(value, float), shape).ravel()
+            return arrays_for(value).broadcast_to(arrays_for(value).asarray(value, float), shape).ravel()
 
         def flat_unless_scalar(field: Field) -> Numbers:
             return field.value if field.is_list or np.ndim(field.value) == 0 else flat(field.value)
@@ -81,10 +128,13 @@ class Quotes(Summarised):
         fields["market"] = map_fields(flat_unless_scalar, self.market)
         fields.update({name: flat(value) for name, value in given.items()})
         self._complete()
+        fields["_agreed"] = self._terms()
 
     def _complete(self) -> None:
         fields, vanilla = vars(self), is_vanilla(self.option)
-        if (self.bid is None) != (self.ask is None) or (self.bid is not None and (self.bid > self.ask).any()):
+        if (self.bid is None) != (self.ask is None) or (
+            self.bid is not None and not is_traced(crossed := self.bid > self.ask) and crossed.any()
+        ):
             raise ValueError("Quotes needs both bid and ask or neither, and no bid above its ask.")
         if self.implied_vol is not None and not vanilla:
             raise ValueError("Quotes of barriers and digitals need a price, not an implied_vol.")
@@ -100,7 +150,8 @@ class Quotes(Summarised):
 
     def _invert_prices(self) -> None:
         vars(self)["implied_vol"] = implied_vols(self.price, self.option, self.market)
-        bad = ~(self.implied_vol > 0)
+        if is_traced(bad := ~(self.implied_vol > 0)):
+            return
         if not is_european(self.option):  # a price at its exercise value is sound, though it has no volatility
             exercised = np.maximum(self.option.kind * (self.market.spot - self.option.strike), 0.0)
             bad &= np.abs(self.price - exercised) > 1e-5 * self.option.strike

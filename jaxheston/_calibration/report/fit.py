@@ -10,7 +10,7 @@ import numpy as np
 from jaxheston._calibration.problem.parameters import Box
 from jaxheston._calibration.problem.penalties import Penalties, Regulariser
 from jaxheston._calibration.quotes.quotes import Quotes
-from jaxheston._contracts.option import Option
+from jaxheston._contracts.option import Option, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.summary import Section, Summarised
 from jaxheston._models.heston import Heston
@@ -78,6 +78,26 @@ class Fit(Summarised):
     mixing: float | None = None
     local_vol: Leverage | None = dataclasses.field(default=None, repr=False)
     _recipe: Recipe | None = dataclasses.field(default=None, repr=False)
+
+    def to_quotes(self) -> Quotes | list[Quotes]:
+        """The quotes that it was fitted to, so that they can be moved and fitted again. Several groups give a list."""
+        groups = self._groups()
+        return groups[0] if len(groups) == 1 else groups
+
+    def _groups(self) -> list[Quotes]:
+        if self._recipe is None:
+            raise ValueError(
+                "This fit does not record its contracts, weights, bounds and penalties, as those saved in format "
+                "version 1 do not. To get its quotes or the risk to them, fit again with calibrate."
+            )
+        groups, first = [], 0
+        for option, market in zip(self._recipe.options, self._recipe.markets, strict=True):
+            own = {name: column[first : first + len(option.strike)] for name, column in self.quotes.items()}
+            fields = {name: None if np.isnan(own[name]).all() else own[name] for name in ("price", "bid", "ask")}
+            vols = own["vol"] if is_vanilla(option) else None
+            first += len(option.strike)
+            groups.append(Quotes._as_given(option=option, market=market, implied_vol=vols, date=self.date, **fields))
+        return groups
 
     @property
     def quotes_used(self) -> int:

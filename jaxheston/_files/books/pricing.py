@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxheston._calibration.report.fit import Fit
+from jaxheston._calibration.report.risk import check_risk_is_known, refit_delta
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_type
 from jaxheston._execution.batch import Batch
-from jaxheston._files.books.option_table import OptionTable
-from jaxheston._files.books.request import Parsed, Request
-from jaxheston._files.books.rows import OK
-from jaxheston._files.books.sheet_list import SheetList, term_sheets_in
+from jaxheston._files.books.request import OK, Parsed, Request
+from jaxheston._files.books.trades import Trades
 from jaxheston._files.tables.cells import cell_at, text
 from jaxheston._files.tables.sources import Source
+from jaxheston._files.trades.fixings import FixingSource
 from jaxheston._methods.method import Method, check_method
-from jaxheston._models.catalogue import BY_SHORT_NAME, with_parameters
+from jaxheston._models.catalogue import with_parameters
 from jaxheston._models.interface import FactorModel, named_values, parameters_of
-from jaxheston._pricing.book import for_each_group, price_batch, total_slopes
+from jaxheston._pricing.book import deltas_and_slopes, for_each_group, price_batch
 from jaxheston._pricing.price import DEFAULT_METHOD
 from jaxheston._pricing.result_table import result_names
 
@@ -30,24 +31,25 @@ class Chunk(NamedTuple):
     cells: list[list[Any]]
     results: np.ndarray
     status: np.ndarray
+    failed: np.ndarray
 
 
 class Book:
     """An open book. Iterating prices it, and adds up `totals` and, if asked, `slopes`. `added` names our columns."""
 
     def __init__(self, source: Source, request: Request) -> None:
-        check_method(request.method, for_greeks=request.greeks or request.slopes)
+        check_method(request.method, for_greeks=request.greeks or request.fit is not None)
         if batch_shape((Market(**{"spot": 1.0, **request.market}), request.model)):
             raise ValueError("The book's model and market must hold single numbers. Give rows their own in columns.")
-        sheets = None if request.sheet else term_sheets_in(source)
-        self.source = OptionTable(source, request) if sheets is None else SheetList(sheets, request)
+        self.source = Trades(source, request)
         self.header, self._request, self._lock = self.source.header, request, threading.Lock()
-        if request.slopes and self.source.parameters:
+        if request.fit is not None and self.source.parameters:
             changed = min(self.source.parameters)
             raise ValueError(f"The risk to quotes needs the fit's own model, but the book has a column for {changed}.")
         self._results = result_names(
-            _parameter_names(request.model, self.source.parameters), request.greeks, request.errors
+            _parameter_names(request.model, self.source.kind, self.source.parameters), request.greeks, request.errors
         )
+        self._results += ["spot_risk"] * (request.fit is not None)
         self.slopes: Any = 0.0
         self._sums = np.zeros(len(self._results))
         self.added = []
@@ -66,18 +68,19 @@ class Book:
             if self._request.slopes:
                 rows.status[np.isnan(rows.quantities) & (rows.status == OK)] = "quantity is missing or not a number"
             results = self._priced(rows)
-            failed = (rows.status == OK) & ~np.isfinite(results[:, 0])
+            failed = (rows.status == OK) & ~np.isfinite(results[:, 0]) & (rows.remarks != "blank")
             rows.status[failed] = f"{type(self._request.method).__name__} gave no finite price"
             good = rows.status == OK
+            results[~good] = np.nan
             weights = np.where(
                 np.array(self._results) == "error", np.abs(rows.quantities[good, None]), rows.quantities[good, None]
             )
             self._sums += np.sum(weights * np.nan_to_num(results[good]), axis=0)
-            yield Chunk(rows.cells, results, rows.status)
+            yield Chunk(rows.cells, results, np.where(good & (rows.remarks != ""), rows.remarks, rows.status), ~good)
 
     def _priced(self, rows: Parsed) -> np.ndarray:
         method, wanted = self._request.method, (self._request.greeks, self._request.errors)
-        groups = []
+        groups, fit = [], self._request.fit
         for index, batch in rows.groups:
             try:
                 method._check(*batch.tree.outlined)
@@ -85,17 +88,25 @@ class Book:
                 rows.status[index] = str(refusal)
             if len(good := np.flatnonzero(rows.status[index] == OK)):
                 groups.append((index[good], batch.take(good)))
-        self._report(int(np.sum(rows.status != OK)))
+        self._report(int(np.sum((rows.status != OK) | (rows.remarks == "blank"))))
 
         def price_group(group: tuple[np.ndarray, Batch]) -> tuple[np.ndarray, Any]:
             index, batch = group
-            table = price_batch(batch, method, wanted, self._report)
-            return table, total_slopes(batch, method, rows.quantities[index]) if self._request.slopes else 0.0
+            try:
+                table = price_batch(batch, method, wanted, self._report)
+            except ValueError as refusal:  # a user's rules may raise, which must not stop the other rows
+                rows.status[index] = str(refusal)
+                return None, 0.0
+            if fit is None:
+                return table, 0.0
+            deltas, slopes = deltas_and_slopes(batch, method)
+            return np.column_stack([table, deltas + refit_delta(fit, slopes)]), rows.quantities[index] @ slopes
 
         results = np.full((len(rows.cells), len(self._results)), np.nan)
         for (index, batch), (table, slopes) in zip(groups, for_each_group(price_group, groups, method), strict=True):
-            places = list(map(self._results.index, result_names(named_values(batch.tree.model), *wanted)))
-            results[index[:, None], places] = table
+            names = result_names(named_values(batch.tree.model), *wanted) + ["spot_risk"] * (fit is not None)
+            if table is not None:
+                results[index[:, None], list(map(self._results.index, names))] = table
             self.slopes += slopes
         return results
 
@@ -105,9 +116,8 @@ class Book:
                 self._request.progress(count)
 
 
-def _parameter_names(model: FactorModel | None, by_row: list[str]) -> list[str]:
+def _parameter_names(model: FactorModel | None, kind: type[FactorModel], by_row: list[str]) -> list[str]:
     """The common model's, and then those that only rows have."""
-    kind = BY_SHORT_NAME["heston"] if model is None else type(model)
     common = named_values(model) if model else {}
     widest = parameters_of(with_parameters(kind, by_row))
     own = [name for name in widest if name in by_row or name not in parameters_of(kind) or not common]
@@ -116,27 +126,38 @@ def _parameter_names(model: FactorModel | None, by_row: list[str]) -> list[str]:
 
 def price_book(
     book: Source,
-    model: FactorModel | None = None,
+    model: FactorModel | Fit | None = None,
     market: Market | None = None,
     method: Method = DEFAULT_METHOD,
     *,
     greeks: bool = False,
     errors: bool = False,
     date: str | datetime.date | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    fixings: FixingSource | None = None,
+    spot_risk: bool = False,
     progress: Callable[[int], None] | None = None,
 ) -> pd.DataFrame:
     """The rows of `book`, a path or a DataFrame, with `price` and `status` columns added.
 
-    A book is a table with an option on each row, or JSON Lines with a term sheet on each line.
-    `model` and `market` serve rows that do not give their own. `greeks` and `errors` add those
-    columns. A row that cannot be priced has NaN results, and the reason as its status.
+    A book has a trade on each row, line or table, in CSV, a workbook, Parquet, JSON, JSON Lines or TOML. `model` and
+    `market` serve rows that do not give their own. A `Fit` in the place of the model gives the market and the date too,
+    and allows `spot_risk`. That, `greeks` and `errors` add those columns. With `fixings`, a table of dates and closes,
+    trades are aged through the dates that have passed. `columns` maps a role or a field to a header, and under "label"
+    it lists headers that are not to be read. A row that cannot be priced has NaN results, and the reason as its status.
     `progress` is called with the number of rows just finished. The result's `attrs["totals"]` holds the sum of each
     result over the book, with each row weighted by its `quantity`.
     """
+    fit = model if isinstance(model, Fit) else None
+    if isinstance(model, Fit):
+        model, market, date = model.model, market or model.market, date or model.date
+    if spot_risk:
+        if fit is None:
+            raise ValueError("spot_risk needs a Fit in the place of the model.")
+        check_risk_is_known(fit)
     for name, given, kind in (("model", model, FactorModel), ("market", market, Market)):
         if given is not None:
             check_type(name, given, kind)
@@ -151,6 +172,8 @@ def price_book(
         dayfirst=dayfirst,
         decimal=decimal,
         sheet=sheet,
+        fixings=fixings,
+        fit=fit if spot_risk else None,
         progress=progress,
     )
     opened = Book(book, request)

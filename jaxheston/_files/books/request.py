@@ -1,4 +1,4 @@
-"""What is asked of a book, and what its two kinds of source hand over."""
+"""What is asked of a book, and what its reader hands over."""
 
 import dataclasses
 import datetime
@@ -13,6 +13,7 @@ from jaxheston._models.interface import FactorModel
 from jaxheston._pricing.price import DEFAULT_METHOD
 
 CHUNK_ROWS = 100_000
+OK = "ok"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,10 +27,12 @@ class Request:
     errors: bool = False
     slopes: bool = False  # whether to sum the positions' sensitivities to the model, in `Book.slopes`
     date: str | datetime.date | None = None
-    columns: Mapping[str, str] | None = None
+    columns: Mapping[str, Any] | None = None
     dayfirst: bool | None = None
     decimal: str | None = None
     sheet: str | None = None
+    fixings: Any = None
+    fit: Any = None  # if given, each row gets its spot risk under it
     progress: Callable[[int], None] | None = None
 
 
@@ -38,5 +41,6 @@ class Parsed(NamedTuple):
 
     cells: list[list[Any]]
     status: np.ndarray  # "ok", or why the row cannot be priced
+    remarks: np.ndarray  # what the status says in the place of "ok", as of a trade that has ended
     quantities: np.ndarray
     groups: list[tuple[np.ndarray, Batch]]  # the good rows by structure: their indices, and their contracts

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxheston._files.books.pricing import Book, Chunk
 from jaxheston._files.books.request import Request
-from jaxheston._files.books.rows import OK
 from jaxheston._files.tables.cells import cell_at, text
 from jaxheston._files.tables.numbers import is_number
 from jaxheston._files.tables.output import replacing
@@ -35,7 +34,7 @@ def write_book(source: Source, out: str | os.PathLike[str], request: Request) ->
     def counted() -> Iterator[Chunk]:
         nonlocal count, failed, first
         for chunk in book:
-            bad = np.flatnonzero(chunk.status != OK)
+            bad = np.flatnonzero(chunk.failed)
             if first is None and len(bad):
                 first = f"row {count + bad[0] + 1}: {chunk.status[bad[0]]}"
             count, failed = count + len(chunk.cells), failed + len(bad)
@@ -60,15 +59,15 @@ def _write_text(book: Book, chunks: Iterator[Chunk], path: Path, separator: str)
             for cells, results, status in zip(chunk.cells, chunk.results.tolist(), chunk.status, strict=True):
                 own = [_as_text(cell if isinstance(cell, str) else text(cell)) for cell in cells]
                 own += [""] * (width - len(cells))
-                ours = [repr(value).replace(".", mark) if status == OK and value == value else "" for value in results]
-                writer.writerow([*own[:width], *ours, status, *filter(None, own[width:])])
+                ours = [repr(value).replace(".", mark) if value == value else "" for value in results]
+                writer.writerow([*own[:width], *ours, _as_text(status), *filter(None, own[width:])])
 
 
 def _write_parquet(book: Book, chunks: Iterator[Chunk], path: Path) -> None:
     names: list[str] = []
     for index, cell in enumerate(book.header):  # Parquet needs a name of its own for each column
         names.append(f"{text(cell)}.{index}" if text(cell) in ("", *names) else text(cell))
-    empty = Chunk([], np.empty((0, len(book.added) - 1)), np.empty(0, object))
+    empty = Chunk([], np.empty((0, len(book.added) - 1)), np.empty(0, object), np.empty(0, bool))
     columns = (
         (
             [[cell_at(row, index) for row in chunk.cells] for index in range(len(names))],

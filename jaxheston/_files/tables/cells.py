@@ -9,6 +9,10 @@ import pandas as pd
 Row: TypeAlias = tuple[int, list[Any]]  # the line number, and the cells
 
 
+class Percent(float):
+    """A workbook's number that is shown as a percentage: 0.03 for 3%."""
+
+
 class Table(NamedTuple):
     name: str
     rows: Iterator[Row]  # without a file's empty lines

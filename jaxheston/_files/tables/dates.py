@@ -1,5 +1,6 @@
 """Dates in any usual spelling, and tenors."""
 
+import contextlib
 import dataclasses
 import datetime
 import re
@@ -33,6 +34,18 @@ _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name
 _CLOCK = re.compile(r"t?(\d{1,2}):(\d{2})(?::(\d{2}))?(?:[.,]\d+)?\s*([ap]m)?.*$")
 _TIME_OF_DAY = re.compile(r"(?<=\d)[T ]+\d{1,2}:\d\d(:\d\d)?([.,]\d+)?")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "cet": 1, "cest": 2, "jst": 9}
+_ZONE_HOURS |= {
+    "pst": -8,
+    "pdt": -7,
+    "mst": -7,
+    "mdt": -6,
+    "bst": 1,
+    "hkt": 8,
+    "sgt": 8,
+    "kst": 9,
+    "aest": 10,
+    "aedt": 11,
+}
 _ZONE = re.compile(rf"([+-])(\d{{1,2}}):?(\d\d)?\s*$|(?<![a-z])({'|'.join(_ZONE_HOURS)})\s*$")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. 年]+(\d{1,2})[-/. 月]+(\d{1,2})(?!\d)")
 _YEAR_LAST = re.compile(r"(?<![\d.])(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)")
@@ -52,6 +65,13 @@ def tenor_years(cell: Any) -> float:
     if not spelling or _TENOR.sub("", spelling):
         return np.nan
     return sum(float(count.replace(",", ".")) * _YEARS_PER[unit] for count, unit in _TENOR.findall(spelling))
+
+
+def tenor_parts(spelling: str) -> tuple[float, float]:
+    """The months and the days in a tenor."""
+    found = [(float(count.replace(",", ".")), unit) for count, unit in _TENOR.findall(spelling.lower())] or [(1.0, "d")]
+    months = sum(count * {"m": 1, "y": 12}.get(unit, 0) for count, unit in found)
+    return months, sum(count * {"d": 1, "w": 7}.get(unit, 0) for count, unit in found)
 
 
 def _plain(cell: Any) -> str:
@@ -97,6 +117,18 @@ class DateReader:
             )
         if orders:
             self.dayfirst = next(iter(orders))
+
+    def learn_if_agreed(self, cells: Iterable[Any]) -> None:
+        """From cells that may be lists and tables. If they disagree, each date must settle the order by itself."""
+
+        def texts(cell: Any) -> Iterable[str]:
+            if isinstance(cell, str):
+                return (found[0] for found in _YEAR_LAST.finditer(cell) if not _YEAR_FIRST.search(cell))
+            parts = cell.values() if isinstance(cell, dict) else cell if isinstance(cell, list | tuple) else ()
+            return (spelling for part in parts for spelling in texts(part))
+
+        with contextlib.suppress(ValueError):
+            self.learn(texts(list(cells)))
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         """Times to the second, and NaT for whatever is not a date."""

@@ -18,6 +18,17 @@ def _arrow() -> Any:
     return pyarrow
 
 
+def parquet_folder(path: Path) -> Any:
+    """A partitioned data set as a DataFrame. The folders' names, such as expiry=2026-03-20, become columns."""
+    if not any(path.rglob("*.parquet")):
+        raise ValueError(f"{path.name} is a folder, and holds no Parquet files. Name a file.")
+    arrow = _arrow()
+    try:
+        return arrow.parquet.read_table(path).to_pandas()
+    except (arrow.ArrowException, OSError):
+        raise ValueError(f"{path.name} is not a readable Parquet data set.") from None
+
+
 def parquet_table(path: Path) -> Table:
     arrow = _arrow()
     damaged = ValueError(f"{path.name} is not a readable Parquet file.")

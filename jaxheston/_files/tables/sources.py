@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxheston._files.tables.cells import Row, Table
 from jaxheston._files.tables.delimited import delimited_table, find_encoding
-from jaxheston._files.tables.parquet import parquet_table
+from jaxheston._files.tables.parquet import parquet_folder, parquet_table
 from jaxheston._files.tables.records import json_table
 from jaxheston._files.tables.workbooks import workbook_table
 
@@ -21,10 +21,13 @@ _ARCHIVE_SIGNATURES = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\
 _MAX_LOADED_BYTES = 200_000_000  # for formats that are not streamed
 
 
-def open_table(source: Source, *, sheet: str | None = None, max_bytes: int) -> Table:
+def open_table(source: Source, *, sheet: str | None = None, max_bytes: int, exact: bool = False) -> Table:
+    """With `exact`, a workbook's errors and uncalculated formulas stay text, and its percentages are marked."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise TypeError(f"The source must be a path or a pandas DataFrame, got {type(source).__name__}.")
     path, head = None, b""
+    if not isinstance(source, pd.DataFrame) and Path(source).expanduser().is_dir():
+        return Table(Path(source).name, _frame_rows(parquet_folder(Path(source).expanduser())))
     if not isinstance(source, pd.DataFrame):
         with (path := Path(source).expanduser()).open("rb") as file:
             head = file.read(65_536)
@@ -44,7 +47,7 @@ def open_table(source: Source, *, sheet: str | None = None, max_bytes: int) -> T
         return parquet_table(path)
     if head.startswith(_WORKBOOK_SIGNATURES):
         check_size(_MAX_LOADED_BYTES)
-        return workbook_table(path, sheet)
+        return workbook_table(path, sheet, exact)
     encoding, notes = find_encoding(path, head)
     if re.match(r'\s*(\{\s*["}]|\[\s*[][{])', head.decode(encoding, errors="ignore")):
         check_size(_MAX_LOADED_BYTES)

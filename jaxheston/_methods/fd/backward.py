@@ -9,15 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston import pde
-from jaxheston._methods.fd.events.barriers import Prescribed, monitor, onto_moved_nodes
+from jaxheston._contracts.rules import Event
+from jaxheston._methods.fd.events.barriers import Prescribed, impose, monitor, onto_moved_nodes
 from jaxheston._methods.fd.events.dividends import pay_dividend
 from jaxheston._methods.fd.events.exercise import Projection, Splitting, exercise_once, snap_to_floor
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.outcomes import before_event, terminal
+from jaxheston._methods.fd.grid.lines import on_lines
 from jaxheston._methods.fd.operator.jump_integral import JumpTerm
 from jaxheston._methods.fd.stability import nan_if_unstable, variation
+from jaxheston._methods.replay import late_bond
 from jaxheston._methods.schedule import Schedule, date_tolerance
-from jaxheston._models.interface import FactorModel, has_leverage
+from jaxheston._models.interface import FactorModel, has_leverage, layout_of
 
 
 class Stepping(NamedTuple):
@@ -56,7 +59,9 @@ def solve_backward(
     schedule = with_leverage(frame, model, frame.with_rates(schedule)) if in_advance else schedule
     count = schedule.end.size if schedule.live is None else jnp.sum(schedule.live)
 
-    conditions: list[pde.Condition] = [_Dates(last)]
+    conditions: list[pde.Condition] = [
+        _Dates(last, model, moves_nodes=rules.watch_changes and rules.watches_continuously)
+    ]
     if rules.stops_any_time and exercise in ("splitting", "projection"):
         conditions.append(Splitting() if exercise == "splitting" else Projection())
     if (jumps := model.jumps()) is not None:
@@ -110,12 +115,15 @@ class _SoFar(NamedTuple):
 class _Dates(pde.Condition):
     """What happens at a step's start, in the reverse of the order in which it happens."""
 
-    def __init__(self, last: Frame) -> None:
-        self._last = last
+    def __init__(self, last: Frame, model: FactorModel, moves_nodes: bool) -> None:
+        self._last, self._model, self._moves_nodes = last, model, moves_nodes
+
+    def _bond(self, event: Event, index: jax.Array) -> jax.Array | None:
+        lines = zip(layout_of(self._model).names, on_lines(self._last.mesh.factors), strict=True)
+        return late_bond(self._model, event, index, dict(lines))
 
     def start(self, values: jax.Array) -> _SoFar:
-        moves = self._last.rules.watch_changes and self._last.rules.watches_continuously
-        return _SoFar(variation(self._last, values), self._last.mesh.x if moves else None)
+        return _SoFar(variation(self._last, values), self._last.mesh.x if self._moves_nodes else None)
 
     def before(self, step: Schedule, values: jax.Array, note: _SoFar) -> tuple[jax.Array, _SoFar]:
         frame, rules, u, (paid, nodes) = step.frame, step.frame.rules, values, note
@@ -125,11 +133,15 @@ class _Dates(pde.Condition):
 
         if nodes is not None:
             u, nodes = onto_moved_nodes(frame, u, nodes, step.opening), frame.mesh.x
+        if rules.probe is not None:
+            u = while_alive(frame, u, step)
         if rules.stop_times is not None:
             adds_something = (step.start > 0) | (rules.right.value is not None)  # at maturity the payoff is due anyway
             u = when((step.stop >= 0) & adds_something, functools.partial(exercise_once, frame, step=step), u)
         for event, index in reversed(list(zip(rules.events, step.events, strict=True))):
-            before = functools.partial(before_event, frame, event, index, when=step.opening)
+            before = functools.partial(
+                before_event, frame, event, index, when=step.opening, bond=self._bond(event, index)
+            )
             u, cash = lax.cond(index >= 0, before, lambda same: (same, jnp.zeros(())), u)
             paid += cash
         if rules.watch_times is not None:
@@ -137,3 +149,12 @@ class _Dates(pde.Condition):
         if frame.market.dividends is not None:
             u = when(step.paying, functools.partial(pay_dividend, frame, step=step), u)
         return u, _SoFar(paid, nodes)
+
+
+def while_alive(frame: Frame, u: jax.Array, step: Schedule) -> jax.Array:
+    """Add the probe's payment for the date that the step starts on, in today's money."""
+    rules = frame.rules
+    assert rules.probe is not None
+    due = jnp.abs(rules.probe.times - rules.maturity * (1 - step.start)) <= 2 * date_tolerance(rules.maturity)
+    cash = jnp.sum(due * rules.probe.alive) * rules.size * frame.today.growth
+    return impose(frame, frame.flipped(frame.flipped(u) + cash), step.opening)

@@ -106,7 +106,7 @@ class Forward(ADI):
         return FORWARD[ACCURACIES.index(self.accuracy)]
 
     def _march(
-        self, rules: Rules, model: FactorModel, market: Market, level: Level, track_exercise: bool = False
+        self, rules: Rules, model: FactorModel, market: Market, level: Level, watching: Any = None
     ) -> tuple[Surface, Any]:
         centred = rules.restruck(_centre(rules, market), -1.0)
         scales, cells = measure(centred, model), level.spot_units * level.spot_split

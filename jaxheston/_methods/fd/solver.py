@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -141,9 +142,14 @@ class FiniteDifference(Method):
         return build_mesh(rules, model, market, level)
 
     def _march(
-        self, rules: Rules, model: FactorModel, market: Market, level: Level, track_exercise: bool = False
+        self,
+        rules: Rules,
+        model: FactorModel,
+        market: Market,
+        level: Level,
+        watching: Callable[[Schedule], Watching] | None = None,
     ) -> tuple[Surface, Any]:
-        """Solve on one level. If asked, also return each step's end and exercise region."""
+        """Solve on one level. Also return what `watching(steps)` asks to record."""
         rules = representative(rules, model, market)
         frame = Frame(rules, market, self._mesh(rules, model, market, level))
         multiple: Numbers = 1
@@ -154,16 +160,13 @@ class FiniteDifference(Method):
         schedule = build_schedule(rules, model, market, level.time, self.damping, multiple)
         equal = level.time.uniform and is_steady(model, frame) and schedule.live is None
 
-        def observe(frame: Frame, state: pde.State, step: Schedule) -> Any:
-            return step.end, self._exercise_region(frame, state, step)
-
         today, state, seen = solve_backward(
             frame,
             model,
             schedule,
             lambda frame: self._stepping(frame, model, level),
             equal_after=2 * min(self.damping, level.time.total) if equal else None,
-            watching=Watching(observe) if track_exercise else None,
+            watching=None if watching is None else watching(schedule),
         )
         if rules.is_users and rules.states:
             fits = ~misdeclared(rules, rules.centre).any() & (fits is None or fits)

@@ -11,6 +11,7 @@ from jaxheston._descriptions.market import Market, discount
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.mc.paths import Draws, moved_spot
 from jaxheston._methods.mc.regression import Regression
+from jaxheston._methods.replay import late_bond
 from jaxheston._methods.today import after_today
 from jaxheston._models.interface import FactorModel, layout_of
 
@@ -78,7 +79,11 @@ def _forward(
         for event, index in zip(rules.events, date.events, strict=True):
             outcome, due = event.outcome(index, move.spot, state), (index >= 0) & ~ended
             state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}
-            cash, ended = cash + jnp.where(due, outcome.cash, 0.0), ended | (due & outcome.ends)
+            bond = late_bond(model, event, index, step.factors)
+            cash, ended = (
+                cash + jnp.where(due, outcome.cash * (1.0 if bond is None else bond), 0.0),
+                ended | (due & outcome.ends),
+            )
         move = move._replace(cash=cash, ended=ended) if rules.events else move
         return (move.spot, state, ended), move._replace(state=state if rules.right else None)
 

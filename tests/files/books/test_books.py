@@ -7,7 +7,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._files.books import option_table, writing
+from jaxheston._files.books import trades, writing
 from jaxheston._files.books.request import Request
 from tests.support import EXOTICS, FAST, MARKET, MODEL, flat, option
 
@@ -45,7 +45,7 @@ def test_rows_have_their_own_dates_and_barrier_types():
 
 @pytest.mark.slow
 def test_chunks_greeks_and_errors(monkeypatch):
-    monkeypatch.setattr(option_table, "CHUNK_ROWS", 400)
+    monkeypatch.setattr(trades, "CHUNK_ROWS", 400)
     random, done = np.random.default_rng(0), []
     book = pd.DataFrame(
         {

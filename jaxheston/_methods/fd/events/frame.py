@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.rules import TOUCHED, Rules
+from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.nodes import Mesh, with_levels
@@ -48,8 +49,18 @@ class Frame:
         self.income = accrued(market.dividend_yield, rules.maturity)
         unit = rules.stop_sign * rules.size
         self.today = Moment(self.interest - self.income, 0.0, jnp.exp(self.interest) / unit)
-        self.expiry = Moment(jnp.zeros(()), 0.0, jnp.asarray(1 / unit))
+        self._per_unit = jnp.asarray(1 / unit)
+        self.expiry = Moment(jnp.zeros(()), 0.0, self._growth(jnp.zeros(()), jnp.zeros(())))
         self.follows_forward, self.free = self._motion(), self._free_nodes()
+
+    def _growth(self, remaining: jax.Array, interest: jax.Array) -> jax.Array:
+        """`interest` accrues from then to maturity."""
+        growth, probe = jnp.exp(interest) * self._per_unit, self.rules.probe
+        if probe is None:
+            return growth
+        time = self.rules.maturity * (1 - remaining - 2 * SAME_DATE)
+        date = jnp.minimum(jnp.searchsorted(probe.times, time), probe.times.size - 1)
+        return growth * (1 + probe.value[date]) + self.today.growth * probe.cash[date]
 
     def at(self, time: Numbers) -> "Frame":
         """The frame of the levels that hold at `time`."""
@@ -115,12 +126,12 @@ class Frame:
     def moment(self, remaining: jax.Array) -> Moment:
         """At the time when this share of the contract's life remains."""
         if not self.has_curves:
-            return Moment(remaining * self.today.carry, 0.0, jnp.exp(remaining * self.interest) * self.expiry.growth)
+            return Moment(remaining * self.today.carry, 0.0, self._growth(remaining, remaining * self.interest))
         time = self.rules.maturity * (1 - remaining)
         interest = self.interest - accrued(self.market.rate, time)
         income = self.income - accrued(self.market.dividend_yield, time)
         return Moment(
-            interest - income, interest - income - remaining * self.today.carry, jnp.exp(interest) * self.expiry.growth
+            interest - income, interest - income - remaining * self.today.carry, self._growth(remaining, interest)
         )
 
     def with_rates(self, steps: Schedule) -> Schedule:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.rules import Date, Event, compared_levels
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.layers import in_next_state
@@ -87,7 +88,7 @@ def _sampled_payoff(frame: Frame, spots: jax.Array) -> jax.Array:
 
 
 def before_event(
-    frame: Frame, event: Event, index: jax.Array, u: jax.Array, when: Moment
+    frame: Frame, event: Event, index: jax.Array, u: jax.Array, when: Moment, bond: Numbers
 ) -> tuple[jax.Array, jax.Array]:
     """The values just before the event's date of that index, from those after it; and its cash's variation."""
     spots = frame.spots_by_fixing(when)[:, :, None]
@@ -97,5 +98,6 @@ def before_event(
 
     weights, outcome = _by_region(frame, rule, compared_levels(rule), when)
     cash = frame.in_layers(jnp.sum(weights * (outcome.cash + jnp.zeros_like(spots)), axis=0) * when.growth)
+    cash = cash if bond is None else cash * bond  # what a late payment is worth on each line
     going_on = in_next_state(frame, frame.flipped(u), spots, outcome.state, weights * ~outcome.ends)
     return impose(frame, frame.flipped(cash + going_on), when), variation(frame, cash)

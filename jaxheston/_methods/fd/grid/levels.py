@@ -10,6 +10,7 @@ from jax import lax
 from jaxheston._contracts.rules import Date, Event, Rules, compared_levels, is_watched
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.piecewise import Piecewise
+from jaxheston._methods.today import count_passed
 
 _MOST_DATES = 16  # of one event, whose levels stand for all
 _FARTHEST = 7.0  # a level beyond this is taken as one that is never reached
@@ -65,15 +66,17 @@ def _of_event(event: Event, rules: Rules, state: dict[str, jax.Array]) -> tuple[
     # The first two dates are among them, since today's Greeks depend most on the next.
     count = event.times.size
     chosen = np.unique(np.append(np.linspace(0, count - 1, _MOST_DATES).astype(int), min(1, count - 1)))
-    waits = jnp.diff(event.times, prepend=0.0)[chosen]
+    chosen = jnp.minimum(chosen + count_passed(event.times, rules), count - 1)
+    waits = jnp.diff(jnp.maximum(event.times, 0.0), prepend=0.0)[chosen]
     waits = jnp.where(waits > SAME_DATE * rules.maturity, waits, 0.0)
-    return jax.vmap(on_date)(jnp.asarray(chosen)), waits[:, None]
+    return jax.vmap(on_date)(chosen), waits[:, None]
 
 
 def _of_watch(level: jax.Array | Piecewise, rules: Rules) -> tuple[jax.Array, jax.Array]:
     values, times = (
         (level.values, level.times) if isinstance(level, Piecewise) else (jnp.atleast_1d(level), jnp.zeros(0))
     )
+    times = jnp.maximum(times, 0.0)
     starts = jnp.append(0.0, times)
     wait = jnp.minimum(jnp.append(times, rules.maturity), rules.maturity) - starts
     wait = jnp.where(starts > 0, jnp.minimum(wait, starts), wait)

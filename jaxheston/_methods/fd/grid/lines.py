@@ -21,7 +21,7 @@ from jaxheston._numerics.interpolation import window
 _CELL_GROWTH, _AMERICAN_CELL_GROWTH = 0.6, 0.75
 _AT_V0 = 0.25  # American lines also gather within this share of v0
 # A correlation with a normal factor brings √v into the equation, which is steep near v = 0.
-_CLOSER_FOR_ROOTS = 30.0
+_CLOSER_FOR_ROOTS = 300.0
 _NORMAL_SCALE = 0.7  # of the deviation at maturity, since most of the life has a narrower one
 
 

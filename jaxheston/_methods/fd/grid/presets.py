@@ -90,6 +90,8 @@ def preset_sizes(accuracy: str, rules: Rules, model: FactorModel, market: Market
         variance = max(variance, _AMERICAN[rank].variance)
     if rules.stops_any_time and rules.knocks_in:  # the nodes that gather at the barrier are missed at the strike
         spot, variance, time = 4 * round(spot * 1.25 / 4), variance + 8 * (rank + 1), 3 * time // 2
+    if table is _EUROPEAN and "normal" in layout_of(model).kinds:  # lines gather more closely, which leaves fewer
+        variance += 8 * (rank + 1)
     if (variances := layout_of(model).kinds.count("variance")) > 1:  # their lines multiply
         variance = max(4 * round((variance + 1) / variances**0.6 / 4), 12) - 1
     intervals = dates + 1

@@ -1,0 +1,154 @@
+"""What a trade's headers mean: a field of its contract, a role that every trade has, or a label."""
+
+import difflib
+import functools
+import inspect
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from jaxheston._contracts import catalogue  # noqa: F401  (it defines the contracts that a sheet may name)
+from jaxheston._contracts.interface import Contract
+from jaxheston._contracts.option import Option
+from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.headers import CONTRACT_NAMES, MARKET_NAMES, Header, Vocabulary, simplified
+
+LABELS = ("id", "name", "description", "comment", "isin", "book", "currency", "underlying")
+LABEL = "label"  # the role with which `columns` marks any other
+MARKET_ROLES = ("spot", "rate", "dividend_yield", "funding_spread")
+OPTION_ROLES = (
+    "exercise",
+    "american",
+    "exercise_times",
+    "lower",
+    "upper",
+    "barrier",
+    "knock",
+    "rebate",
+    "monitoring",
+    "cash",
+    "pay",
+)
+NAMES = {
+    **CONTRACT_NAMES,
+    "contract": "contract",
+    "product": "product producttype instrumenttype structure payofftype tradetype",
+    "kind": CONTRACT_NAMES["kind"].removesuffix(" flag side"),  # in a book, side is long or short
+    "valuation_date": "valuationdate pricingdate asof asofdate",
+    "date": "date tradedate strikedate",
+    "spot": MARKET_NAMES["spot"] + " underlyingprice",
+    "rate": MARKET_NAMES["rate"],
+    "dividend_yield": MARKET_NAMES["dividend_yield"],
+    "funding_spread": "fundingspread",
+    "reference": "reference referencespot referencelevel refspot initial initialspot initiallevel",
+    "american": "american",
+    "exercise_times": "exercisetimes exercisedates bermudan bermudantimes",
+    "lower": "lower lowerbarrier barrierlower downbarrier",
+    "upper": "upper upperbarrier barrierupper upbarrier",
+    "barrier": "barrier barrierlevel",
+    "knock": "knock barriertype knocktype barrierknock",
+    "rebate": "rebate",
+    "monitoring": "monitoring monitoringtimes monitoringdates",
+    "cash": "cash digital digitalcash payout",
+    "pay": "pay paid payat paidat",
+    "quantity": "quantity qty position",
+    "side": "side longshort buysell direction bs",
+    "knocked_in": "knockedin touched",
+    "knocked_out": "knockedout",
+    "called": "called exercised",
+    "terms": "terms",
+}
+_TOUCHES = (Option.one_touch, Option.no_touch, Option.double_no_touch)
+_TERM_WORDS = (
+    "barrier knock ko ki level strike lower upper cap floor coupon autocall rebate trigger side buy sell long short "
+    "payoff average averaging asian gearing participation exercise monitoring observation fixing maturity expiry "
+    "digital binary touch lookback bermudan american dividend quantity qty notional spot"
+)
+_LABEL_ENDINGS = "id name code comment comments note notes description desc desk trader book currency ccy source pv pnl"
+_GREEKS = ("dividend_rho", "spot_risk")  # as in a book that has been priced before
+_ORDINARY = ("time", "note", "notes", "ticker", "trader", "status", "sector", "last", "case", "price", "date", "start")
+_NOT_OFFERED = re.compile(r"quanto|underlyings|basket|worstof|bestof|(underlying|initial|spot|asset)[2-9]")
+
+
+def builders() -> dict[str, Callable[..., Contract]]:
+    return {**Contract._known, **{touch.__name__: touch for touch in _TOUCHES}}
+
+
+def builder_of(name: Any) -> Callable[..., Contract] | None:
+    spellings = {simplified(name), simplified(name).removesuffix("option")}
+    return next((own for key, own in builders().items() if simplified(key) in spellings), None)
+
+
+@functools.lru_cache(maxsize=256)
+def fields_of(build: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(build).parameters
+
+
+def snake(header: Any) -> str:
+    """As a field would be called: "Knock-In" and "knockIn" are knock_in."""
+    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text(header))).strip("_").lower()
+
+
+def check_offered(header: Any) -> None:
+    if _NOT_OFFERED.search(simplified(header)):
+        raise ValueError(f"{text(header)[:40]!r} asks for several underlyings or for a quanto. Those are not offered.")
+
+
+class Columns:
+    """`columns` is the user's {role or field: header}. Under the role "label" it may list several headers."""
+
+    def __init__(self, columns: Mapping[str, Any] | None = None, parameters: Collection[str] = ()) -> None:
+        own, fields = dict(columns or {}), {name for build in builders().values() for name in fields_of(build)}
+        marked = own.pop(LABEL, ())
+        marked = [marked, *marked.split(",")] if isinstance(marked, str) else marked
+        self._labels = {
+            text(name).casefold() for name in (*marked, *(key for key, role in own.items() if role == LABEL))
+        }
+        own = {role: header for role, header in own.items() if header != LABEL}
+        own = {"valuation_date" if role == "date" else role: header for role, header in own.items()}
+        names = {name: simplified(name) for name in parameters if name not in NAMES} | NAMES
+        self._roles, self._fields = Vocabulary(names), fields
+        self._all = Vocabulary({name: simplified(name) for name in fields} | names, own)
+        self._terms = sorted({*_TERM_WORDS.split(), *map(simplified, fields)})
+        self.meaning = functools.cache(self._meaning)
+
+    def missing(self, headers: list[Any]) -> list[str]:
+        return self._all.missing(headers)
+
+    def mark_as_label(self, header: Any) -> None:
+        self._labels.add(text(header).casefold())
+        self.meaning.cache_clear()
+
+    def is_marked(self, header: Any) -> bool:
+        return text(header).casefold() in self._labels or snake(header).startswith(("label_", "result_"))
+
+    def _meaning(self, header: Any, build: Callable[..., Any] | None = None) -> Header | None:
+        """A field of `build` comes before a role of that name. The part of a field is written as in "times.start"."""
+        if self.is_marked(header):
+            return None
+        found = self._all.recognise(header)
+        if found is not None and found.rank < 0:  # the user's own mapping
+            return found
+        fields = fields_of(build) if build else {}
+        whole, dot, part = text(header).partition(".")
+        if dot and snake(whole) in fields and part[:1].isalpha():
+            return Header(".".join(map(snake, text(header).split("."))), 0)
+        bare = re.sub(r"\s*[(\[].*[)\]]$|[ _]?(%|pct|percent)$", "", text(header), flags=re.IGNORECASE)
+        if snake(header) in fields and "%" not in text(header) and snake(header) not in ("maturity", "strike"):
+            return Header(snake(header), 0)
+        if snake(bare) in fields and re.search(r"%|pct|percent", text(header), re.IGNORECASE):
+            return Header(snake(bare), 0, unit=0.01)
+        if snake(bare) in fields and found is not None and snake(bare) not in ("maturity", "strike"):
+            return found._replace(role=snake(bare))
+        if (role := self._roles.recognise(header)) is None and (role := self._roles.recognise(bare)) is not None:
+            return role._replace(unit=0.01) if re.search(r"%|pct|percent", text(header), re.IGNORECASE) else None
+        return role
+
+    def looks_like_a_term(self, header: Any) -> bool:
+        words = snake(header).split("_")
+        if self.is_marked(header) or words[-1] in _LABEL_ENDINGS.split() or words[0] == "d" or snake(header) in _GREEKS:
+            return False
+        if snake(header) in self._fields or {*words, simplified(header)} & {*_TERM_WORDS.split()}:
+            return True
+        spellings = (word for word in (*words, simplified(header)) if len(word) > 3 and word not in _ORDINARY)
+        return any(difflib.get_close_matches(word, self._terms, 1, 0.82) for word in spellings)

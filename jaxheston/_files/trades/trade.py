@@ -1,0 +1,352 @@
+"""One trade, from its cells by header. Its meaning depends on no other trade."""
+
+import dataclasses
+import datetime
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxheston._contracts.interface import Contract
+from jaxheston._contracts.option import Option
+from jaxheston._descriptions.dates import DateWarning, warn
+from jaxheston._descriptions.fields import declarations
+from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.validation import FINITE, POSITIVE, YEARS
+from jaxheston._files.quotes.symbols import read_kind
+from jaxheston._files.tables.cells import text
+from jaxheston._files.tables.dates import DateReader, date_option, whole_days
+from jaxheston._files.tables.numbers import NumberReader, is_number
+from jaxheston._files.tables.settings import read_settings
+from jaxheston._files.trades.cells import Cell, Many, as_value, is_empty
+from jaxheston._files.trades.columns import (
+    LABELS,
+    MARKET_ROLES,
+    OPTION_ROLES,
+    Columns,
+    builder_of,
+    builders,
+    check_offered,
+    fields_of,
+    snake,
+)
+from jaxheston._files.trades.fixings import Closes, FixingSource, read_fixings
+from jaxheston._files.trades.history import Stated, contract_today
+from jaxheston._files.trades.options import OptionRow, is_neutral, is_touch
+from jaxheston._files.trades.terms import NO_REFERENCE, TermReader, Terms, unknown_field
+from jaxheston._files.trades.times import Clock, is_day
+
+_SIDES = dict.fromkeys(("buy", "b", "long", "l", "bought"), 1.0) | dict.fromkeys(("sell", "s", "short", "sold"), -1.0)
+# Words in a product's name that add nothing to a row's other cells.
+_PLAIN_WORDS = "option options opt vanilla plain listed otc equity eq fx index stock future futures single and exotic"
+_TIME_ROLES = ("expiry", "days", "years")
+_SAME_MATURITY = 5 / 365  # a tenor is rolled to a business day
+_NOT_A_SHARE = "must be a plain number, and not a percentage"
+
+
+class Trade(NamedTuple):
+    contract: Contract
+    quantity: Any  # None if it is not given
+    market: dict[str, Any]
+    parameters: dict[str, Cell]
+
+
+@dataclasses.dataclass
+class TradeReader:
+    """What is the same for all trades of a file. In a single sheet, any key that is not known is refused."""
+
+    columns: Columns
+    numbers: NumberReader
+    dates: DateReader
+    today: np.datetime64 | None = None
+    closes: Closes | None = None
+    spot: Any = None
+    parameters: tuple[str, ...] = ()
+    counts_days: bool = False  # whether bare numbers under a header such as "expiry" are days
+    is_sheet: bool = False
+
+    def read(self, given: Mapping[Any, Any]) -> Trade:
+        """`given` may hold a `Many` for a number, and the result is then a batch."""
+        values = {header: value for header, cell in given.items() if not is_empty(value := as_value(cell))}
+        build, is_named = self._builder(values)
+        roles, fields, products = self._by_meaning(values, build, is_named)
+        market = {name: self._market_number(name, roles.pop(name)) for name in MARKET_ROLES if name in roles}
+        parameters = {name: roles.pop(name) for name in self.parameters if name in roles}
+        quantity, clock = self._quantity(roles), self._clock(roles, is_named)
+        reference = (
+            roles.pop("reference").number(self.numbers, POSITIVE, _NOT_A_SHARE) if "reference" in roles else None
+        )
+        stated = Stated(
+            *(roles.pop(name).flag() if name in roles else None for name in ("knocked_in", "knocked_out")),
+            called=self._called(roles.pop("called", None), clock),
+        )
+        reader = TermReader(clock, NO_REFERENCE if reference is None else reference)
+        try:
+            terms = self._terms(build, roles, fields, reader, market.get("spot", self.spot))
+            for product in products:
+                _check_product(product, terms)
+            return Trade(contract_today(terms, stated, clock, self.closes), quantity, market, parameters)
+        except (RecursionError, TypeError) as error:
+            raise ValueError(f"The terms of {build.__name__} cannot be read: {error}") from None
+
+    def _builder(self, values: Mapping[Any, Any]) -> tuple[Callable[..., Contract], bool]:
+        """Also whether the trade names it. A row that does not is an option, and its `contract` may be a label."""
+        roles = {header: getattr(self.columns.meaning(header), "role", None) for header in values}
+        cells = [
+            values[header] for wanted in ("contract", "product") for header, role in roles.items() if role == wanted
+        ]
+        named = {build for cell in cells if (build := builder_of(cell)) is not None}
+        if len(specific := named - {Option}) > 1:
+            raise ValueError("The row names two different contracts.")
+        if named:
+            return specific.pop() if specific else Option, True
+        if self.is_sheet or (cells and ("kind" not in roles.values() or {"terms", "times"} & {*map(snake, values)})):
+            for cell in cells:
+                check_offered(cell)
+            raise ValueError(
+                f"The trade's 'contract' must be one of {', '.join(builders())}, got {text((cells or [None])[0])[:40]!r}. "
+                "For a contract of your own, import its module first (--import FILE)."
+            )
+        return Option, False
+
+    def _by_meaning(
+        self, values: Mapping[Any, Any], build: Callable[..., Any], is_named: bool
+    ) -> tuple[dict[str, Cell], dict[str, Cell], list[Cell]]:
+        """The cells by role, those of the contract's own fields, and those that describe the product."""
+        is_option, owner = build is Option or not isinstance(build, type), f"{build.__name__}." * is_named
+        nested = next(
+            (own for header, own in values.items() if snake(header) == "terms" and isinstance(own, dict)), None
+        )
+        roles: dict[str, Cell] = {}
+        fields: dict[str, Cell] = {}
+        products: list[Cell] = []
+        entries = [(header, value, False) for header, value in values.items() if value is not nested]
+        entries += [(header, value, True) for header, value in (nested or {}).items()]
+
+        def meaning_of(entry: tuple[Any, Any, bool]) -> Any:
+            return self.columns.meaning(entry[0], build if entry[2] or nested is None else None)
+
+        for entry in sorted(entries, key=lambda entry: getattr(meaning_of(entry), "rank", 0)):
+            (header, value, is_term), meaning = entry, meaning_of(entry)
+            is_outside = nested is not None and not is_term
+            if (
+                is_outside
+                and snake(header) in fields_of(build)
+                and snake(header) not in (*LABELS, *MARKET_ROLES, "date", "quantity")
+            ):
+                raise ValueError(f"{text(header)!r} belongs under 'terms', with the other fields.")
+            if meaning is None or meaning.role == "terms":
+                self._check_label(
+                    header, value, build, is_strict=is_term or (self.is_sheet and nested is None), is_free=is_outside
+                )
+                continue
+            role, _, part = meaning.role.partition(".")
+            is_field = role in fields_of(build) and not is_outside
+            cell = Cell(f"{owner * is_field}{role}", value, meaning.unit)
+            cell = cell._replace(name=text(header)) if role in _TIME_ROLES else cell
+            target = fields if is_field and not is_option else roles
+            if role in ("contract", "product") or (role == "kind" and role in target):
+                products += [cell._replace(name=text(header))] * (role != "contract" or not _is_identifier(value))
+            elif role == "quantity" and cell.word in _SIDES and "side" not in roles:
+                roles["side"] = cell
+            elif part:
+                target[role] = _with_part(target.get(role, cell._replace(value={})), part, value)
+            elif role not in target:
+                target[role] = cell
+            elif len(text(header)) > 1 and role not in ("expiry", "date") and not self._agree(target[role], cell):
+                raise cell.refuse(
+                    f"is given twice, and {text(header)!r} contradicts the other. Remove one, or mark it as a label"
+                )
+        return roles, fields, products
+
+    def _agree(self, first: Cell, second: Cell) -> bool:
+        if all(isinstance(cell.value, Many) or is_number(cell.value) for cell in (first, second)):
+            return bool(np.all(first.number(self.numbers) == second.number(self.numbers)))
+        return first.word == second.word
+
+    def _check_label(self, header: Any, value: Any, build: Callable[..., Any], is_strict: bool, is_free: bool) -> None:
+        cell = Cell(text(header), value)
+        if self.columns.is_marked(header) or (not is_strict and is_neutral(cell)):
+            return
+        check_offered(
+            "underlyings" if snake(header) == "underlying" and isinstance(value, list) and len(value) > 1 else header
+        )
+        if snake(header) in LABELS or snake(header).startswith("_"):
+            return
+        if is_strict:
+            raise ValueError(unknown_field(build, text(header)))
+        names = [header, *value] if isinstance(value, dict) else [header]
+        if not is_free and any(map(self.columns.looks_like_a_term, names)):
+            raise ValueError(
+                f"{cell.refuse('looks like a term, but is not read')}. {unknown_field(build, cell.name)} Map it with "
+                f"columns= (--column FIELD={cell.name}), or mark it as a label (--column label={cell.name})."
+            )
+
+    def _market_number(self, name: str, cell: Cell) -> Any:
+        return cell.number(self.numbers, declarations(Market)[name].valid, _NOT_A_SHARE if name == "spot" else 1.0)
+
+    def _quantity(self, roles: dict[str, Cell]) -> Any:
+        amount = roles.pop("quantity").number(self.numbers, FINITE, _NOT_A_SHARE) if "quantity" in roles else None
+        if (side := roles.pop("side", None)) is None:
+            return amount
+        signs = {"1": 1.0, "+1": 1.0, "-1": -1.0}
+        sign = signs.get(text(side.value)) or side.choice(_SIDES, "buy or sell, or long or short")
+        if sign > 0 and amount is not None and np.any(amount < 0):
+            raise side.refuse("contradicts a negative quantity")
+        return sign * (1.0 if amount is None else abs(amount))
+
+    def _clock(self, roles: dict[str, Cell], is_named: bool) -> Clock:
+        """In a bare row of an option, the trade's own date matters only to a tenor: its years are those that remain."""
+        clock, own = Clock(self.numbers, self.dates, self.today, ages_years=is_named), roles.pop("date", None)
+        if "valuation_date" in roles:
+            day = clock.day(roles.pop("valuation_date"))
+            clock.today = self.today if self.is_sheet and self.today is not None else day
+        has_tenor = any(
+            isinstance(c.value, str) and re.search(r"\d ?[dwmy]", c.value.lower()) and not is_day(c.value)
+            for c in roles.values()
+        )
+        if own is not None and (is_named or has_tenor or self.closes is not None):
+            clock.origin = clock.day(own)
+            clock.today = clock.origin if clock.today is None and is_named else clock.today
+        return clock
+
+    def _called(self, cell: Cell | None, clock: Clock) -> float | None:
+        if cell is None or is_neutral(cell):
+            return None
+        return float(clock.until(cell.name, clock.day(cell)))
+
+    def _maturity(self, roles: dict[str, Cell], clock: Clock, may_have_passed: bool) -> Any:
+        found = []
+        for role in (role for role in _TIME_ROLES if role in roles):
+            cell = roles.pop(role)
+            if (
+                role == "expiry"
+                and cell.name.lower() != "maturity"
+                and is_number(cell.value)
+                and not is_day(cell.value)
+            ):
+                cell = cell._replace(unit=self._unit_of_bare(cell))
+            time = clock.time(cell._replace(unit=1 / 365) if role == "days" else cell._replace(name="maturity"))
+            if np.any(time < 0) and not may_have_passed:
+                raise cell._replace(name="maturity").refuse("has passed")
+            if np.any(time > YEARS.high):
+                raise cell._replace(name="maturity").refuse(f"must be a date, a tenor or years in {YEARS}")
+            if found and np.any(np.abs(time - found[0]) > _SAME_MATURITY + 0.015 * np.abs(time)):
+                raise cell.refuse("contradicts the row's other maturity")
+            found.append(time)
+        return found[0] if found else None
+
+    def _unit_of_bare(self, cell: Cell) -> float:
+        value = cell.number(self.numbers)
+        if self.counts_days:
+            return 1 / 365
+        if value > (50 if value % 1 else 10):
+            raise cell.refuse(
+                f"could be days, months or years. Write 3M, or say which with columns= (--column days={cell.name})"
+            )
+        if value % 1 == 0 and value > 1:
+            warn(f"The whole numbers under {cell.name!r} were read as years. For months, write 3M.", DateWarning)
+        return 1.0
+
+    def _terms(
+        self, build: Callable[..., Any], roles: dict[str, Cell], fields: dict[str, Cell], reader: TermReader, spot: Any
+    ) -> Terms:
+        is_option = build is Option or not isinstance(build, type)
+        maturity = self._maturity(roles, reader.clock, self.closes is not None or "maturity" not in fields_of(build))
+        if maturity is None and "maturity" in fields_of(build) and "maturity" not in fields:
+            raise ValueError(f"{build.__name__} needs maturity." if self.is_sheet else "maturity is missing")
+        if is_option:
+            word = roles["kind"].word if is_touch(roles.get("kind")) else None
+            if build is not Option and "kind" in roles and word is None:
+                raise roles["kind"].refuse("has no meaning for a touch")
+            word = word if build is Option else build.__name__.replace("_", "")
+            known = {role: roles.pop(role) for role in ("kind", "strike", "payoff", *OPTION_ROLES) if role in roles}
+            terms = OptionRow(known, maturity, spot, reader).terms(word)
+        else:
+            if isinstance(getattr(fields.get("initial"), "value", None), list):
+                check_offered("underlyings")
+            terms = reader.terms(
+                build,
+                fields | ({"maturity": maturity} if "maturity" in fields_of(build) and maturity is not None else {}),
+            )
+            if (
+                maturity is not None
+                and "maturity" not in terms.values
+                and abs(terms.values["times"][-1] - maturity) > _SAME_MATURITY
+            ):
+                raise ValueError(f"The maturity contradicts the last of {build.__name__}.times.")
+        for role, cell in roles.items():
+            if not is_neutral(cell):
+                raise ValueError(f"{cell.refuse('is not read')}. {unknown_field(build, role)}")
+        return terms
+
+
+def _with_part(cell: Cell, path: str, value: Any) -> Cell:
+    if not isinstance(cell.value, dict):
+        raise cell.refuse(f"is given whole, and also in parts such as {path}")
+    first, _, rest = path.partition(".")
+    inner = _with_part(cell._replace(value=cell.value.get(first, {})), rest, value).value if rest else value
+    return cell._replace(value=cell.value | {first: inner})
+
+
+def _is_identifier(value: Any) -> bool:
+    """As an exchange's symbol is, and the name of a product is not."""
+    spelling = text(value)
+    return bool(re.search(r"\d", spelling)) or (spelling.isupper() and len(spelling) <= 4)
+
+
+def _check_product(cell: Cell, terms: Terms) -> None:
+    """A name for the product must not say more than the terms that were read."""
+    check_offered(cell.value)
+    if builder_of(cell.value) in (terms.build, Option) or cell.word in terms.build.__name__.replace("_", "").lower():
+        return
+    if (
+        terms.build is not Option
+        and (is_touch(cell) or builder_of(cell.value) is not None)
+        and not isinstance(terms.build, type)
+    ):
+        return
+    exercise = terms.values.get("exercise", "european")
+    barrier = terms.values.get("barrier")
+    said = {terms.values.get("kind"), "bermudan" if isinstance(exercise, Terms) else exercise, *_PLAIN_WORDS.split()}
+    if isinstance(barrier, Terms):
+        said |= {"barrier", "knock", barrier.values.get("knock", "out")}
+        said |= {word for word, side in (("up", "upper"), ("down", "lower")) if side in barrier.values}
+    said |= {"digital", "binary"} if "payoff" in terms.values else set()
+    sign = read_kind(cell.value)
+    words = {"call" if sign > 0 else "put"} if not np.isnan(sign) else set(snake(cell.value).split("_"))
+    if not words <= said and (terms.build is Option or builder_of(cell.value) is not None):
+        raise ValueError(
+            f"{cell.refuse('names a product that the row does not describe')}. Name one of {', '.join(builders())}, or "
+            f"mark the column as a label with columns= (--column label={cell.name})."
+        )
+
+
+def read_contract(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    date: str | datetime.date | None = None,
+    *,
+    fixings: FixingSource | None = None,
+) -> Contract:
+    """The contract in a TOML or JSON term sheet, or in a dictionary of the same form, on the valuation `date`.
+
+    The key `contract` names its class, and the other keys are its fields. A time may be a calendar date, a tenor such
+    as "6M" or years. Tenors and years count from the sheet's own `date` if it has one. A list of times may be a
+    schedule. With `fixings`, a table of dates and closes, the contract is aged through the dates that have passed.
+
+    Examples:
+        >>> sheet = {"contract": "Asian", "kind": "call", "strike": 100, "times": ["6M", "2027-03-19"]}
+        >>> read_contract(sheet, date="2026-03-19").times.tolist()
+        [0.5, 1.0]
+    """
+    sheet = source if isinstance(source, Mapping) else read_settings(source, "one term sheet")
+    today, closes = date_option("date", date, DateReader()), None if fixings is None else read_fixings(fixings)
+    dates = DateReader()
+    dates.learn_if_agreed(sheet.values())
+    reader = TradeReader(Columns(), NumberReader(), dates, today and whole_days(today), closes, is_sheet=True)
+    trade = reader.read(sheet)
+    if trade.market:
+        raise ValueError(f"A term sheet holds no market, so leave out {min(trade.market)}.")
+    return trade.contract
