@@ -25,6 +25,9 @@ class QuoteFlags:
     expiry: Annotated[
         str | None, flag("File", "The expiry, if the file has none; or the one to use.", metavar="DATE")
     ] = None
+    expiry_day: Annotated[
+        str | None, flag("File", "The day on which contract months expire, such as 'third Friday'.", metavar="DAY")
+    ] = None
     kind: Annotated[
         str | None, flag("File", "call or put, if the file does not say; or the one to use.", metavar="NAME")
     ] = None

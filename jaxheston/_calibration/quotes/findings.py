@@ -9,6 +9,7 @@ from jaxheston._descriptions.market import Curve, Market, forward
 
 _STEP = 0.002  # in volatility, between the calls and the puts at the money
 _WILD_YIELD = 0.25
+_FAR_FORWARD = 0.03  # beyond what such a yield explains
 
 
 class Findings(NamedTuple):
@@ -59,6 +60,15 @@ def describe(carry: Carry, premium: np.ndarray | None, market: Market) -> Findin
             warnings.append(
                 f"The spot {market.spot:g} is {paid[0]:.1%} from what the first forward implies. Check spot= (--spot)."
             )
+        elif carry.spot is not None and carry.forwards is None:
+            growth = np.log(forward(market, carry.maturities, np) / market.spot)
+            excess = np.abs(growth - market.rate.zero_rates * carry.maturities) - _WILD_YIELD * carry.maturities
+            if excess[at := np.argmax(excess)] > _FAR_FORWARD:
+                warnings.append(
+                    f"The forward at {365 * carry.maturities[at]:.0f} days is {np.expm1(growth[at]):+.1%} from the "
+                    "spot, so that expiry may be on another underlying. Choose one with underlying= or expiry= "
+                    "(--underlying, --expiry)."
+                )
     elif carry.yields is None:
         notes.append("There is no dividend yield, so it is taken as 0. Set it with dividend_yield= (--dividend-yield).")
     if carry.schedule is not None and market.dividends is not None:

@@ -168,7 +168,9 @@ class Carry:
             for _ in range(1 if self.dividends is None else 6):  # the dividends' value depends on the yields
                 paid = self._paid(rates - yields)
                 if self.spot is None:
-                    early = yields if stated is not None or paid.any() else _steady_yield(times, forwards, rates)
+                    # Parity gives the growth between forwards far better than the slope of the rates.
+                    steady = rates if self.rates is not None else np.full_like(rates, rates[known][0])
+                    early = yields if stated is not None or paid.any() else _steady_yield(times, forwards, steady)
                     spot = float((forwards * np.exp((early - rates) * times) + paid)[known][0])
                 with np.errstate(invalid="ignore"):
                     found = rates - np.log(forwards / (spot - paid)) / times

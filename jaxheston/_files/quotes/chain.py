@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxheston._files.quotes.layouts import Cells
+from jaxheston._files.quotes.months import read_month
+from jaxheston._files.quotes.names import read_names
 from jaxheston._files.quotes.symbols import read_kind, read_symbols
 from jaxheston._files.quotes.tickers import name_underlyings
 from jaxheston._files.quotes.venues import UNKNOWN, Venue, recognise
@@ -24,6 +26,7 @@ _NUMERIC_ROLES = (
     *("spot_bid", "spot_ask", "traded"),
 )
 USED = "used"
+_NO_CELL_AT_FAULT = ("expired", "near expiry", "far expiry", "in the money")
 _REMEDIES = {
     "expired": "Check the valuation date, or set it with date= (--date).",
     "near expiry": "Keep them with filters=Filters(min_days=0) (--min-days 0).",
@@ -73,7 +76,19 @@ class Chain:
         self.frame.loc[which & (self.frame.status == USED), "status"] = reason
         if not (self.frame.status == USED).any():
             counts = ", ".join(f"{count} {why}" for why, count in self.frame.status.value_counts().items())
-            raise ValueError(f"No usable quotes are left in {self.name}: {counts}. {_REMEDIES.get(reason, '')}".strip())
+            advice = self.example(self.frame[self.frame.status == reason]) + _REMEDIES.get(reason, "")
+            raise ValueError(f"No usable quotes are left in {self.name}: {counts}. {advice}".strip())
+
+    def example(self, dropped: pd.DataFrame) -> str:
+        """A sentence that shows the cell most likely at fault in the first of these rows."""
+        row, cells = dropped.iloc[0], self.cells
+        unread = [role for role in ("strike", "expiry", "kind", "spot", "rate") if pd.isna(row.get(role, 0))]
+        for role in (*unread, *self.quoted_in):
+            if role in cells.columns and role in cells.headers and row.status not in _NO_CELL_AT_FAULT:
+                return (
+                    f"Line {row.line} has {text(cells.columns[role][row.entry])[:40]!r} under {cells.headers[role]!r}. "
+                )
+        return ""
 
     def copy(self) -> "Chain":
         return dataclasses.replace(self, frame=self.frame.copy(), notes=[*self.notes], warnings=[*self.warnings])
@@ -97,6 +112,7 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
         del cells.labels[cells.headers["spot"]]
     if "time" in columns and "date" not in columns and simplified(cells.headers["time"]) == "time":
         columns.setdefault("last_trade", columns.pop("time"))  # that is what quote pages mean by it
+    _spell_out_names(cells)
     cells.need("kind", "strike", "moneyness", "expiry", "years", "days", "date")
     numbers.learn(cell for role in _NUMERIC_ROLES if role != "traded" for cell in columns.get(role, ()))
     dates.learn(
@@ -144,6 +160,27 @@ def typed_chain(name: str, cells: Cells, numbers: NumberReader, dates: DateReade
     return chain
 
 
+def _spell_out_names(cells: Cells) -> None:
+    """Where names such as "XYZ C 202504 320" or "60.00C" stand in for a column, make that column from them."""
+    columns = cells.columns
+    lacking = {"kind", "strike", "expiry"} - set(columns) - ({"expiry"} if {"years", "days"} & set(columns) else set())
+    sources = [(role, columns[role]) for role in ("strike", "expiry") if role in columns]
+    sources += list(cells.labels.values()) if lacking else []
+    for role, column in sources:
+        sample = column[:: max(len(column) // 50, 1)]
+        if read_names(sample).strike.notna().mean() < 0.5 or read_symbols(sample).form.any():
+            continue
+        names = read_names(column)
+        for part in lacking | ({role} & {"strike", "expiry"}):
+            if names[part].notna().any():
+                columns[part] = list(names[part].where(names[part].notna(), column if part == role else None))
+                cells.headers[part] = cells.headers[role]
+        cells.labels = {header: label for header, label in cells.labels.items() if label[1] is not column}
+        if role != "strike" or "expiry" in lacking:
+            cells.labels["the names"] = "underlying", list(names.root)
+        return
+
+
 def _as_decimals(chain: Chain, role: str, values: np.ndarray, percent: np.ndarray) -> np.ndarray:
     """Volatilities, rates and moneyness that were written in percent without the sign."""
     # No volatility is typically above 300%, no rate above 100%, and no moneyness above 500%.
@@ -180,7 +217,9 @@ def _read_contracts(chain: Chain, numbers: NumberReader, dates: DateReader) -> N
         matches = [np.sum(DateReader(order).read(cells) == whole_days(spelled)) for order in (False, True)]
         dates.dayfirst = bool(np.argmax(matches)) if matches[0] != matches[1] else None
     expiry = whole_days(stamped := dates.read(cells))
-    if np.isnat(expiry).all() and "expiry" in columns:
+    months = {cell: read_month(cell) for cell in set(cells)}
+    frame["month"] = pd.Series([months.get(cell) for cell in cells], dtype=object).where(np.isnat(spelled), None)
+    if np.isnat(expiry).all() and "expiry" in columns and frame.month.isna().all():
         frame["years"] = frame.years.fillna(
             pd.Series(times_to_expiry(cells, chain.cells.headers["expiry"], numbers, chain.notes))
         )

@@ -14,6 +14,7 @@ from jaxheston._files.tables.numbers import NumberReader, is_number
 _SPOT_LABEL = re.compile(
     r"\b(?:last|spot|underlying|close)(?: price| value| index)?\s*[:=]?\s*(\d[\d.,]*)?$", re.IGNORECASE
 )
+_LAST_TRADE = re.compile(r"\blast (?:trade|price|sale):? *[$€£]? *(\d[\d.,]*\d)(?![\d/:-])", re.IGNORECASE)
 _PRICE_ROLES = ["bid", "ask", "price", "last"]
 
 
@@ -69,7 +70,7 @@ def _spot_in_titles(chain: Chain, numbers: NumberReader) -> float | None:
     for row in chain.cells.titles:
         cells = [*(text(cell) for cell in row if text(cell)), ""]
         for index, cell in enumerate(cells[:-1]):
-            label = _SPOT_LABEL.search(cell)
+            label = _SPOT_LABEL.search(cell) or _LAST_TRADE.search(cell)
             # Cboe's older files open with the ticker and its name, then the last price.
             if label or (index == 0 and re.fullmatch(r"\^?[A-Z.]+ \(.*\)", cell)):
                 value = (label and label[1]) or cells[index + 1]

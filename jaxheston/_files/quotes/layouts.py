@@ -38,6 +38,7 @@ class Cells:
     labels: dict[str, tuple[str, list[Any]]] = dataclasses.field(default_factory=dict)  # by header: role and cells
 
     unread: list[str] = dataclasses.field(default_factory=list)  # headers that were not recognised
+    remarks: list[str] = dataclasses.field(default_factory=list)  # what the first row has under them
 
     def need(self, *roles: str) -> None:
         for role in self.clashes.intersection(roles):
@@ -182,4 +183,5 @@ def _unpivot(rows: list[Row], position: int, headers: dict[int, Header], narrow:
         clashes=clashes,
         labels=labels,
         unread=[name for index, name in enumerate(spelled) if name and index not in headers],
+        remarks=[text(cell) for _, cells in body[:1] for index, cell in enumerate(cells) if index not in headers],
     )

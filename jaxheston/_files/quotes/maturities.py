@@ -10,7 +10,7 @@ from jaxheston._files.quotes.chain import Chain
 from jaxheston._files.quotes.selection import one_day
 from jaxheston._files.quotes.venues import Venue
 from jaxheston._files.tables.cells import text
-from jaxheston._files.tables.dates import DateReader, is_date, utc_offset, years_between
+from jaxheston._files.tables.dates import DateReader, is_date, unknown_zone, utc_offset, years_between
 from jaxheston._files.tables.numbers import is_number
 
 _FRIDAY, _SATURDAY = 4, 5
@@ -44,9 +44,7 @@ def settle_maturities(chain: Chain, given: Stamp | None, dates: DateReader) -> N
         frame = chain.frame
     if not (chain.has("expiry") or chain.has("years")):
         if not (named := re.search(r"\d{1,2}-[A-Za-z]{3}-\d{4}", chain.name)):
-            raise ValueError(
-                f"{chain.name} gives no expiry. Supply it with expiry= (--expiry), or map its column (--column)."
-            )
+            raise ValueError(_no_expiry(chain))
         frame["expiry"] = dates.read_one(named[0])
         chain.notes.append(f"Expiry {frame.expiry.iloc[0]:%Y-%m-%d}, from the file's name.")
     now, frame["maturity"] = _quoted(chain, given, dates), frame.years
@@ -60,8 +58,30 @@ def settle_maturities(chain: Chain, given: Stamp | None, dates: DateReader) -> N
         raise ValueError(f"{chain.name} gives no valuation date. Supply it with date= (--date).")
     elif chain.has("expiry"):
         chain.notes.append("There is no valuation date, so times to expiry are the file's own.")
+    _note_unknown_zones(chain)
     chain.drop(~(frame.maturity <= 100), "unreadable")
     chain.drop(frame.maturity <= 0, "expired")
+
+
+def _no_expiry(chain: Chain) -> str:
+    written = sorted({text(cell) for cell in chain.cells.columns.get("expiry", ())} - {""})
+    if len(written) > 1:
+        return (
+            f"The expiries in {chain.name}, such as {written[0]!r}, cannot be read. "
+            "Write them as dates, such as 2026-03-13, or map another column (--column expiry=NAME)."
+        )
+    return (
+        f"{chain.name} gives no expiry. Map its column (--column expiry=NAME), or, if all the quotes share one, "
+        "supply it with expiry= (--expiry)."
+    )
+
+
+def _note_unknown_zones(chain: Chain) -> None:
+    columns = (chain.cells.columns.get(role, [])[:100] for role in ("date", "time", "expiry"))
+    zones = {unknown_zone(cell) for cells in (*columns, *chain.cells.titles) for cell in cells}
+    for zone in sorted(filter(None, zones)):
+        clock = f"{chain.venue.zone} time" if chain.venue.zone else "they stand"
+        chain.notes.append(f"The time zone {zone} is not known, so times were taken as {clock}.")
 
 
 def _hours(count: float | np.ndarray) -> pd.Timedelta:

@@ -16,14 +16,15 @@ from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Curve, Dividends, Market
 from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._execution.devices import on_host
-from jaxheston._files.quotes import checks, conventions, currency, selection
+from jaxheston._files.quotes import checks, conventions, currency, doubts, selection
 from jaxheston._files.quotes.carry import Given, find_carry
-from jaxheston._files.quotes.chain import typed_chain
+from jaxheston._files.quotes.chain import Chain, typed_chain
 from jaxheston._files.quotes.delta_strikes import place_strikes
 from jaxheston._files.quotes.exercise import find_exercise
 from jaxheston._files.quotes.layouts import HEADER_SEARCH_ROWS, Cells, Narrow, long_or_paired
 from jaxheston._files.quotes.matrices import matrix
 from jaxheston._files.quotes.maturities import Stamp, settle_maturities
+from jaxheston._files.quotes.months import read_expiry_day
 from jaxheston._files.quotes.options_file import with_options_from
 from jaxheston._files.quotes.surface import build_quotes
 from jaxheston._files.quotes.symbols import read_kind
@@ -68,13 +69,15 @@ def read_quotes(
     atm: str | None = None,
     strangle: str | None = None,
     options: str | os.PathLike[str] | None = None,
+    expiry_day: str | None = None,
 ) -> Quotes:
     """Quotes from a CSV, TSV, Excel, JSON or Parquet file as it was downloaded, or from a DataFrame.
 
     `spot`, `date`, `rate`, `dividend_yield` and `exercise` take the place of what the source says or implies.
     `underlying`, `date` (with a time, for a snapshot), `expiry`, `kind` and `sheet` choose among several, or fill
     in for a missing column. `columns` maps roles to headers of any name: {"strike": "Basispreis"}.
-    `dayfirst` and `decimal` settle ambiguous dates and numbers.
+    `dayfirst` and `decimal` settle ambiguous dates and numbers. `expiry_day`, such as "third Friday", dates contract
+    months.
 
     For a currency table, `rate` is the domestic rate and `dividend_yield` the foreign. `delta` is "spot" or "forward",
     `atm` "delta-neutral", "forward" or "spot", and `strangle` "market" or "smile". By default they and
@@ -108,6 +111,7 @@ def read_quotes(
     chain = typed_chain(table.name, cells, numbers, dates)
     chain.notes[:0] = table.notes
     selection.choose_underlying(chain, underlying)
+    selection.date_contract_months(chain, None if expiry_day is None else read_expiry_day(expiry_day), expiring)
     selection.choose_contracts(chain, expiring, None if kind is None else read_kind(kind))
     selection.choose_snapshot(chain, today)
     settle_maturities(chain, None if today is None else Stamp(pd.Timestamp(today), utc_offset(date)), dates)
@@ -125,10 +129,12 @@ def read_quotes(
     exercise = find_exercise(chain, exercise, given.spot, in_vols)
     checks.compare_days(chain)
     checks.name_unread_columns(chain)
+
+    def build(own: Chain) -> Quotes:
+        return build_quotes(own, given, exercise, in_vols, filters)
+
     with on_host():
-        return checks.reconciled(
-            chain, rate is not None, lambda own: build_quotes(own, given, exercise, in_vols, filters)
-        )
+        return checks.reconciled(chain, rate is not None, lambda own: doubts.without_theoretical_prices(own, build))
 
 
 _DEFAULTS = {name: value for name, value in (read_quotes.__kwdefaults__ or {}).items() if name != "options"}

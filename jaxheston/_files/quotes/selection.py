@@ -1,15 +1,24 @@
 """One surface is one underlying at one moment. Choose it from a file that holds more."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxheston._files.quotes.chain import Chain
+from jaxheston._files.quotes.months import ExpiryDay, read_expiry_day
 from jaxheston._files.quotes.symbols import bare_ticker
 from jaxheston._files.quotes.tickers import is_adjusted, is_future
-from jaxheston._files.quotes.venues import EUROPEAN_INDICES, SAME_UNDERLYING, UNKNOWN, VOLATILITY_INDICES, recognise
-from jaxheston._files.tables.cells import Row, cell_at, listed
+from jaxheston._files.quotes.venues import (
+    EUROPEAN_INDICES,
+    SAME_UNDERLYING,
+    UNKNOWN,
+    VENUES,
+    VOLATILITY_INDICES,
+    recognise,
+)
+from jaxheston._files.tables.cells import Row, cell_at, listed, text
 from jaxheston._files.tables.dates import DateReader, whole_days
 
 _CONTRACT = ["root", "expiry", "years", "strike", "moneyness", "level", "kind"]
@@ -74,12 +83,39 @@ def choose_underlying(chain: Chain, wanted: str | None) -> None:
     ticker = chain.live.underlying.max()
     if chain.venue is UNKNOWN:
         chain.venue = recognise(set(), set(), {ticker} - {""}, "")
-    chain.on_future = is_future(ticker, chain.live.expiry.dt.year)
+    chain.on_future = chain.venue.on_future or is_future(ticker, chain.live.expiry.dt.year)
     named = {ticker} if ticker else chain.mentions({*VOLATILITY_INDICES, *EUROPEAN_INDICES})
     if named and named <= set(VOLATILITY_INDICES):
         chain.warnings.append(
             "Options on a volatility index are not described by these models: each expiry has its own future, "
             "which reverts to a mean. The fit only interpolates their prices."
+        )
+
+
+def date_contract_months(chain: Chain, rule: ExpiryDay | None, expiry: np.datetime64 | None) -> None:
+    """Give each contract month its day. An `expiry` settles the day of its own month alone."""
+    frame, months = chain.frame, chain.frame.month.dropna()
+    if months.empty:
+        return
+    words = set(re.findall(r"[A-Z][A-Z0-9]*", " ".join([chain.name, chain.title, *chain.cells.remarks]).upper()))
+    named = (venue for venue in VENUES if venue.expiry_day and words & set(venue.tickers))
+    venue = chain.venue if chain.venue.expiry_day else next(named, chain.venue)
+    stated = rule or venue.expiry_day
+    day = stated or read_expiry_day("third Friday")
+    frame.loc[months.index, "expiry"] = np.array([day.of(month) for month in months])
+    if expiry is not None:
+        wanted = pd.Timestamp(whole_days(expiry))
+        if not (frame.expiry == wanted).any():
+            frame.loc[months.index[[month == (wanted.year, wanted.month, None) for month in months]], "expiry"] = wanted
+    elif stated is None:
+        chain.warnings.append(
+            f"{chain.name} gives contract months without a day, so the {day} is a guess. "
+            "Set it with expiry_day='second Thursday' (--expiry-day)."
+        )
+    else:
+        chain.notes.append(
+            f"Contract months expire on the {day}{'' if rule else f', as on {venue.name}'}, holidays aside. "
+            "Change it with expiry_day= (--expiry-day)."
         )
 
 
@@ -93,7 +129,14 @@ def choose_contracts(chain: Chain, expiry: np.datetime64 | None, kind: float | N
         return
     if not chain.has("expiry") and chain.has("years"):
         raise ValueError(f"{chain.name} gives times to expiry and no dates, so expiry= (--expiry) cannot apply.")
+    written = sorted({text(cell) for cell in chain.cells.columns.get("expiry", ())} - {""})
+    if not chain.has("expiry") and len(written) > 1:
+        raise ValueError(
+            f"{chain.name} has several expiries that cannot be read as dates ({listed(written)}), and "
+            "expiry= (--expiry) would merge them. Write them as dates, such as 2026-03-13."
+        )
     day = whole_days(expiry)
+    _refuse_to_merge(chain)
     frame["expiry"] = frame.expiry if chain.has("expiry") else day
     if not (chain.live.expiry == day).any():
         offered = listed([f"{date:%Y-%m-%d}" for date in sorted(set(chain.live.expiry.dropna()))])
@@ -101,6 +144,20 @@ def choose_contracts(chain: Chain, expiry: np.datetime64 | None, kind: float | N
     chain.drop(frame.expiry != day, "other expiry")
     if expiry != day:
         frame["expiry_time"], frame["expiry_offset"], frame["morning"] = expiry, np.nan, "given"
+
+
+def _refuse_to_merge(chain: Chain) -> None:
+    """Contracts that repeat at other prices, with nothing that is read to tell them apart, are several expiries."""
+    live = chain.live
+    if chain.has("expiry") or live.time.fillna(live.date).nunique() > 1 or live.spot.nunique() > 1:
+        return
+    contracts = live.groupby(["root", "strike", "moneyness", "level", "kind"], dropna=False)
+    if contracts[["bid", "ask", "price", "last", "vol"]].nunique().max(axis=1).gt(1).mean() > 0.5:
+        raise ValueError(
+            f"{chain.name} quotes each strike several times, so it holds several expiries, and expiry= (--expiry) "
+            f"would merge them. Map their column with columns= (--column expiry=NAME). "
+            f"The columns that were not read are {listed(chain.cells.unread) or 'none'}."
+        )
 
 
 def choose_snapshot(chain: Chain, wanted: np.datetime64 | None) -> None:

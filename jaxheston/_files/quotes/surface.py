@@ -8,7 +8,7 @@ from jaxheston._calibration.quotes.findings import describe
 from jaxheston._calibration.quotes.quotes import Quotes
 from jaxheston._calibration.quotes.screening import Filters, arbitrage_culprits, calendar_culprits
 from jaxheston._contracts.option import Option
-from jaxheston._files.quotes import checks
+from jaxheston._files.quotes import checks, doubts
 from jaxheston._files.quotes.carry import Given, find_carry
 from jaxheston._files.quotes.chain import USED, Chain
 
@@ -21,6 +21,10 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
     carry = find_carry(chain, given, in_vols, exercise)
     market = carry.market(carry.premium)
     findings = describe(carry, carry.premium, market)
+    if not in_vols and not findings.warnings:
+        doubts.judge_yields(chain, carry, market)
+    if not in_vols:
+        doubts.judge_exercise_values(chain, market)
 
     def options() -> Option:
         live = chain.live
@@ -60,6 +64,7 @@ def build_quotes(chain: Chain, given: Given, exercise: str, in_vols: bool, filte
         _drop_calendar_arbitrage(chain)
 
     checks.refuse_a_remnant(chain)
+    doubts.report_losses(chain)
     checks.compare_rates(chain, carry)
     live, table = chain.live, frame[_TABLE_COLUMNS].assign(kind=np.where(frame.kind > 0, "call", "put"))
     return Quotes(

@@ -19,6 +19,7 @@ _DERIBIT = re.compile(r"([A-Z_]+)-(\d{1,2}[A-Z]{3}\d\d)-([\dD.]+)-([CP])$")
 _BARCHART = re.compile(r"\$?([A-Z][A-Z.]{0,5}\d?)\|(\d{8})\|(\d+(?:\.\d+)?)(W?)([CP])$")
 _AMERITRADE = re.compile(r"([A-Z]{1,6})_(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)$")
 _BROKER = re.compile(r"\.([A-Z]{1,6})(\d{6})([CP])(\d+(?:\.\d+)?)$")
+_SHORT = re.compile(r"-?([A-Z]{1,6})(\d{6})([CP])(\d{1,4}(?:\.\d+)?)$")
 _CALL_WORDS = ("c", "call", "calls", "ce", "ca", "1", "+1")
 _PUT_WORDS = ("p", "put", "puts", "pe", "pa", "-1")
 _KINDS = dict.fromkeys(_CALL_WORDS, 1.0) | dict.fromkeys(_PUT_WORDS, -1.0)
@@ -46,7 +47,7 @@ def _read_symbol(cell: Any) -> Symbol:
     spelling = text(cell).upper()
     if match := _OCC.search(spelling) or _OPTIONMETRICS.match(spelling):
         return Symbol(match[1], _day("20" + match[2]), read_kind(match[3]), int(match[4]) / 1000, "occ")
-    if match := _BROKER.match(spelling):
+    if match := _BROKER.match(spelling) or _SHORT.match(spelling):
         return Symbol(match[1], _day("20" + match[2]), read_kind(match[3]), float(match[4]), "occ")
     if match := _AMERITRADE.match(spelling):
         return Symbol(match[1], _day(f"20{match[4]}{match[2]}{match[3]}"), read_kind(match[5]), float(match[6]), "occ")

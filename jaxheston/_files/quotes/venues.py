@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Collection
 
+from jaxheston._files.quotes.months import ExpiryDay, read_expiry_day
+
 
 @dataclasses.dataclass(frozen=True)
 class Venue:
@@ -22,9 +24,11 @@ class Venue:
     morning_monthlies: Collection[str] = ()  # roots whose third-Friday series settle at the open
     morning_roots: Collection[str] = ()  # and those of which all series do
     saturday_is_friday: bool = False
+    expiry_day: ExpiryDay | None = None  # where a file gives only the month
 
     exercise: str | None = None  # of all its options
     stocks_by_default: bool = False  # whether options on an unnamed underlying are taken for American
+    on_future: bool = False
     strike_scale: float = 1.0
     underlying_price_is: str = "spot"
     in_coin: bool = False  # whether prices may be shares of the forward
@@ -32,12 +36,14 @@ class Venue:
 
 # Weekly and afternoon-settled series of an index trade under their own roots.
 SAME_UNDERLYING = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
+SAME_UNDERLYING |= {"코스피200": "KOSPI200"}
 _US_INDICES = ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "VIX", "XEO", "MXEA", "MXEF", "GSPC")
 _NSE_INDICES = ("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "NIFTYNXT50")
 EUROPEAN_INDICES = {
     *_US_INDICES,
     *_NSE_INDICES,
     *("DAX", "ODAX", "SX5E", "OESX", "ESTX50", "SMI", "FTSE", "UKX", "CAC", "NKY", "N225", "HSI", "XJO", "SENSEX"),
+    *("GDAXI", "STOXX50E", "AEX", "HSCEI", "KOSPI200", "OMXS30", "IBEX", "FTSEMIB", "CSI300", "NK225", "TXO", "TAIEX"),
     *("BTCUSD", "BTCUSDT", "BTC-USD", "ETHUSD", "ETHUSDT", "ETH-USD"),  # a bare BTC or ETH is a listed fund
 }
 VOLATILITY_INDICES = ("VIX", "VSTOXX", "V2TX", "OVS2")
@@ -77,6 +83,15 @@ VENUES = (
         settles=15.5,
         quoted_at=15.5,
         exercise="european",
+    ),
+    Venue(name="the Osaka Exchange", tickers=("NK225", "N225", "NKY"), expiry_day=read_expiry_day("second Friday")),
+    Venue(name="Barchart's futures pages", headers=("strike premium openint change time type",), on_future=True),
+    Venue(name="the Korea Exchange", tickers=("KOSPI200",), expiry_day=read_expiry_day("second Thursday")),
+    Venue(
+        name="the Taiwan Futures Exchange",
+        headers=("corp finalp",),
+        tickers=("TXO", "TAIEX", "TAIFEX"),
+        expiry_day=read_expiry_day("third Wednesday"),
     ),
     dataclasses.replace(
         _US, name="OptionMetrics", headers=("strikeprice cpflag", "strikeprice exdate"), strike_scale=1e3

@@ -34,18 +34,8 @@ _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name
 _CLOCK = re.compile(r"t?(\d{1,2}):(\d{2})(?::(\d{2}))?(?:[.,]\d+)?\s*([ap]m)?.*$")
 _TIME_OF_DAY = re.compile(r"(?<=\d)[T ]+\d{1,2}:\d\d(:\d\d)?([.,]\d+)?")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "cet": 1, "cest": 2, "jst": 9}
-_ZONE_HOURS |= {
-    "pst": -8,
-    "pdt": -7,
-    "mst": -7,
-    "mdt": -6,
-    "bst": 1,
-    "hkt": 8,
-    "sgt": 8,
-    "kst": 9,
-    "aest": 10,
-    "aedt": 11,
-}
+_ZONE_HOURS |= {"pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "bst": 1}
+_ZONE_HOURS |= {"hkt": 8, "sgt": 8, "kst": 9, "aest": 10, "aedt": 11}
 _ZONE = re.compile(rf"([+-])(\d{{1,2}}):?(\d\d)?\s*$|(?<![a-z])({'|'.join(_ZONE_HOURS)})\s*$")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. 年]+(\d{1,2})[-/. 月]+(\d{1,2})(?!\d)")
 _YEAR_LAST = re.compile(r"(?<![\d.])(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)")
@@ -72,6 +62,16 @@ def tenor_parts(spelling: str) -> tuple[float, float]:
     found = [(float(count.replace(",", ".")), unit) for count, unit in _TENOR.findall(spelling.lower())] or [(1.0, "d")]
     months = sum(count * {"m": 1, "y": 12}.get(unit, 0) for count, unit in found)
     return months, sum(count * {"d": 1, "w": 7}.get(unit, 0) for count, unit in found)
+
+
+def month_number(name: str) -> int | None:
+    return _MONTHS.get(name[:4]) or _MONTHS.get(name[:3])
+
+
+def unknown_zone(cell: Any) -> str | None:
+    """The letters after a time of day, if they name no zone that is known. IST is one of three."""
+    found = re.search(r":\d\d\s*(?:[ap]m)?\s+(?![ap]m$)([a-z]{2,5})$", _plain(cell))
+    return found[1].upper() if found and found[1] not in _ZONE_HOURS else None
 
 
 def _plain(cell: Any) -> str:
@@ -174,7 +174,7 @@ class DateReader:
         for pattern, order in ((_YEAR_MONTH, (1, 2, 3)), (_DAY_MONTH, (3, 2, 1)), (_MONTH_DAY, (3, 1, 2))):
             for match in pattern.finditer(spelling):
                 year, name, day = (match[group] for group in order)
-                if month := _MONTHS.get(name[:4]) or _MONTHS.get(name[:3]):
+                if month := month_number(name):
                     return _make(year, month, day)
         return NO_DATE
 

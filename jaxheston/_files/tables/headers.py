@@ -20,10 +20,10 @@ MARKET_NAMES = {
 CONTRACT_NAMES = {
     "kind": "kind cpflag optiontype opttype optiontyp optntp contracttype optionright "
     "putcall callput right cp pc type flag side",
-    "strike": "strike strikeprice strikepr strkpric strikes exerciseprice k",
+    "strike": "strike strikeprice strikepr strkpric strikes exerciseprice k numberkey",
     "expiry": "expiry expirydate expiration expirationdate expiredate exdate expdate expirydt xprydt optionexpiration "
     "vencimento maturitydate expirdate expiredt expirationdt expdt "
-    "maturity exp tenor term expirationtimestamp expireunix",
+    "maturity exp tenor term expirationtimestamp expireunix contractmonth expirymonth deliverymonth datekey",
     "years": "years texp ttm timetomaturity timetoexpiry timetoexpiration yearstoexpiry yearstomaturity "
     "maturityyears expiryyears yearfraction tau t",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays expirydays dias tage jours giorni",
@@ -36,7 +36,7 @@ QUOTE_NAMES = {
     **MARKET_NAMES,
     "spot_bid": "underlyingbid underlyingbid1545 underlyingbideod",
     "spot_ask": "underlyingask underlyingask1545 underlyingaskeod",
-    "traded": "hghpric high highprice volume ttltradgvol totaltradedvolume",  # zero if the contract did not trade
+    "traded": "hghpric high highprice volume ttltradgvol totaltradedvolume contracts",  # zero if the contract did not trade
     "symbol": "contractsymbol optionsymbol occsymbol instrumentname contractname option "
     "optionroot instrument contract symbol",
     "root": "root rootsymbol",
@@ -127,11 +127,14 @@ class Vocabulary:
         }
         self._own: dict[str, Header] = {}
         for role, name in (columns or {}).items():
-            header = self._sided(simplified(role))
+            header = Header(role, 0) if role in names else self._sided(simplified(role))
             if header is None and (header := self._sided(simplified(name))) is not None:
                 name = role  # written the other way round, as pandas renames
             if header is None:
                 raise ValueError(f"columns has no role {role!r}. The roles are {', '.join(names)}.")
+            earlier = self._own.get(text(name).casefold(), header)
+            if earlier.role != header.role and {earlier.role, header.role} <= {"kind", "strike", "expiry", "symbol"}:
+                header = Header("symbol", 0)  # one column that holds several terms is the contract's name
             self._own[text(name).casefold()] = header._replace(rank=-1)
 
     def _sided(self, name: str) -> Header | None:

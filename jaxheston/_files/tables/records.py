@@ -1,5 +1,6 @@
 """JSON and JSON Lines: records at any depth, each with the fields of the objects around it."""
 
+import functools
 import json
 import re
 from collections import Counter
@@ -7,7 +8,9 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from jaxheston._files.tables.cells import Table
-from jaxheston._files.tables.headers import side_of, simplified
+from jaxheston._files.tables.dates import is_date
+from jaxheston._files.tables.headers import QUOTE_NAMES, Vocabulary, side_of, simplified
+from jaxheston._files.tables.numbers import is_number
 
 Record: TypeAlias = dict[str, Any]
 
@@ -26,6 +29,10 @@ _OF_UNDERLYING = {
     "volatility",
     "type",
 }
+_KEYS = ("date key", "number key")
+_PRICES = {"bid", "ask", "price", "last", "vol"}
+_SYMBOL = re.compile(r"\d{6}[CP]\d|\d-[CP]$")
+_recognise = functools.lru_cache(1024)(Vocabulary(QUOTE_NAMES).recognise)
 _OF_ANOTHER_TIME = {"day", "dailybar", "minutebar", "prevdailybar", "prevday"}
 
 
@@ -107,6 +114,33 @@ def _fields(node: Record, parent: str = "") -> Record:
     return fields
 
 
+def _key_as_field(key: str) -> Record:
+    """The names of dates and numbers rank last, so that a record's own expiry and strike outrank them."""
+    if is_date(key.partition(":")[0]):
+        return {"date key": key.partition(":")[0]}
+    if is_number(key):
+        return {"number key": key}
+    return {"contract": key} if re.match(r"[A-Z].*\d", key) else {}
+
+
+def _roles(fields: Record) -> set[str]:
+    return {header.role for name in fields if (header := _recognise(name))}
+
+
+def _has_symbol(fields: Record) -> bool:
+    return any(isinstance(value, str) and _SYMBOL.search(value) for value in fields.values())
+
+
+def _is_an_option(known: Record, fields: Record, inner: Record) -> bool:
+    """Then its lists, such as of deliverables or of orders, are details and not more options."""
+    if not (_has_symbol(fields) or {"strike", "kind"} <= _roles(known)) or any(map(side_of, inner)):
+        return False
+    details = [_roles(own) for name, value in inner.items() for _, own in _records(value, {}, name)]
+    if any("strike" in roles for roles in details):
+        return False
+    return bool(_roles(fields) & {"bid", "ask"}) or not any(roles & _PRICES for roles in details)
+
+
 def _records(node: Any, around: Record, key: str) -> Iterator[tuple[frozenset[str], Record]]:
     """Each record's own names, and its fields."""
     around = around | {"side": key} if side_of(key) else around
@@ -117,12 +151,16 @@ def _records(node: Any, around: Record, key: str) -> Iterator[tuple[frozenset[st
         yield from _records(table, around, "")
     elif isinstance(node, dict):
         fields = _fields(node)
-        inner = {name: value for name, value in node.items() if _holds_records(name, value)}
+        inner = {name: value for name, value in node.items() if _is_keyed(node) or _holds_records(name, value)}
+        if inner and _is_an_option(around | fields, fields, inner):
+            inner = {}
         if not inner:
+            fields |= {} if _has_symbol(fields) else {name: around[name] for name in _KEYS if name in around}
+            around = {name: value for name, value in around.items() if name not in _KEYS}
             yield frozenset(fields), fields | {name: value for name, value in around.items() if name not in fields}
         outer = (
             {f"underlying_{n}" if simplified(n) in _OF_UNDERLYING else n: v for n, v in fields.items()} if inner else {}
         )
         for name, value in inner.items():
-            named = {"contract": name} if _is_keyed(node) and re.match(r"[A-Z].*\d", name) else {}
+            named = _key_as_field(name) if _is_keyed(node) else {}
             yield from _records(value, around | outer | named, name)
