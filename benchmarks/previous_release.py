@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from benchmarks.timing import ROOT
 
-COMMIT = "97e6026"
+COMMIT = "706d5e5"
 
 
 @contextlib.contextmanager

@@ -33,11 +33,11 @@ from ._descriptions.market import Curve as Curve
 from ._descriptions.market import Dividends as Dividends
 from ._descriptions.market import Market as Market
 from ._descriptions.piecewise import Piecewise as Piecewise
+from ._execution.cache import enable_cache as enable_cache
+from ._execution.compiling import compiler_options as compiler_options
 from ._execution.devices import PrecisionWarning as PrecisionWarning
-from ._execution.programs import compiler_options as compiler_options
 from ._execution.progress import show_progress as show_progress
 from ._files.books.pricing import price_book as price_book
-from ._files.cache import enable_cache as enable_cache
 from ._files.fits import load_fit as load_fit
 from ._files.fits import save_fit as save_fit
 from ._files.plots import plot_fit as plot_fit

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import settings
 
 import jaxheston as jh
-from jaxheston._execution.programs import CPU_OPTIONS, release_programs
+from jaxheston._execution.compiling import CPU_OPTIONS
+from jaxheston._execution.programs import release_programs, use_store
 
 # The workers fill the cores, so splitting a compilation over threads only adds work. So does collecting during a trace.
 CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
@@ -24,6 +25,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 def pytest_configure(config):
     """Files and workers compile many of the same programs, so let them share."""
+    use_store(None)  # it would answer for code that a test has patched
+    os.environ["XDG_CACHE_HOME"] = str(config.rootpath / ".pytest_cache/home")
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache/programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 

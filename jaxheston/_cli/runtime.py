@@ -10,9 +10,11 @@ def configure_jax(single_precision: bool = False) -> None:
     """The precision, and the cache of programs."""
     import jax
 
-    from jaxheston._execution.programs import platform_in_use
+    from jaxheston._execution.cache_folder import is_switched_off
+    from jaxheston._execution.compiling import platform_in_use
 
     declined = os.environ.get("JAX_ENABLE_X64", "").lower() in ("0", "false", "off", "no")
     jax.config.update("jax_enable_x64", not (single_precision or declined or platform_in_use() == "tpu"))
     warnings.simplefilter("ignore", jh.PrecisionWarning)  # here it is always asked for
-    jh.enable_cache()
+    if not is_switched_off():
+        jh.enable_cache()

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxheston._descriptions.dates import warn
 from jaxheston._descriptions.validation import is_traced
-from jaxheston._execution.programs import platform_in_use
+from jaxheston._execution.compiling import platform_in_use
 
 _AXIS = "solves"
 

@@ -1,48 +1,31 @@
 """Compile programs, keep them, and release them. They are the only state that outlives a call."""
 
 import collections
-import contextlib
 import functools
 import gc
-import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from jaxheston._execution.cache_folder import default_store
+from jaxheston._execution.compiling import Key, compile_lowered
+from jaxheston._execution.program_store import ProgramStore
 from jaxheston._execution.progress import waiting_for
 
-# The programs here are many small kernels, which these options compile faster and run as fast.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-}
-if jax.__version_info__ < (0, 11):
-    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-
-_SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_prng_impl", "jax_threefry_partitionable")
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_default_matmul_precision",
+)
 _MOST_PROGRAMS, _FEWEST_PROGRAMS = 128, 4
 _SHARE_OF_MAPPINGS = 0.5  # of the memory mappings that Linux allows a process. One program can take over a thousand
-
-
-class Key(NamedTuple):
-    """All that a program depends on."""
-
-    function: Callable[..., Any]
-    static: tuple[Any, ...]
-    structure: Any
-    types: tuple[Any, ...]
-    shardings: tuple[Any, ...] | None  # None inside a transformation, where JAX compiles it as part of another
-    settings: tuple[Any, ...]
-
-
-# (key, a function that traces and lowers the program) -> the compiled program
-Store: TypeAlias = Callable[[Key, Callable[[], Any]], Any]
 
 
 class _Entry:
@@ -55,13 +38,13 @@ class _Entry:
 
 _lock = threading.Lock()
 _entries: collections.OrderedDict[Key, _Entry] = collections.OrderedDict()
-_store: Store | None = None
+_store: Callable[[], ProgramStore | None] = default_store
 
 
-def use_store(store: Store | None) -> None:
+def use_store(store: ProgramStore | None) -> None:
     """Ask `store` for every program from now on. It may have one without tracing it."""
     global _store
-    _store = store
+    _store = lambda: store  # noqa: E731
     release_programs()
 
 
@@ -112,27 +95,9 @@ def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
     if key.shardings is None:
         return jitted
     with waiting_for("compiling"):
-        if _store is None:
+        if (store := _store()) is None:
             return compile_lowered(jitted.lower(*arguments))
-        return _store(key, lambda: jitted.lower(*arguments))
-
-
-def platform_in_use() -> str:
-    """Under `jax.default_device` it is not the default backend's."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
-
-
-def compiler_options() -> dict[str, Any]:
-    """The XLA options of the library's own programs, for `jax.jit(f, compiler_options=...)`. They suit the device in use."""
-    return dict(CPU_OPTIONS) if platform_in_use() == "cpu" else {}
-
-
-def compile_lowered(lowered: Any) -> Any:
-    if platform_in_use() == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # another jaxlib may not know an option
-            return lowered.compile(CPU_OPTIONS)
-    return lowered.compile()
+        return store(key, lambda: jitted.lower(*arguments))
 
 
 def _make_room() -> None:

@@ -12,7 +12,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._files.cache import processor_key
+from jaxheston._execution.cache_folder import processor_key
 from tests.support import MARKET, MODEL, ROOT, option
 
 HESTON = "--v0 0.04 --kappa 1.5 --theta 0.05 --sigma 0.5 --rho -0.6 --spot 100 --rate 0.04 --dividend-yield 0.01"

@@ -8,14 +8,12 @@ from jaxheston._contracts.aged import Aged, Ended
 from jaxheston._contracts.interface import Contract, outline
 from jaxheston._contracts.option import Barrier, Bermudan, Option
 from jaxheston._descriptions.fields import Declared
-from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._execution.inputs import in_working_precision
 from jaxheston._files.trades.fixings import Closes
-from jaxheston._files.trades.terms import Terms
+from jaxheston._files.trades.terms import AN_INSTANT, Terms
 from jaxheston._files.trades.times import Clock
 from jaxheston._pricing.advance import MissingFixing, advance
 
-_AN_INSTANT = 1e-9  # years: a level that changes today holds for so long
 _LONGEST_CLOSURE = 11 / 365  # a longer gap between closes is no holiday
 _AGREEMENT = 1e-3  # between a stated amount, which is rounded, and that of the closes
 
@@ -67,7 +65,7 @@ def _called_as_stated(terms: Terms, time: float) -> Contract:
     times, paid = terms.values.get("times"), terms.values.get("pay_times")
     if time > 0:
         raise ValueError("called lies after the valuation date.")
-    if time == 0 or (paid is not None and (paid[times <= time + _AN_INSTANT] >= 0).any()):
+    if time == 0 or (paid is not None and (paid[times <= time + AN_INSTANT] >= 0).any()):
         raise ValueError("The cash of the call is still to be paid, so give fixings= (--fixings).")
     return Ended(reason="called", pay_times=np.zeros(0), amounts=np.zeros(0))
 
@@ -91,8 +89,6 @@ def _still_to_come(terms: Terms) -> tuple[Terms, dict[str, np.ndarray]]:
         for name, own in terms.declared.items():
             if own.axes and own.filler is None and (own.is_payment or not own.is_date) and np.ndim(values.get(name, 0)):
                 values[name] = values[name][count:]
-    if terms.build is Piecewise:
-        values["times"] = np.maximum(values["times"], _AN_INSTANT)
     return terms._replace(values=values), passed
 
 
@@ -148,7 +144,7 @@ def _without_history(terms: Terms) -> Terms:
 
 def _from_closes(terms: Terms, stated: Stated, clock: Clock, closes: Closes, age: float) -> Contract:
     """What the sheet says of dates that it lists as passed is checked against the closes."""
-    age += _AN_INSTANT * 1e3  # a level may change on the very first day
+    age += AN_INSTANT * 1e3  # a level may change on the very first day
     has_fixed = any(
         np.any(terms.values.get(name, 0.0) < 0)
         for name in ("times", "start")

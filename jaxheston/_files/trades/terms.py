@@ -23,6 +23,7 @@ from jaxheston._files.trades.times import Clock, is_day
 
 _PARTS: dict[str, type] = {"barrier": Barrier, "exercise": Bermudan, "payoff": Digital}  # any other is a Piecewise
 _MONEY = ("rebate", "cash", "notional")
+AN_INSTANT = 1e-9  # years: a level that changes today holds for so long
 NO_REFERENCE = "is a percentage, but the trade states no reference spot. Give the level itself, or a column reference"
 
 
@@ -42,6 +43,8 @@ class Terms(NamedTuple):
         def argument(name: str, value: Any) -> Any:
             if isinstance(value, Terms):
                 return value.built(age)
+            if self.build is Piecewise and name == "times":
+                return np.where(value + age == 0, AN_INSTANT, value + age)
             return value + age if self.declared.get(name, Declared()).is_date else value
 
         return self.build(**{name: argument(name, value) for name, value in self.values.items()})

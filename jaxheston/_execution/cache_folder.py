@@ -1,62 +1,48 @@
 """The folder in which compiled programs outlive a process."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import platform
 import re
 import stat
 import tempfile
-import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 
-from jaxheston._execution.programs import use_store
-from jaxheston._files.program_store import JAX_CACHE, ProgramStore, is_private
+from jaxheston._execution.program_store import ProgramStore, is_private
 
 _MAX_BYTES = 1_000_000_000
 # Our programs, and those of JAX's own cache, in our folder for a processor. Nothing else is ever deleted.
 _OWN_FILE = re.compile(r"cpu-[0-9a-f]{12}/(program-[0-9a-f]{64}|.+-[0-9a-f]{64}-cache)")
 
 
-def enable_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs between processes, as the command line does. Call it before the first price.
-
-    `path` defaults to `JAX_COMPILATION_CACHE_DIR`, or else `jaxheston` under `XDG_CACHE_HOME` or `~/.cache`.
-    The programs used longest ago are deleted beyond 1 GB. This also turns on JAX's own persistent cache.
-
-    Returns the folder. The cache holds machine code, so if others could write to the folder, or you cannot,
-    there is a warning, no cache and the result None.
-    """
-    # A damaged or full cache costs only time.
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    named = os.environ.get("JAX_COMPILATION_CACHE_DIR", "") if path is None else os.fspath(path)
-    if path is None and "://" in named:  # a bucket, which is JAX's own business
-        return None
-    try:
-        root = Path(named or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxheston")).expanduser().resolve()
-        folder = _own_folder(root)
-    except (OSError, RuntimeError) as error:
-        reason = f"{error.strerror}: {error.filename}" if getattr(error, "filename", None) else error  # type: ignore[union-attr]
-        warnings.warn(f"Compiled programs are not kept, because the cache is skipped. {reason}.", stacklevel=2)
-        _use(None)
-        return None
-    _trim(root)
-    _use(folder)
-    return root
+def is_switched_off() -> bool:
+    return os.environ.get("JAXHESTON_CACHE", "").lower() in ("0", "false", "off", "no")
 
 
-def _use(folder: Path | None) -> None:
-    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
-    compilation_cache.reset_cache()
-    use_store(ProgramStore(folder, lambda: _trim(folder.parent)) if folder and JAX_CACHE.is_enabled else None)
+def default_root() -> Path:
+    """A home folder is never created: one that is missing raises, as one that is unknown does."""
+    if named := os.environ.get("XDG_CACHE_HOME"):
+        return Path(named, "jaxheston").expanduser().resolve()
+    return (Path.home().resolve(strict=True) / ".cache" / "jaxheston").resolve()
 
 
-def _own_folder(root: Path) -> Path:
+@functools.cache
+def default_store() -> ProgramStore | None:
+    """Nobody asked for this cache, so where it cannot be had, nothing is said."""
+    with contextlib.suppress(OSError, RuntimeError):
+        return None if is_switched_off() else store_in(own_folder(default_root()))
+    return None
+
+
+def store_in(folder: Path) -> ProgramStore:
+    return ProgramStore(folder, functools.partial(trim, folder.parent))
+
+
+def own_folder(root: Path) -> Path:
     """One for each kind of processor, since machines may share a home folder."""
     folder = root / f"cpu-{processor_key()}"
     for place in (root, folder):
@@ -97,7 +83,7 @@ def processor_key() -> str:
     return hashlib.sha256(" ".join(sorted(traits)).encode()).hexdigest()[:12]
 
 
-def _trim(root: Path) -> None:
+def trim(root: Path) -> None:
     with contextlib.suppress(OSError):  # another process may be doing the same
         own = (path for path in root.glob("cpu-*/*") if _OWN_FILE.fullmatch(path.relative_to(root).as_posix()))
         files = [(path.stat(), path) for path in own]

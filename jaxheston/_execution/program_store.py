@@ -7,6 +7,8 @@ import hashlib
 import os
 import pickle
 import platform
+import re
+import tempfile
 import threading
 import types
 from collections.abc import Callable, Iterator
@@ -21,11 +23,11 @@ from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, NamedSharding, Sharding
 
 from jaxheston._descriptions.functions import TracedFunction
-from jaxheston._execution.programs import Key, compile_lowered
-from jaxheston._files.tables.output import replacing
+from jaxheston._execution.compiling import Key, compile_lowered
 from jaxheston._source import is_as_imported, source_files
 
 _DIGEST_BYTES = 32
+_COMPILER_SETTING = re.compile("optimization|memory_fitting")
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -34,14 +36,14 @@ def is_private(status: os.stat_result) -> bool:
 
 
 class ProgramStore:
-    """A `programs.Store`. Like JAX's cache it holds machine code, so the folder must be the user's own."""
+    """It may have a program without tracing it. Like JAX's cache it holds machine code, so the folder must be the user's own."""
 
     def __init__(self, folder: Path, after_writing: Callable[[], None]) -> None:
         self._folder, self._after_writing = folder, after_writing
         self._setting = (
             hashlib.sha256(b"".join(source.read_bytes() for source in source_files())).hexdigest(),
-            (jax.__version__, jaxlib.__version__, platform.python_version()),
-            sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_"))),
+            (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()),
+            sorted(os.environ.get("XLA_FLAGS", "").split()),
         )
 
     def __call__(self, key: Key, lower: Callable[[], Any]) -> Any:
@@ -59,7 +61,8 @@ class ProgramStore:
         except LookupError:
             return None
         devices = [(device.id, device.device_kind, device.client.platform_version) for device in jax.local_devices()]
-        identity = repr((self._setting, devices, described)).encode()
+        effort = sorted(item for item in jax.config.values.items() if _COMPILER_SETTING.search(item[0]))
+        identity = repr((self._setting, effort, devices, described)).encode()
         return self._folder / f"program-{hashlib.sha256(identity).hexdigest()}" if is_as_imported() else None
 
 
@@ -115,15 +118,20 @@ def _compile(path: Path, lowered: Any) -> Any:
         return compile_lowered(lowered)
     with contextlib.suppress(OSError):
         path.unlink()  # whatever is there did not load
-    with JAX_CACHE.switched_off():
+    with JAX_CACHE.switched_off() if jax.config.values["jax_compilation_cache_dir"] else contextlib.nullcontext():
         program = compile_lowered(lowered)
-    with contextlib.suppress(Exception), replacing(path) as temporary:  # failing to keep it costs only time
+    with (
+        contextlib.suppress(Exception),
+        tempfile.TemporaryDirectory(dir=path.parent) as scratch,
+    ):  # failing to keep it costs only time
         serialised, _, result = serialize_executable.serialize(program)
         widest = max(jax.tree.leaves(program.output_shardings), key=lambda sharding: len(sharding.device_set))
         devices = widest.mesh.devices.flat if isinstance(widest, NamedSharding) else widest.device_set
         content = pickle.dumps((serialised, result, [device.id for device in devices]))
+        temporary = Path(scratch, path.name)
         temporary.write_bytes(hashlib.sha256(content).digest() + content)
         temporary.chmod(0o600)
+        temporary.replace(path)
     return program
 
 

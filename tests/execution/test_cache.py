@@ -6,7 +6,7 @@ import pytest
 import jaxheston as jh
 from benchmarks import peer
 from jaxheston import _source
-from jaxheston._files import cache
+from jaxheston._execution import cache, cache_folder
 from tests.support import MARKET, MODEL, option
 
 
@@ -41,13 +41,13 @@ def test_a_folder_that_others_could_change_is_skipped(tmp_path, monkeypatch, fau
 
 def test_processors_with_other_instructions_do_not_share(tmp_path, monkeypatch):
     jh.enable_cache(tmp_path)
-    monkeypatch.setattr(cache.np, "show_config", lambda mode: {"SIMD Extensions": {"found": ["SSE2"]}})
+    monkeypatch.setattr(cache_folder.np, "show_config", lambda mode: {"SIMD Extensions": {"found": ["SSE2"]}})
     jh.enable_cache(tmp_path)
     assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_the_oldest_programs_go_and_other_files_stay(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_MAX_BYTES", 250)
+    monkeypatch.setattr(cache_folder, "_MAX_BYTES", 250)
     (folder := tmp_path / f"cpu-{'0' * 12}").mkdir()
     ours = [folder / f"program-{digit * 64}" for digit in "123"]
     users = [folder / "notes.txt", folder / "program-notes", tmp_path / "program-of-study", folder / "my-cache"]
@@ -59,7 +59,7 @@ def test_the_oldest_programs_go_and_other_files_stay(tmp_path, monkeypatch):
 
 
 def test_a_parent_that_a_group_can_write_to_is_distrusted(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_is_own_group", lambda number: False)
+    monkeypatch.setattr(cache_folder, "_is_own_group", lambda number: False)
     tmp_path.chmod(0o770)
     with pytest.warns(UserWarning, match="Another user"):
         assert jh.enable_cache(tmp_path / "cache") is None

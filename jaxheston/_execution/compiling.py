@@ -1,0 +1,46 @@
+"""What a program depends on, and how XLA is asked to compile it."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+# The programs here are many small kernels, which these options compile faster and run as fast.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+if jax.__version_info__ < (0, 11):
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+class Key(NamedTuple):
+    """All that a program depends on."""
+
+    function: Callable[..., Any]
+    static: tuple[Any, ...]
+    structure: Any
+    types: tuple[Any, ...]
+    shardings: tuple[Any, ...] | None  # None inside a transformation, where JAX compiles it as part of another
+    settings: tuple[Any, ...]
+
+
+def platform_in_use() -> str:
+    """Under `jax.default_device` it is not the default backend's."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def compiler_options() -> dict[str, Any]:
+    """The XLA options of the library's own programs, for `jax.jit(f, compiler_options=...)`. They suit the device in use."""
+    return dict(CPU_OPTIONS) if platform_in_use() == "cpu" else {}
+
+
+def compile_lowered(lowered: Any) -> Any:
+    if platform_in_use() == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # another jaxlib may not know an option
+            return lowered.compile(CPU_OPTIONS)
+    return lowered.compile()
