@@ -233,7 +233,7 @@ def _minimise(held: tuple[bool, ...], loss: Loss, template: FactorModel, box: Bo
             return jax.grad(_Search(loss, template, np.array(held)).value)(parameters)
 
         found, box = optimum(*primals), primals[2]
-        forcing = jax.jvp(lambda *data: gradient(*data, found), primals[:2], tangents[:2])[1]
+        forcing = jax.jvp(lambda loss, template: gradient(loss, template, found), primals[:2], tangents[:2])[1]
         hessian, scales = jax.jacfwd(gradient, 2)(*primals[:2], found), jnp.where(box.logs, found, 1.0)
         free = box.free & ~box.on_bound(lax.stop_gradient(found), jnp)
         return found, scales * response_of_optimum(scales[:, None] * hessian * scales, scales * forcing, free, jnp)

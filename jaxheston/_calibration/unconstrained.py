@@ -15,7 +15,7 @@ from jaxheston._numerics.promotion import with_default_promotion
 class Unconstrained:
     """A smooth one-to-one map between vectors of any real numbers and models within their bounds.
 
-    Each parameter, or the log of a positive one, is middle + half·tanh(z/half), so its steps are of about its own scale.
+    Each parameter, or the log of a positive one, is middle + half·tanh(z/half), so z moves it on its own scale.
 
     Args:
         template: a model. It gives the type, the pieces, any leverage, and the values of what `fixed` names.

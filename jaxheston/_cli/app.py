@@ -2,7 +2,6 @@
 
 import gc
 import io
-import signal
 import sys
 import warnings
 from typing import Annotated
@@ -14,6 +13,7 @@ from jaxheston._cli import display
 from jaxheston._cli.book import book
 from jaxheston._cli.calibrate import calibrate
 from jaxheston._cli.flags import Command, Group, with_groups
+from jaxheston._cli.interrupts import stop_on_signals
 from jaxheston._cli.price import price
 from jaxheston._cli.quotes import quotes
 
@@ -54,8 +54,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    # Exiting through an exception lets a terminated run remove its partial file.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    stop_on_signals()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

@@ -86,7 +86,7 @@ class State(NamedTuple):
         return cls("flag", start)
 
     @classmethod
-    def count(cls, most: int, start: Numbers = 0) -> "State":
+    def count(cls, most: int, start: Numbers = 0) -> "State":  # type: ignore[override]
         """A whole number from 0 to `most`. It costs a solve for each value. Anything higher counts as `most`."""
         check_count("State.count's most, which sizes the grid and so must be a plain int,", most, 1, _MOST_COUNT)
         return cls("count", start, most=int(most))

@@ -85,7 +85,8 @@ def _parts(tree: Any, prefix: str) -> Iterator[tuple[str, str, Any]]:
 def _holds_numbers(part: Any) -> bool:
     """A user's function does not, until pricing has gathered its arrays into declared fields."""
     if callable(part):
-        return dataclasses.is_dataclass(part) and bool(declarations(type(part)))
+        kind: type = type(part)
+        return dataclasses.is_dataclass(part) and bool(declarations(kind))
     return not (part is None or is_static(part))
 
 

@@ -90,14 +90,15 @@ class Market:
         return unchecked(self, **rates, funding_spread=None)
 
 
-def _with_spread(rate: Numbers | Curve, spread: Numbers | Curve) -> Numbers | Curve:
+def _with_spread(rate: Numbers, spread: Numbers) -> Numbers | Curve:
+    """Either may be a curve."""
     curves = [own for own in (rate, spread) if isinstance(own, Curve)]
     if not curves:
         return rate + spread
     if any(np.size(own) > 1 for own in (rate, spread) if not isinstance(own, Curve)):
         raise ValueError("An array of rates or of funding spreads cannot be added to a Curve. Use jax.vmap.")
     xp = jnp if any(map(is_traced, jax.tree.leaves((rate, spread)))) else np
-    times = [curve.times for curve in curves]
+    times: Numbers = [curve.times for curve in curves]
     if any(map(is_traced, times)):  # equal times would make the curve invalid
         times = jnp.sort(jnp.concatenate(times))
         times = times + 1e-6 * np.arange(times.size) * (len(curves) > 1)

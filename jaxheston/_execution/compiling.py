@@ -35,7 +35,7 @@ def platform_in_use() -> str:
 
 
 def compiler_options() -> dict[str, Any]:
-    """The XLA options of the library's own programs, for `jax.jit(f, compiler_options=...)`. They suit the device in use."""
+    """The library's XLA options for the device in use, for `jax.jit(f, compiler_options=...)`."""
     return dict(CPU_OPTIONS) if platform_in_use() == "cpu" else {}
 
 

@@ -36,7 +36,7 @@ def is_private(status: os.stat_result) -> bool:
 
 
 class ProgramStore:
-    """It may have a program without tracing it. Like JAX's cache it holds machine code, so the folder must be the user's own."""
+    """Like JAX's cache it holds machine code, so the folder must be the user's own."""
 
     def __init__(self, folder: Path, after_writing: Callable[[], None]) -> None:
         self._folder, self._after_writing = folder, after_writing

@@ -174,7 +174,7 @@ def _from_record(record: dict[str, Any]) -> Fit:
 def _recipe(problem: dict[str, Any], model: FactorModel, count: int) -> Recipe:
     options = tuple(_built(Option, option) for option in problem["options"])
     markets = tuple(_built(Market, market) for market in problem["markets"])
-    boxed = _built(Heston, problem["local"]["heston"]) if problem["local"] else model
+    boxed: Any = _built(Heston, problem["local"]["heston"]) if problem["local"] else model
     logs, (lower, upper) = logarithmic(boxed), np.array(problem["box"], float)
     regulariser = Regulariser(
         np.array(problem["pull"]["matrix"], float).reshape(-1, len(logs)), np.array(problem["pull"]["target"], float)

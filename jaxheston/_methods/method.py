@@ -117,8 +117,8 @@ class Method(abc.ABC):
 
     The underscored methods see one solve. The fields named by `_shared` are vectors with an
     entry for each contract that shares it, and all other numbers are scalars or lists of dates.
-    A solve may depend on those vectors only through their lowest and highest spot and variance. The methods that are asked
-    before a solve get an outline of the rules, which has their structure but not their numbers.
+    A solve may depend on those vectors only through their lowest and highest spot and variance. The methods
+    that are asked before a solve get an outline of the rules, which has their structure but not their numbers.
     """
 
     _supports: frozenset[Feature] = frozenset(Feature)

@@ -81,7 +81,9 @@ class DoubleHeston(FactorModel):
         apart = sum((1 - parts[name].rho ** 2) * step.integrated for name, step in steps.items())
         _, integrated, log_return = jax.tree.map(jnp.add, *steps.values())
         return Move(
-            {name: step.variance for name, step in steps.items()}, integrated, log_return + root(apart) * normals[2]
+            {name: step.variance for name, step in steps.items()},
+            integrated,
+            log_return + root(jnp.asarray(apart)) * normals[2],
         )
 
     @classmethod

@@ -220,8 +220,9 @@ class FactorModel(abc.ABC):
             square, persistence = square + effect**2, persistence + effect**2 * memory
             lean += 0.0 if with_spot is None else with_spot * effect
             for method in (model.short_rate, model.spot_drift):
-                if (level := method(maturity / 2, means)) is not None:
-                    interest += (method(maturity / 2, raised) - level) ** 2 * maturity / 8
+                level, higher = method(maturity / 2, means), method(maturity / 2, raised)
+                if level is not None and higher is not None:
+                    interest += (higher - level) ** 2 * maturity / 8
         width = jnp.sqrt(square + 1e-30)
         return Spread(
             variance + interest, jnp.maximum(peak, variance) + interest, width, persistence / width, lean / width

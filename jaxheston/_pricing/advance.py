@@ -224,7 +224,7 @@ def _advanced(
     gap = min(gap, dates[passed & (dates > -_SAME_TIME) & np.isnan(on_dates)].min(initial=np.inf))
     if gap < min(until, end + _SAME_TIME):
         raise MissingFixing(float(gap))
-    if elapsed > 0 and not np.allclose(*np.vstack([cash, payoff]).T, rtol=1e-5):
+    if elapsed > 0 and not np.allclose((both := np.vstack([cash, payoff]))[:, 0], both[:, 1]):
         raise MissingFixing(0.0)
     owed.append(np.stack([calendar.pay_times[passed], cash[passed, 0]]))
     if end < np.inf:
@@ -233,7 +233,11 @@ def _advanced(
         return _ended("knocked out", owed, elapsed)
     if stopped is not None:
         paid = stopped if calendar.stop_payments is None else calendar.stop_payments[stop_index]
-        return _ended("called" if rules.right.issuer else "exercised", [*owed, np.array([[paid], stop[:1]])], elapsed)
+        return _ended(
+            "called" if rules.right and rules.right.issuer else "exercised",
+            [*owed, np.array([[paid], stop[:1]])],
+            elapsed,
+        )
     if maturity < until:
         if np.isnan(last) and calendar.pay_time > elapsed - _SAME_TIME:
             raise MissingFixing(maturity)

@@ -50,7 +50,8 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
         0.2
     """
     # The price rides in the volatility's place, to take part in the checks of shape and type.
-    inputs = prepared_inputs(option, unchecked(FLAT, volatility=as_numbers("price", price)), market)
+    price = as_numbers("price", price)
+    inputs = prepared_inputs(option, unchecked(FLAT, volatility=price), market)
     try:
         batch_shape(inputs)
     except ValueError as error:
@@ -60,11 +61,7 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
             "implied_vol takes calls and puts without barriers: other prices need not rise with volatility."
         )
     check_dates(inputs)
-    if (
-        is_traced(inputs.model.volatility)
-        or not np.size(inputs.model.volatility)
-        or as_batch(inputs._replace(model=FLAT), None) is None
-    ):
+    if is_traced(price) or not np.size(price) or as_batch(inputs._replace(model=FLAT), None) is None:
         (option, carrier, market), dtype = in_working_precision(inputs), result_dtype(inputs)
         return without_explicit_axes(functools.partial(_traced, dtype), carrier.volatility, option, market)
     contracts, shape = Batch.of(inputs)

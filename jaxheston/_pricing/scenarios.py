@@ -60,7 +60,7 @@ def scenarios(
             value, amounts = getattr(model, name), xp.array([shock.get(name, 0.0) for shock in shocks])
             pieces = isinstance(value, Piecewise)
             changes[name] = dataclasses.replace(value, values=value.values + amounts[0]) if pieces else value + amounts
-        prices = price(option, dataclasses.replace(model, **changes), market, method)
+        prices = price(option, dataclasses.replace(model, **changes), market, method)  # type: ignore[type-var]
         return prices if prices.shape[-1] == len(shocks) else jnp.repeat(prices, len(shocks), axis=-1)
 
     def with_each_shock(model: FactorModel) -> jax.Array:

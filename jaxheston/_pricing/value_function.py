@@ -152,8 +152,8 @@ def _value(
 
 @compiled
 @with_default_promotion
-def _read(function: ValueFunction, points: tuple[jax.Array, dict, dict]) -> jax.Array:
-    (rules, model, market), (spot, state, factors), times = described(function._inputs), points, function.times
+def _read(function: ValueFunction, given: tuple[jax.Array, dict, dict]) -> jax.Array:
+    (rules, model, market), (spot, state, factors), times = described(function._inputs), given, function.times
     today = {
         name: spot if own.start is None else own.start for name, own in (rules.amounts | dict(rules.states)).items()
     }

@@ -87,5 +87,5 @@ def sinh_nodes(low: ArrayLike, high: ArrayLike, count: int, *, centre: ArrayLike
         [0.0, 80.0, 111.0, 169.0, 400.0]
     """
     first, last = (jnp.arcsinh((end - centre) / width) for end in (low, high))  # type: ignore[operator]
-    nodes = centre + width * jnp.sinh(jnp.linspace(first, last, count))
+    nodes = jnp.sinh(jnp.linspace(first, last, count)) * width + centre
     return nodes.at[0].set(low).at[-1].set(high)

@@ -68,7 +68,7 @@ class Grid:
         for end, edge in ((0, self.axes[axis].lower), (self.shape[axis] - 1, self.axes[axis].upper)):
             if isinstance(edge, kind):
                 face = [x.take(np.array([end]), axis) if own == axis else x for own, x in enumerate(self.coordinates)]
-                given: Any = edge.g  # type: ignore[attr-defined]
+                given: Any = edge.g  # type: ignore[union-attr]
                 values = self.fitted(f"An edge of axis {axis}", given(time, *face) if callable(given) else given)
                 total = jnp.where(self.along(axis, np.arange(self.shape[axis]) == end), values, total)
         return total
@@ -152,7 +152,8 @@ class _Line:
         bands = [jnp.broadcast_to(step * band, diagonal.shape) for band in self.bands]
         for end, lean in self.leans.items():
             moved = lean * diagonal[1 if end == 0 else size - 2]
-            bands[end + 1], diagonal = bands[end + 1].at[end].add(moved), diagonal.at[end].add(-moved)
+            bands[end + 1] = jnp.asarray(bands[end + 1]).at[end].add(moved)
+            diagonal = jnp.asarray(diagonal).at[end].add(-moved)
         solve = Tridiagonal(bands[0] / diagonal, bands[1] / diagonal).factor(jnp.ones((), diagonal.dtype))
         return lambda rhs: solve(self._leaned(rhs, {end: -lean for end, lean in self.leans.items()}) / diagonal)
 
@@ -174,11 +175,11 @@ class _Differences(Operator):
         kept = on_edges | ~grid.ends(axis, object).ravel()
         shape = (-1,) + (1,) * (self.dimensions - 1)
         first = Tridiagonal(*((band * kept).reshape(shape) for band in Tridiagonal.derivatives(grid.nodes[axis])[0]))
-        return _across(axis, first, u)
+        return _across(axis, first.__call__, u)
 
     def where_free(self, free: jax.Array, otherwise: ArrayLike, but: int | None = None) -> jax.Array:
         masks = [mask for axis, mask in enumerate(self._fixed) if axis != but and mask.any()]
-        return jnp.where(functools.reduce(jnp.logical_or, masks), otherwise, free) if masks else free
+        return jnp.where(functools.reduce(np.logical_or, masks), otherwise, free) if masks else free
 
     @with_default_promotion
     def mixed(self, u: jax.Array) -> jax.Array:

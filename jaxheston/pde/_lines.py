@@ -86,7 +86,7 @@ class Dense(NamedTuple):
     def factor(self, step: ArrayLike, stride: int = 1) -> Solve:
         """Invert I − step·matrix once, and return the function that solves with it."""
         inverted = Dense(inverse(np.eye(len(self.matrix)) - step * self.matrix))
-        return functools.partial(inverted, stride=stride)
+        return functools.partial(inverted.__call__, stride=stride)
 
 
 @one_kernel

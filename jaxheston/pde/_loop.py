@@ -1,5 +1,6 @@
 """The time loop."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -116,7 +117,7 @@ def march(
     for group in groups:
         entries = _part((steps, slots), group)
         advance = None if equal_after is None else stepper.prepare(complete(_part(entries[0], 0)))
-        carried, own = _scan(lambda *both, advance=advance: take(*both, advance), carried, entries)  # type: ignore[misc]
+        carried, own = _scan(functools.partial(take, advance=advance), carried, entries)
         seen.append(own)
     if slots is not None:
         return carried[0], jax.tree.map(lambda table: table[slots[keep]], carried[1])

@@ -25,7 +25,7 @@ _ROUNDING = 1e-6  # of a span of nodes or times
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
-    """The `values` on the `nodes` of each axis, at the last time. With `save` they have a first axis for the `times`."""
+    """The `values` on the `nodes` of each axis, at the last time. With `save`, a first axis is the `times`."""
 
     values: jax.Array
     nodes: tuple[jax.Array, ...]
@@ -78,7 +78,7 @@ class _GivenValues(Condition):
         masks = [self.grid.ends(axis, Value) for axis in range(values.ndim)]
         if not any(mask.any() for mask in masks):
             return added, None
-        return jnp.where(functools.reduce(jnp.logical_or, masks), self.apply(step.end, values) - values, added), None
+        return jnp.where(functools.reduce(np.logical_or, masks), self.apply(step.end, values) - values, added), None
 
 
 @with_default_promotion

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import signal
 import subprocess
 import sys
 
@@ -168,3 +169,32 @@ def test_from_currency_quotes_to_a_book_and_its_risk(run, tmp_path):
     one, summed = (pd.read_csv(tmp_path / name) for name in ("one.csv", "all.csv"))
     np.testing.assert_allclose(summed.risk, 3 * one.risk, atol=1e-6)
     assert len(one) == 30 and one.risk.sum() < 0 and (tmp_path / "risk.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_book_and_leaves_the_earlier_output(tmp_path, number):
+    (out := tmp_path / "priced.csv").write_text("earlier")
+    flags = [
+        "--spot",
+        "100",
+        "--v0",
+        "0.04",
+        "--kappa",
+        "1",
+        "--theta",
+        "0.04",
+        "--sigma",
+        "0.5",
+        "--rho",
+        "-0.5",
+        "--greeks",
+        "--out",
+    ]
+    command = [sys.executable, "-m", "jaxheston", "book", ROOT / "benchmarks/book_of_notes.jsonl", *flags, out]
+    with subprocess.Popen(command, env=os.environ | {"JAXHESTON_PROGRESS": "1"}, stderr=subprocess.PIPE) as process:
+        assert process.stderr.read(1)  # the progress line has begun, so it is at work
+        process.send_signal(number)
+        process.communicate()
+    assert process.returncode == 128 + number
+    assert list(tmp_path.iterdir()) == [out] and out.read_text() == "earlier"

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -70,3 +72,27 @@ def test_nothing_is_stored_once_the_source_has_changed(tmp_path, monkeypatch):
     jh.enable_cache(tmp_path)
     assert jh.price(option(), MODEL, MARKET, jh.Fourier()) == pytest.approx(peer.analytic(option(), MODEL, MARKET))
     assert not list(tmp_path.glob("*/program-*"))
+
+
+_PRICE = """
+import jax, jaxheston as jh
+jax.config.update("jax_enable_x64", True)
+before = dict(jax.config.values)
+with jax.log_compiles():
+    put = jh.Option(kind="put", strike=1, maturity=1)
+    jh.price(put, jh.BlackScholes(volatility=0.2), jh.Market(spot=1), jh.Fourier())
+assert before.items() <= jax.config.values.items()
+"""
+
+
+@pytest.mark.slow
+def test_programs_are_kept_unless_that_is_declined_or_impossible(tmp_path):
+    def compiles(home, **own):
+        settings = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+        environment = settings | {"HOME": str(home), **own}
+        log = subprocess.run([sys.executable, "-c", _PRICE], env=environment, capture_output=True, check=True).stderr
+        assert b"Warning:" not in log
+        return b"Compiling jit(solve_rows)" in log
+
+    assert compiles(tmp_path, JAXHESTON_CACHE="0") and compiles(tmp_path / "missing") and not list(tmp_path.iterdir())
+    assert compiles(tmp_path) and not compiles(tmp_path, JAX_TRACEBACK_FILTERING="off")

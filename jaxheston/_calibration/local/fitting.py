@@ -72,7 +72,8 @@ def local_fit(settings: Settings, groups: tuple[Quotes, ...]) -> Stages[Fit]:
             allowed = np.fmax(half_spreads / 3, max(_LEAST_ALLOWED, noise / 3))
             trial = functools.partial(_trial, surface, base, european, allowed, report)
             if issubclass(settings.kind, LocalVol):
-                chosen, warnings = _Trial(None, LocalVol(volatility=surface.local_volatility()), 0.0, 0.0), []
+                chosen = _Trial(None, LocalVol(volatility=surface.local_volatility()), 0.0, 0.0)
+                warnings: list[str] = []
             else:
                 chosen, warnings = _choose_mixing(trial, settings.mixing)
             report("checking the prices")
@@ -156,7 +157,8 @@ def _reported(
         quotes={**table, "model_price": prices, "model_vol": vols},
         notes=(
             *(note for note in base.notes if not note.startswith("The RMSE is")),
-            f"{mixing}A sample of the quotes, priced one by one, agrees with this report to {1e4 * gap:.1f} basis points.",
+            f"{mixing}A sample of the quotes, priced one by one, agrees with this report to "
+            f"{1e4 * gap:.1f} basis points.",
         ),
         mixing=chosen.mixing,
         local_vol=surface.local_volatility(),

@@ -35,7 +35,7 @@ def discounts(option: Option, market: Market) -> np.ndarray:
 def black_prices(vols: np.ndarray, option: Option, market: Market) -> np.ndarray:
     """Black's formula on the forward, whatever the exercise style."""
     if arrays_for(vols, option, market) is jnp:
-        return with_default_promotion(black_scholes.black_price)(vols, with_signs(option), market)
+        return with_default_promotion(black_scholes.black_price)(vols, with_signs(option), market)  # type: ignore[arg-type, return-value]
     return black_of_list(listed_with(vols, as_european(option), at_expiry(option, market))[0], inverse=False)
 
 

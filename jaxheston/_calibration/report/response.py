@@ -42,7 +42,7 @@ def _linearised(objective: Objective, parameters: jax.Array) -> tuple[Any, jax.A
 
 
 class _Linear(NamedTuple):
-    """The weighted residuals of some quotes and then of the penalties, with their Jacobian on the parameters' scales."""
+    """The weighted residuals of some quotes and then of the penalties, and their scaled Jacobian."""
 
     errors: np.ndarray
     jacobian: np.ndarray  # where a PDE corrects Fourier's prices, it is that of Fourier's alone

@@ -90,7 +90,7 @@ class Book:
                 groups.append((index[good], batch.take(good)))
         self._report(int(np.sum((rows.status != OK) | (rows.remarks == "blank"))))
 
-        def price_group(group: tuple[np.ndarray, Batch]) -> tuple[np.ndarray, Any]:
+        def price_group(group: tuple[np.ndarray, Batch]) -> tuple[np.ndarray | None, Any]:
             index, batch = group
             try:
                 table = price_batch(batch, method, wanted, self._report)
@@ -153,7 +153,8 @@ def price_book(
     """
     fit = model if isinstance(model, Fit) else None
     if isinstance(model, Fit):
-        model, market, date = model.model, market or model.market, date or model.date
+        market, date = market or model.market, date or model.date
+        model = model.model
     if spot_risk:
         if fit is None:
             raise ValueError("spot_risk needs a Fit in the place of the model.")

@@ -59,7 +59,7 @@ def _objects(path: Path) -> list[dict[str, Any]]:
     elif re.match(r"\{|\[\s*[\[{]", start):
         content = path.read_text(encoding, errors="replace")
         whole = _parsed(content)
-        items = whole if isinstance(whole, list) else [whole] if isinstance(whole, dict) else None
+        items = whole if isinstance(whole, list) else [whole] if isinstance(whole, dict) else []
         items = items or [_parsed(line) for line in content.split("\n") if line.strip()]
     else:
         return []

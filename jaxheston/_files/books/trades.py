@@ -50,9 +50,8 @@ class Trades:
         known = dict.fromkeys([*(parameters_of(type(request.model)) if request.model else ()), *parameter_names()])
         self._columns, self._request = Columns(request.columns, known), request
         self.header, self._rows, self._table = open_records(source, request.sheet, self._columns)
-        self.separator, self.schema = (
-            (None, None) if self._table is None else (self._table.separator, self._table.schema)
-        )
+        self.separator = None if self._table is None else self._table.separator
+        self.schema = None if self._table is None else self._table.schema
         self.kind, self.parameters = self._model_columns([name for name in known if name not in NAMES])
         self._roles = [getattr(self._columns.meaning(header), "role", None) for header in self.header]
         if "spot" not in request.market and "spot" not in self._roles:

@@ -164,7 +164,7 @@ def _spell_out_names(cells: Cells) -> None:
     """Where names such as "XYZ C 202504 320" or "60.00C" stand in for a column, make that column from them."""
     columns = cells.columns
     lacking = {"kind", "strike", "expiry"} - set(columns) - ({"expiry"} if {"years", "days"} & set(columns) else set())
-    sources = [(role, columns[role]) for role in ("strike", "expiry") if role in columns]
+    sources: list[tuple[str, list[Any]]] = [(role, columns[role]) for role in ("strike", "expiry") if role in columns]
     sources += list(cells.labels.values()) if lacking else []
     for role, column in sources:
         sample = column[:: max(len(column) // 50, 1)]

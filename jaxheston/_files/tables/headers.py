@@ -36,7 +36,7 @@ QUOTE_NAMES = {
     **MARKET_NAMES,
     "spot_bid": "underlyingbid underlyingbid1545 underlyingbideod",
     "spot_ask": "underlyingask underlyingask1545 underlyingaskeod",
-    "traded": "hghpric high highprice volume ttltradgvol totaltradedvolume contracts",  # zero if the contract did not trade
+    "traded": "hghpric high highprice volume ttltradgvol totaltradedvolume contracts",  # zero without a trade
     "symbol": "contractsymbol optionsymbol occsymbol instrumentname contractname option "
     "optionroot instrument contract symbol",
     "root": "root rootsymbol",

@@ -7,6 +7,8 @@ import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+_partial_files: set[Path] = set()
+
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
@@ -14,6 +16,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path).expanduser().resolve()
     check_writable(target)
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    _partial_files.add(temporary)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -23,6 +26,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+        _partial_files.discard(temporary)
+
+
+def abandon_partial_files() -> None:
+    """For a process that is about to end without unwinding."""
+    for temporary in list(_partial_files):
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
 def check_writable(path: Path) -> None:

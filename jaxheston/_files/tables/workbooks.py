@@ -93,7 +93,7 @@ def _as_entered(path: Path, sheet: str, rows: list[list[Any]]) -> list[list[Any]
                 continue
             value, formula, kind = cell.findtext("{*}v"), cell.find("{*}f"), cell.get("t", "n")
             if kind == "e" or (formula is not None and not value and kind != "str"):
-                entered: Any = value or f"#UNCALCULATED({formula.text})"
+                entered: Any = value or f"#UNCALCULATED({getattr(formula, 'text', '')})"
             elif kind == "n" and value and cell.get("s") in percentages:
                 entered = Percent(value)
             else:

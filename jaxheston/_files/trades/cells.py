@@ -1,4 +1,4 @@
-"""A trade's cells. Each is understood in full, or refused: a lost quote costs nothing, but a lost term is another trade."""
+"""A trade's cells. Each is understood in full, or refused: a lost term makes another trade."""
 
 import contextlib
 import datetime

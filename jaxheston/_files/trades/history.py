@@ -62,7 +62,7 @@ def _check_statements(contract: Contract | None, terms: Terms, stated: Stated) -
 
 def _called_as_stated(terms: Terms, time: float) -> Contract:
     """Without closes it is worth nothing, provided that nothing of that date can still be owed."""
-    times, paid = terms.values.get("times"), terms.values.get("pay_times")
+    times, paid = terms.values.get("times", np.zeros(0)), terms.values.get("pay_times")
     if time > 0:
         raise ValueError("called lies after the valuation date.")
     if time == 0 or (paid is not None and (paid[times <= time + AN_INSTANT] >= 0).any()):
@@ -72,12 +72,13 @@ def _called_as_stated(terms: Terms, time: float) -> Contract:
 
 def _still_to_come(terms: Terms) -> tuple[Terms, dict[str, np.ndarray]]:
     """Without the dates that have passed and the entries that belong to them. Also those dates, by field."""
-    values, passed = dict(terms.values), {}
+    values = dict(terms.values)
+    passed: dict[str, np.ndarray] = {}
     for name, value in terms.values.items():
         declared = terms.declared.get(name, Declared())
         if isinstance(value, Terms):
-            values[name], own = _still_to_come(value)
-            passed |= {f"{name}.{key}": times for key, times in own.items()}
+            values[name], inner = _still_to_come(value)
+            passed |= {f"{name}.{key}": times for key, times in inner.items()}
         elif declared.is_date and not declared.is_payment and np.any(value < 0):
             if np.ndim(value) and (np.diff(value) < 0).any():
                 raise ValueError(f"{terms.build.__name__}.{name} must be in order of time.")

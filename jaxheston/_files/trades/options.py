@@ -82,6 +82,7 @@ class OptionRow:
 
     def _exercise(self) -> Any:
         cells, dates = self._cells, self._dates("exercise_times")
+        stated: str | None
         if isinstance(getattr(cells.get("exercise"), "value", None), dict):
             stated, nested = "bermudan", self._reader.part(Bermudan, cells["exercise"])
         else:

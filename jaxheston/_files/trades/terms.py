@@ -28,7 +28,7 @@ NO_REFERENCE = "is a percentage, but the trade states no reference spot. Give th
 
 
 class Terms(NamedTuple):
-    """What builds a contract or a part of one, and its arguments. Times count from the valuation date, and may be past."""
+    """What builds a contract or a part of one, and its arguments. Times count from today, and may be past."""
 
     build: Callable[..., Any]
     values: dict[str, Any]

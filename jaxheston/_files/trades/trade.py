@@ -78,10 +78,8 @@ class TradeReader:
         reference = (
             roles.pop("reference").number(self.numbers, POSITIVE, _NOT_A_SHARE) if "reference" in roles else None
         )
-        stated = Stated(
-            *(roles.pop(name).flag() if name in roles else None for name in ("knocked_in", "knocked_out")),
-            called=self._called(roles.pop("called", None), clock),
-        )
+        knocks = {name: roles.pop(name).flag() for name in ("knocked_in", "knocked_out") if name in roles}
+        stated = Stated(**knocks, called=self._called(roles.pop("called", None), clock))
         reader = TermReader(clock, NO_REFERENCE if reference is None else reference)
         try:
             terms = self._terms(build, roles, fields, reader, market.get("spot", self.spot))
@@ -106,7 +104,8 @@ class TradeReader:
             for cell in cells:
                 check_offered(cell)
             raise ValueError(
-                f"The trade's 'contract' must be one of {', '.join(builders())}, got {text((cells or [None])[0])[:40]!r}. "
+                f"The trade's 'contract' must be one of {', '.join(builders())}, "
+                f"got {text((cells or [None])[0])[:40]!r}. "
                 "For a contract of your own, import its module first (--import FILE)."
             )
         return Option, False
@@ -218,7 +217,7 @@ class TradeReader:
         return float(clock.until(cell.name, clock.day(cell)))
 
     def _maturity(self, roles: dict[str, Cell], clock: Clock, may_have_passed: bool) -> Any:
-        found = []
+        found: list[Any] = []
         for role in (role for role in _TIME_ROLES if role in roles):
             cell = roles.pop(role)
             if (

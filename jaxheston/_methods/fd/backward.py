@@ -1,4 +1,4 @@
-"""A contract's backward solve, as a call of the solver's loop: its dates, barriers, exercise and jumps are conditions."""
+"""A contract's backward solve, on the solver's loop: its dates, barriers, exercise and jumps are conditions."""
 
 import functools
 from collections.abc import Callable

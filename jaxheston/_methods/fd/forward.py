@@ -94,7 +94,7 @@ def forward_method(method: Method, rules: Rules, model: FactorModel, market: Mar
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Forward(ADI):
-    """European calls and puts at any number of strikes, for one spot and one start of each factor. They share the operator's factors."""
+    """European calls and puts at any number of strikes, for one spot and one start of each factor."""
 
     _supports = frozenset({Feature.LEVERAGE, Feature.FACTORS, Feature.DIVIDENDS})
     _tile = (1, 512, 32)

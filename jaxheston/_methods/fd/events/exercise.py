@@ -69,8 +69,8 @@ def staged_multiplier(
     """The values and the multiplier after a step, whose source was the multiplier.
 
     The update λ ← max(λ + (payoff − u)/Δt, 0) follows each stage, which makes it second order in time. Its effect on u
-    goes through the implicit solves: added node by node, it leaves u rough in the variance, and ADI steps amplify that when
-    σ²Δt is large.
+    goes through the implicit solves: added node by node, it leaves u rough in the variance, and ADI steps amplify
+    that when σ²Δt is large.
     """
     dt, free, lowest = step.share, frame.free[:, :, None], frame.floor(step.closing)
 

@@ -65,8 +65,8 @@ def _of_event(event: Event, rules: Rules, state: dict[str, jax.Array]) -> tuple[
 
     # The first two dates are among them, since today's Greeks depend most on the next.
     count = event.times.size
-    chosen = np.unique(np.append(np.linspace(0, count - 1, _MOST_DATES).astype(int), min(1, count - 1)))
-    chosen = jnp.minimum(chosen + count_passed(event.times, rules), count - 1)
+    sample = np.unique(np.append(np.linspace(0, count - 1, _MOST_DATES).astype(int), min(1, count - 1)))
+    chosen = jnp.minimum(sample + count_passed(event.times, rules), count - 1)
     waits = jnp.diff(jnp.maximum(event.times, 0.0), prepend=0.0)[chosen]
     waits = jnp.where(waits > SAME_DATE * rules.maturity, waits, 0.0)
     return jax.vmap(on_date)(chosen), waits[:, None]

@@ -1,4 +1,4 @@
-"""Nodes of a model's factors. Each combination of them is a line along the spot, and the first factor varies fastest."""
+"""Nodes of a model's factors. Each combination is a line along the spot, and the first factor varies fastest."""
 
 import functools
 import math
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._contracts.rules import Rules
+from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import at_both_ends, variance_lengths
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
 from jaxheston._methods.fd.grid.presets import Level
@@ -73,10 +74,10 @@ def _variance_nodes(rules: Rules, factor: Factor, level: Level, has_roots: bool)
     growth = jnp.exp(first + (last - first) * fractions) / 2
     odd, even = growth - 0.25 / growth, growth + 0.25 / growth  # sinh and cosh of the angle
     norm = ratio**2 + 2 * ratio * even + 1
-    return (fractions > 0) * width * (offset * (ratio + even) + odd * jnp.sqrt(offset**2 + norm)) / norm
+    return jnp.asarray(fractions > 0) * width * (offset * (ratio + even) + odd * jnp.sqrt(offset**2 + norm)) / norm
 
 
-def on_lines(by_factor: Sequence[jax.Array]) -> list[jax.Array]:
+def on_lines(by_factor: Sequence[Numbers]) -> list[jax.Array]:
     """From a vector for each factor's nodes, to its entries on all lines."""
     if len(by_factor) < 2:
         return list(by_factor)

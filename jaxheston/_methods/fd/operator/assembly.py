@@ -112,7 +112,7 @@ class Operator(pde.Operator):
 
 
 def _lines(model: FactorModel, mesh: Mesh, unit: Numbers) -> tuple[jax.Array, Lines]:
-    """The spot's diffusion on each line, and the factors' part. The top edge of a variance is as `edge_coefficients`."""
+    """The spot's diffusion on each line, and the factors' part. A variance's top is as in `edge_coefficients`."""
     names, nodes = layout_of(model).names, mesh.factors
     terms = current(model, "_equation")(
         dict(zip(names, nodes, strict=True)), dict(zip(names, on_lines(nodes), strict=True))

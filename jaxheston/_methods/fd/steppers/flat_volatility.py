@@ -11,7 +11,6 @@ from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.grid.presets import Sizes
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import KIND, SPOT, STRIKE, Method
-from jaxheston._models.black_scholes import BlackScholes
 from jaxheston._models.interface import FactorModel
 
 VOLATILITY = "model.volatility"
@@ -42,7 +41,7 @@ class SideBySide(Method):
         return None
 
     def _read(self, solved: None, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
-        def one(spot: jax.Array, model: BlackScholes, strike: jax.Array, kind: jax.Array) -> jax.Array:
+        def one(spot: jax.Array, model: FactorModel, strike: jax.Array, kind: jax.Array) -> jax.Array:
             inputs = rules.restruck(strike, kind), model, unchecked(market, spot=spot[None])
             return _Smaller()._read(_Smaller()._solve(*inputs), *inputs)[0]
 
