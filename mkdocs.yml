@@ -26,6 +26,7 @@ plugins:
             heading_level: 3
             merge_init_into_class: true
             separate_signature: true
+            show_signature_annotations: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
@@ -45,7 +46,12 @@ nav:
       - greeks.md
       - risk.md
       - books.md
+      - life.md
       - running.md
+      - troubleshooting.md
+  - The framework:
+      - equations.md
+      - jax.md
       - extending.md
   - Notebooks:
       - notebooks/1_tour.ipynb
@@ -54,6 +60,8 @@ nav:
       - notebooks/4_calibration.ipynb
       - notebooks/5_batches.ipynb
       - notebooks/6_models.ipynb
+      - notebooks/7_hedging.ipynb
+      - notebooks/8_a_week_of_a_book.ipynb
   - Reference:
       - models.md
       - contracts.md

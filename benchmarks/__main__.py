@@ -19,11 +19,14 @@ SECTIONS = (
     "calibration",
     "models",
     "contracts",
+    "factors",
+    "derivatives",
     "desk",
     "batches",
     "methods",
 )
 
+os.environ["JAXHESTON_CACHE"] = "0"  # a first call is cold, unless a section names a cache
 jax.config.update("jax_enable_x64", True)
 jh.show_progress(False)
 if unknown := set(sys.argv[1:]) - set(SECTIONS):

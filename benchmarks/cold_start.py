@@ -13,7 +13,7 @@ model = jh.Heston(v0=0.0625, kappa=5, theta=0.16, sigma=0.9, rho=0.1)
 put = jh.Option(kind="put", strike=10, maturity=0.25, exercise="american")
 print(jh.{}(put, model, jh.Market(spot=10, rate=0.1)))
 """
-_CACHED = _OURS.replace("model = ", "jh.enable_cache()\nmodel = ")
+_COLD = "import os; os.environ['JAXHESTON_CACHE'] = '0'" + _OURS
 _THEIRS = """
 import QuantLib as ql
 today, days = ql.Settings.instance().evaluationDate, ql.Actual360()
@@ -29,10 +29,10 @@ _FLAGS = "--spot 10 --rate 0.1 --v0 0.0625 --kappa 5 --theta 0.16 --sigma 0.9 --
 def run() -> None:
     programs = {
         "starting JAX alone": ["-c", "import jax; jax.numpy.zeros(1).block_until_ready()"],
-        "first American price": ["-c", _OURS.format("price")],
-        "first American Greeks": ["-c", _OURS.format("greeks")],
-        "the same in a second process, with enable_cache": ["-c", _CACHED.format("greeks")],
-        "a first American price in a second process": ["-c", _CACHED.format("price")],
+        "first American price": ["-c", _COLD.format("price")],
+        "first American Greeks": ["-c", _COLD.format("greeks")],
+        "the same in a second process": ["-c", _OURS.format("greeks")],
+        "a first American price in a second process": ["-c", _OURS.format("price")],
         "QuantLib's first American price, at an error of 1e-3": ["-c", _THEIRS],
         "jaxheston --help": ["-m", "jaxheston", "--help"],
     }

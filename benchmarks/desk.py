@@ -1,5 +1,6 @@
 """A mixed book, a stochastic-local day and ordinary calls, in new processes, beside the last release."""
 
+import functools
 import json
 import tempfile
 from pathlib import Path
@@ -37,6 +38,29 @@ def _mixed_book(source: str) -> dict[str, float]:
         }
 
 
+def _twenty_notes(source: str) -> dict[str, float]:
+    """The fit is made by the same release, and is not timed."""
+    with tempfile.TemporaryDirectory() as folder:
+        command, fit = ["-P", "-m", "jaxheston"], f"{folder}/fit.json"
+        in_new_process(
+            [*command, "calibrate", "--sample", "--model", "slv", "--out", fit],
+            PYTHONPATH=source,
+            XDG_CACHE_HOME=folder,
+        )
+        book = [
+            *command,
+            "book",
+            "benchmarks/book_of_notes.jsonl",
+            "--model",
+            fit,
+            "--greeks",
+            "--out",
+            f"{folder}/out.csv",
+        ]
+        names = "twenty notes with Greeks", "the notes again"
+        return {name: in_new_process(book, PYTHONPATH=source, XDG_CACHE_HOME=folder)[0] for name in names}
+
+
 def _task(name: str, source: str) -> dict[str, float]:
     return json.loads(in_new_process([str(ROOT / "benchmarks/desk_tasks.py"), name], PYTHONPATH=source)[2])
 
@@ -44,7 +68,8 @@ def _task(name: str, source: str) -> dict[str, float]:
 def run() -> None:
     report("seconds: the last release; now; their ratio", "")
     with previous_release.checked_out() as previous:
-        for task in ("compiled_calls", "stochastic_local_day", None):
-            before, now = (_task(task, source) if task else _mixed_book(source) for source in (previous, str(ROOT)))
+        scripts = (functools.partial(_task, name) for name in ("compiled_calls", "stochastic_local_day"))
+        for task in (*scripts, _mixed_book, _twenty_notes):
+            before, now = task(previous), task(str(ROOT))
             for name in now:
                 report(name, f"{before[name]:.3g}; {now[name]:.3g}; {now[name] / before[name]:.2f}")

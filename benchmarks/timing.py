@@ -36,6 +36,7 @@ def in_new_process(arguments: list[str], cores: int | None = None, **environment
     """Seconds, peak memory in GB and standard output of `python *arguments`."""
     pinned = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))] if cores else []
     command = [*pinned, sys.executable, "-m", "benchmarks.measured", *arguments]
+    environment = {"JAXHESTON_CACHE": str(int("XDG_CACHE_HOME" in environment))} | environment
     done = subprocess.run(command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True, check=True)
     elapsed, peak, output = json.loads(done.stdout)
     return elapsed, peak, output

@@ -1,12 +1,15 @@
 """The site's pages that live elsewhere or are generated: the README, the notebooks and the reference."""
 
 import html
+import operator
 import re
 from pathlib import Path
 
 from latex2mathml.converter import convert
 from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
+
+import jaxheston
 
 ROOT = Path(__file__).parents[1]
 
@@ -15,12 +18,24 @@ ROOT = Path(__file__).parents[1]
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
-    names = re.findall(r"from (\S+) import (\w+)", (ROOT / "jaxheston/__init__.pyi").read_text(encoding="utf-8"))
-    entries = (f"::: jaxheston{module}.{name}" for module, name in sorted(names, key=lambda pair: pair[1].lower()))
-    files.append(File.generated(config, "reference.md", content="\n\n".join(["# Docstrings", "## A to Z", *entries])))
+    files.append(File.generated(config, "reference.md", content=_reference()))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         files.append(File(f"notebooks/{path.name}", str(ROOT), config.site_dir, config.use_directory_urls))
     return files
+
+
+def _reference():
+    """A section for each row of the table of names."""
+    parts = ["# Reference", "`Float[*batch]` is a number or an array, and all such broadcast. `Float[n]` is one list."]
+    rows = re.findall(r"^\| \[(.+?)\]\(.+?\) \| (`.+) \|$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
+    for concept, names in rows:
+        parts.append(f"## {concept}")
+        for name in re.findall(r"`(.+?)`", names):
+            found = operator.attrgetter(name)(jaxheston)
+            parts.append(
+                f"::: {found.__module__}.{found.__name__}\n    options: {{heading: {name}, toc_label: {name}}}"
+            )
+    return "\n\n".join(parts)
 
 
 def on_page_content(content, **_):

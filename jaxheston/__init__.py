@@ -8,6 +8,6 @@ import lazy_loader
 
 from jaxheston import _source  # noqa: F401  (it notes the files as they are now, for the cache of programs)
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -66,3 +66,4 @@ def test_every_public_name_is_documented():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for name in jh.__all__:
         assert getattr(jh, name).__doc__ and f"`{name}" in page, name
+    assert all(getattr(jh.pde, name).__doc__ and f"`pde.{name}`" in page for name in jh.pde.__all__)

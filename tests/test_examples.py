@@ -88,9 +88,11 @@ def test_docstring_examples():
         ("american_chain", "RMSE 0.000"),
         ("currency", "mixing 0.6: price 0.29"),
         ("phoenix", "it is worth 100.00"),
+        ("neural_leverage 40", "The leverage lowers the RMSE"),
+        pytest.param("model_risk", "The models with a smile differ by", marks=pytest.mark.exhaustive),
     ],
 )
 def test_calibration_scripts(script, expected, capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [script])
-    runpy.run_path(str(ROOT / f"calibration/{script}.py"))
+    monkeypatch.setattr(sys, "argv", script.split())
+    runpy.run_path(str(ROOT / f"calibration/{sys.argv[0]}.py"))
     assert expected in capsys.readouterr().out

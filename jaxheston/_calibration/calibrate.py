@@ -49,7 +49,7 @@ def calibrate(
         breaks: times in years, or "expiries", at which θ, σ and ρ may change.
         mixing: for "slv", the share of the Heston fit's σ to keep. By default the highest up to 1 that fits.
         initial: where to start, by default from the smiles. It implies its own type and pieces.
-        optimizer: any Optax optimizer; by default `levenberg_marquardt()`.
+        optimizer: an Optax optimizer that needs only the loss and its gradient; by default `levenberg_marquardt()`.
         bounds: {name: (lowest, highest)}. They hold at every step.
         fixed: {name: value}, or names to hold at `initial`.
         starts: the number of starting points, of which the best result is kept.

@@ -24,7 +24,6 @@ from jaxheston._models.interface import FactorModel, check_one_model, named_valu
 from jaxheston._models.leverage import Leverage
 
 FORMAT, VERSION = "jaxheston-fit", 3
-_ADDED = ("funding_spread",)  # fields that versions 1 and 2 lack
 _MAX_BYTES = 500_000_000
 # What a field is, where the file has an object for it. For a model's parameter, that is a Piecewise or a table.
 _PARTS: dict[str, type] = {
@@ -114,6 +113,8 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     if isinstance(kind := record.get("model_type"), str) and kind not in FactorModel._known:
         raise ValueError(f"{path.name} holds a {kind[:40]!r} model. Import the module that defines it first.")
     try:
+        if record["version"] < 3:
+            _add_funding_spreads(record)
         return _from_record(record)
     except KeyError as error:
         raise ValueError(f"{path.name} is damaged: it has no {error}.") from None
@@ -123,13 +124,15 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise ValueError(f"{path.name} is damaged: {error}") from None
 
 
+def _add_funding_spreads(record: dict[str, Any]) -> None:
+    problem = record["problem"] or {"markets": []}
+    for market in (record["market"], *problem["markets"]):
+        market["funding_spread"] = 0.0
+
+
 def _built(kind: type, record: dict[str, Any]) -> Any:
     kind = Cash if kind is Digital and "paid" in record else kind
-    fields = {
-        field.name: record[field.name]
-        for field in dataclasses.fields(kind)
-        if field.name in record or field.name not in _ADDED
-    }
+    fields = {field.name: record[field.name] for field in dataclasses.fields(kind)}
     if kind is Piecewise:  # null stands for a level of infinity
         fields["values"] = [math.inf if value is None else value for value in fields["values"]]
     nested = {

@@ -84,7 +84,7 @@ def sinh_nodes(low: ArrayLike, high: ArrayLike, count: int, *, centre: ArrayLike
 
     Examples:
         >>> sinh_nodes(0, 400, 5, centre=100, width=20).round().tolist()
-        [0.0, 80.0, 111.0, 169.0, 400.0]
+        [0.0, 80.0, 111.0, 171.0, 400.0]
     """
     first, last = (jnp.arcsinh((end - centre) / width) for end in (low, high))  # type: ignore[operator]
     nodes = jnp.sinh(jnp.linspace(first, last, count)) * width + centre

@@ -16,7 +16,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from jaxheston._execution import programs
+from jaxheston._execution import compiling, programs
 from tests.support import FAST, MARKET, MODEL, approx, option
 
 FOURIER, TINY = jh.Fourier(), jh.ADI(grid=jh.Grid(spot=40, variance=8, time=4), extrapolate=False)
@@ -94,7 +94,7 @@ def test_releasing_a_program_returns_its_mappings():
 
 def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
     programs.release_programs()
-    monkeypatch.setitem(programs.CPU_OPTIONS, "xla_no_such_option", True)
+    monkeypatch.setitem(compiling.CPU_OPTIONS, "xla_no_such_option", True)
     assert jh.price(option(), MODEL, MARKET, FOURIER) == EXACT
 
 
