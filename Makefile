@@ -29,7 +29,7 @@ notebooks: $(READY)
 		--execute --inplace --ExecutePreprocessor.timeout=1200 --ExecutePreprocessor.record_timing=False
 
 docs: $(READY)
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/site_build.py
 
 benchmarks: $(READY)
 	$(BIN)/python -m benchmarks

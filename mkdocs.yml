@@ -2,13 +2,11 @@ site_name: jaxheston
 site_description: Differentiable Heston pricing, Greeks and calibration on JAX
 strict: true
 use_directory_urls: false
-exclude_docs: site_*.py
-hooks: [docs/site_hooks.py]
+docs_dir: build/pages
 
 extra_css: [site.css]
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
@@ -16,7 +14,6 @@ markdown_extensions: [tables, admonition, pymdownx.highlight, pymdownx.superfenc
 
 plugins:
   - search
-  - mkdocs-jupyter: { include: ["*.ipynb"], execute: false, include_source: true, cache: false, custom_mathjax_url: "" }
   - mkdocstrings:
       handlers:
         python:
@@ -31,8 +28,6 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
-
-validation: { unrecognized_links: warn, anchors: warn }
 
 nav:
   - Home: index.md
@@ -54,14 +49,14 @@ nav:
       - jax.md
       - extending.md
   - Notebooks:
-      - notebooks/1_tour.ipynb
-      - notebooks/2_time_stepping.ipynb
-      - notebooks/3_barriers.ipynb
-      - notebooks/4_calibration.ipynb
-      - notebooks/5_batches.ipynb
-      - notebooks/6_models.ipynb
-      - notebooks/7_hedging.ipynb
-      - notebooks/8_a_week_of_a_book.ipynb
+      - notebooks/1_tour.md
+      - notebooks/2_time_stepping.md
+      - notebooks/3_barriers.md
+      - notebooks/4_calibration.md
+      - notebooks/5_batches.md
+      - notebooks/6_models.md
+      - notebooks/7_hedging.md
+      - notebooks/8_a_week_of_a_book.md
   - Reference:
       - models.md
       - contracts.md

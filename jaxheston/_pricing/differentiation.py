@@ -19,7 +19,6 @@ from jaxheston._models.interface import FactorModel, first_variance, layout_of, 
 from jaxheston._models.leverage import Leverage
 from jaxheston._pricing.boundary_motion import boundary_motion
 
-_COMMON = 4  # shifts of the rate, the yield, the valuation date and the whole volatility
 _VOLATILITY_STEP = 2e-3  # for vanna and volga, where there is no variance to read them from
 
 
@@ -44,16 +43,22 @@ def unnamed_starts(model: FactorModel) -> list[str]:
     return [name for name, field in zip(layout.names, layout.fields, strict=True) if field is None]
 
 
+def _count_common(model: FactorModel) -> int:
+    """Shifts of the rate, the yield and the valuation date; and of the whole volatility, if the model has that one."""
+    return 3 + hasattr(model, "_volatility_shift")
+
+
 def count_shifts(inputs: Inputs) -> int:
     numbers = sum(np.size(field.value) if field.is_list else 1 for field in _model_fields(inputs))
-    return _COMMON + len(unnamed_starts(inputs.model)) + numbers
+    return _count_common(inputs.model) + len(unnamed_starts(inputs.model)) + numbers
 
 
 def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
     """`shifts` move what is common, then the `unnamed_starts`, and then each of the model's numbers."""
-    (rate, dividend_yield, elapsed, volatility), unnamed = shifts[:_COMMON], unnamed_starts(inputs.model)
+    rate, dividend_yield, elapsed = shifts[:3]
+    common, unnamed = _count_common(inputs.model), unnamed_starts(inputs.model)
     values = {field.path: field.value for field in _model_fields(inputs)}
-    changes = dict(zip(values, ravel_pytree(list(values.values()))[1](shifts[_COMMON + len(unnamed) :]), strict=True))
+    changes = dict(zip(values, ravel_pytree(list(values.values()))[1](shifts[common + len(unnamed) :]), strict=True))
 
     def move(field: Field) -> Numbers:
         if field.declared.is_date or field.declared.is_age:
@@ -61,10 +66,10 @@ def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
         return field.value + changes[field.path] if field.path in changes else field.value
 
     contract, model, market = map_fields(move, inputs)
-    for name, shift in zip(unnamed, shifts[_COMMON:], strict=False):
+    for name, shift in zip(unnamed, shifts[common:], strict=False):
         model = started_at(model, name, starts(model)[name] + shift)
     if hasattr(model, "_volatility_shift"):  # it is no field, so a grid, which JAX rebuilds the model for, stays put
-        model = unchecked(model, _volatility_shift=volatility)
+        model = unchecked(model, _volatility_shift=shifts[3])
     rates = {"rate": shifted(market.rate, rate), "dividend_yield": shifted(market.dividend_yield, dividend_yield)}
     return Inputs(contract, model, unchecked(market, **rates))
 
@@ -95,7 +100,8 @@ def state_derivatives(solved: Any, inputs: Inputs, method: Method) -> tuple[Stat
 
 def _named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Results:
     """`slopes` has a row for each price. The result's "model" is in the order of the model's fields."""
-    variance, unnamed = first_variance(model), _COMMON + len(unnamed_starts(model))
+    variance, common = first_variance(model), _count_common(model)
+    unnamed = common + len(unnamed_starts(model))
     volatility, by_model = jnp.sqrt(variance), slopes[:, unnamed:]
     fields = [field for field in all_fields(model) if varies(field) or is_lead(field)]
     if any(map(is_lead, fields)):
@@ -107,9 +113,8 @@ def _named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Re
         "volga": 2 * state.by_variance + 4 * variance * state.by_variance_twice,
     }
     if not layout_of(model).has_variance:
-        by_volatility = dict.fromkeys(
-            by_volatility, slopes[:, 3] * (1 if hasattr(model, "_volatility_shift") else np.nan)
-        )
+        vega = slopes[:, 3] if hasattr(model, "_volatility_shift") else np.nan * state.price
+        by_volatility = dict.fromkeys(by_volatility, vega)
     return {
         "price": state.price,
         "delta": state.by_spot,
@@ -118,7 +123,7 @@ def _named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Re
         **by_volatility,
         "rho": slopes[:, 0],
         "dividend_rho": slopes[:, 1],
-        "starts": slopes[:, _COMMON:unnamed],
+        "starts": slopes[:, common:unnamed],
         "model": by_model,
     }
 

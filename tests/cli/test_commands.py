@@ -175,25 +175,13 @@ def test_from_currency_quotes_to_a_book_and_its_risk(run, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_a_book_and_leaves_the_earlier_output(tmp_path, number):
     (out := tmp_path / "priced.csv").write_text("earlier")
-    flags = [
-        "--spot",
-        "100",
-        "--v0",
-        "0.04",
-        "--kappa",
-        "1",
-        "--theta",
-        "0.04",
-        "--sigma",
-        "0.5",
-        "--rho",
-        "-0.5",
-        "--greeks",
-        "--out",
-    ]
+    flags = ["--date=2002-07-05", "--spot=4468", "--set=volatility=0.3", "--greeks", "--out"]
     command = [sys.executable, "-m", "jaxheston", "book", ROOT / "benchmarks/book_of_notes.jsonl", *flags, out]
-    with subprocess.Popen(command, env=os.environ | {"JAXHESTON_PROGRESS": "1"}, stderr=subprocess.PIPE) as process:
-        assert process.stderr.read(1)  # the progress line has begun, so it is at work
+    with subprocess.Popen(
+        command, env=os.environ | {"JAXHESTON_PROGRESS": "1", "JAXHESTON_CACHE": "0"}, stderr=subprocess.PIPE
+    ) as process:
+        while (said := process.stderr.read1()) and b"compiling" not in said:
+            pass
         process.send_signal(number)
         process.communicate()
     assert process.returncode == 128 + number

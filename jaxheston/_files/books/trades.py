@@ -20,7 +20,7 @@ from jaxheston._files.tables.dates import DateReader, date_option, whole_days
 from jaxheston._files.tables.numbers import NumberReader
 from jaxheston._files.tables.sources import Source
 from jaxheston._files.trades.cells import Differs, Many, as_value, is_empty
-from jaxheston._files.trades.columns import MARKET_ROLES, NAMES, Columns, builder_of, snake
+from jaxheston._files.trades.columns import MARKET_ROLES, NAMES, Columns, builder_of, builders, fields_of, snake
 from jaxheston._files.trades.fixings import read_fixings
 from jaxheston._files.trades.times import NoValuationDate
 from jaxheston._files.trades.trade import Trade, TradeReader
@@ -103,7 +103,13 @@ class Trades:
     def notes(self) -> list[str]:
         if self._table is None:
             return []
-        read = ", ".join(text(header) for header, role in zip(self.header, self._roles, strict=True) if role)
+        fields = {name for build in builders().values() for name in fields_of(build)}
+        has_contracts = bool({"contract", "product"} & set(self._roles))
+        read = ", ".join(
+            text(header)
+            for header, role in zip(self.header, self._roles, strict=True)
+            if role or (has_contracts and snake(text(header).partition(".")[0]) in fields)
+        )
         return [
             *self._table.notes,
             f"Columns read: {read}.",
