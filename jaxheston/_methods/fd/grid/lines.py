@@ -28,7 +28,7 @@ _NORMAL_SCALE = 0.7  # of the deviation at maturity, since most of the life has 
 
 def count_lines(layout: Layout, cells: int) -> list[int]:
     """The nodes of each factor, if a variance has so many cells. A normal one needs few, and one in the middle."""
-    normal = int(np.clip(2 * round(cells / 9) + 3, 5, 15))
+    normal = int(np.clip(2 * round(cells / 8) + 3, 5, 15))
     return [cells + 1 if kind == "variance" else normal for kind in layout.kinds]
 
 
