@@ -99,8 +99,8 @@ def greeks(option: Contract, model: FactorModel, market: Market, method: Method 
     factors = {name: getattr(by_model, own) for name, own in zip(layout.names, layout.fields, strict=True) if own}
     if isinstance(method, FiniteDifference):  # only a grid can be read at another start
         factors |= {name: by_start[..., at] for at, name in enumerate(unnamed_starts(model))}
-    else:
-        by_model = unchecked(by_model, **dict.fromkeys(model._inexact_unless_zero(), np.nan * results["price"]))
+    elif inexact := model._inexact_unless_zero():
+        by_model = unchecked(by_model, **dict.fromkeys(inexact, np.nan * results["price"]))
     return Greeks(**results, model=by_model, factors=factors)
 
 
