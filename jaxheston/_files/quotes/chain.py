@@ -63,9 +63,9 @@ class Chain:
     def live(self) -> pd.DataFrame:
         return self.frame[self.frame.status == USED]
 
-    def mentions(self, names: Collection[str]) -> set[str]:
-        """Those that are words of the file's name or title."""
-        return set(re.findall(r"[A-Z][A-Z0-9]*", f"{self.name} {self.title}".upper())) & set(names)
+    def mentions(self, names: Collection[str], remarks: Collection[str] = ()) -> set[str]:
+        """Those that are words of the file's name, of its title or of `remarks`."""
+        return set(re.findall(r"[A-Z][A-Z0-9]*", " ".join([self.name, self.title, *remarks]).upper())) & set(names)
 
     def has(self, role: str) -> bool:
         return bool((self.frame[role].notna() & (self.frame.status == USED)).any())

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxheston._calibration.quotes.parity import Carry
 from jaxheston._calibration.quotes.quotes import Quotes
-from jaxheston._descriptions.market import Market, forward
+from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._files.quotes.chain import USED, Chain
 from jaxheston._files.quotes.venues import EUROPEAN_INDICES, VOLATILITY_INDICES
 from jaxheston._files.tables.cells import listed, text
@@ -48,7 +48,7 @@ def judge_exercise_values(chain: Chain, market: Market) -> None:
     live = chain.live
     times = live.maturity.to_numpy()
     forwards = forward(market, times, np)
-    discounts = np.exp(-np.interp(times, market.rate.times, market.rate.zero_rates) * times)
+    discounts = discount(market, times, np)
     gain = live.kind * (forwards - live.strike)
     shortfall = (discounts * gain - live.ask.fillna(live.price))[gain > _DEEP * forwards]
     for kind, short in shortfall.groupby(live.kind):

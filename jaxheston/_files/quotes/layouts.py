@@ -40,6 +40,10 @@ class Cells:
     unread: list[str] = dataclasses.field(default_factory=list)  # headers that were not recognised
     remarks: list[str] = dataclasses.field(default_factory=list)  # what the first row has under them
 
+    def spellings(self, role: str) -> list[str]:
+        """The different things that are written in that column."""
+        return sorted({text(cell) for cell in self.columns.get(role, ())} - {""})
+
     def need(self, *roles: str) -> None:
         for role in self.clashes.intersection(roles):
             raise ValueError(f"Two different columns are both called {self.headers[role]!r}. Rename or remove one.")

@@ -64,7 +64,7 @@ def settle_maturities(chain: Chain, given: Stamp | None, dates: DateReader) -> N
 
 
 def _no_expiry(chain: Chain) -> str:
-    written = sorted({text(cell) for cell in chain.cells.columns.get("expiry", ())} - {""})
+    written = chain.cells.spellings("expiry")
     if len(written) > 1:
         return (
             f"The expiries in {chain.name}, such as {written[0]!r}, cannot be read. "

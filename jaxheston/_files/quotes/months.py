@@ -29,9 +29,7 @@ class ExpiryDay(NamedTuple):
     def __str__(self) -> str:
         return f"{_ORDINALS[self.week]} {_WEEKDAYS[self.weekday].capitalize()}"
 
-    def of(self, month: Month | None) -> np.datetime64:
-        if month is None:
-            return NO_DATE
+    def of(self, month: Month) -> np.datetime64:
         days = [week[self.weekday] for week in calendar.monthcalendar(month.year, month.month) if week[self.weekday]]
         week = self.week if month.week is None else month.week - 1
         return np.datetime64(f"{month.year}-{month.month:02}-{days[week]:02}", "s") if week < len(days) else NO_DATE

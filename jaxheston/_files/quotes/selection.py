@@ -1,6 +1,5 @@
 """One surface is one underlying at one moment. Choose it from a file that holds more."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from jaxheston._files.quotes.venues import (
     VOLATILITY_INDICES,
     recognise,
 )
-from jaxheston._files.tables.cells import Row, cell_at, listed, text
+from jaxheston._files.tables.cells import Row, cell_at, listed
 from jaxheston._files.tables.dates import DateReader, whole_days
 
 _CONTRACT = ["root", "expiry", "years", "strike", "moneyness", "level", "kind"]
@@ -97,8 +96,7 @@ def date_contract_months(chain: Chain, rule: ExpiryDay | None, expiry: np.dateti
     frame, months = chain.frame, chain.frame.month.dropna()
     if months.empty:
         return
-    words = set(re.findall(r"[A-Z][A-Z0-9]*", " ".join([chain.name, chain.title, *chain.cells.remarks]).upper()))
-    named = (venue for venue in VENUES if venue.expiry_day and words & set(venue.tickers))
+    named = (venue for venue in VENUES if venue.expiry_day and chain.mentions(venue.tickers, chain.cells.remarks))
     venue = chain.venue if chain.venue.expiry_day else next(named, chain.venue)
     stated = rule or venue.expiry_day
     day = stated or read_expiry_day("third Friday")
@@ -129,7 +127,7 @@ def choose_contracts(chain: Chain, expiry: np.datetime64 | None, kind: float | N
         return
     if not chain.has("expiry") and chain.has("years"):
         raise ValueError(f"{chain.name} gives times to expiry and no dates, so expiry= (--expiry) cannot apply.")
-    written = sorted({text(cell) for cell in chain.cells.columns.get("expiry", ())} - {""})
+    written = chain.cells.spellings("expiry")
     if not chain.has("expiry") and len(written) > 1:
         raise ValueError(
             f"{chain.name} has several expiries that cannot be read as dates ({listed(written)}), and "
