@@ -15,6 +15,7 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_CHEAPLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 class Key(NamedTuple):
@@ -39,8 +40,8 @@ def compiler_options() -> dict[str, Any]:
     return dict(CPU_OPTIONS) if platform_in_use() == "cpu" else {}
 
 
-def compile_lowered(lowered: Any) -> Any:
+def compile_lowered(lowered: Any, cheaply: bool) -> Any:
     if platform_in_use() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # another jaxlib may not know an option
-            return lowered.compile(CPU_OPTIONS)
+            return lowered.compile(CPU_OPTIONS | _CHEAPLY if cheaply else CPU_OPTIONS)
     return lowered.compile()

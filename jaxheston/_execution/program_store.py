@@ -24,6 +24,7 @@ from jax.sharding import Mesh, NamedSharding, Sharding
 
 from jaxheston._descriptions.functions import TracedFunction
 from jaxheston._execution.compiling import Key, compile_lowered
+from jaxheston._execution.stages import Compiler, Program, Stage
 from jaxheston._source import is_as_imported, source_files
 
 _DIGEST_BYTES = 32
@@ -46,11 +47,11 @@ class ProgramStore:
             sorted(os.environ.get("XLA_FLAGS", "").split()),
         )
 
-    def __call__(self, key: Key, lower: Callable[[], Any]) -> Any:
+    def __call__(self, key: Key, build: Callable[[Compiler], Program]) -> Program:
         if (path := self._path(key)) is None:
-            return compile_lowered(lower())
-        if (program := _load(path, key)) is None:
-            program = _compile(path, lower())
+            return build(compile_lowered)
+        if (program := _load(path)) is None:
+            program = _compile(path, build)
             self._after_writing()
         return program
 
@@ -95,7 +96,7 @@ def _described(value: Any) -> Any:
     return value
 
 
-def _load(path: Path, key: Key) -> Any:
+def _load(path: Path) -> Program | None:
     """None if it is missing, damaged or not the user's own, or if loading fails in any other way."""
     try:
         with path.open("rb") as file:
@@ -104,35 +105,48 @@ def _load(path: Path, key: Key) -> Any:
         if hashlib.sha256(content).digest() != digest:
             return None
         path.touch()  # the cache keeps what was used last
-        program, result, numbers = pickle.loads(content)
-        by_number = {device.id: device for device in jax.devices()}
-        signature = jax.tree.structure((jax.tree.unflatten(key.structure, [0.0] * len(key.types)), {}))
-        devices = [by_number[number] for number in numbers]
-        return serialize_executable.deserialize_and_load(program, signature, result, execution_devices=devices)
+        return Program(tuple(_unpacked(*stage) for stage in pickle.loads(content)))
     except Exception:
         return None
 
 
-def _compile(path: Path, lowered: Any) -> Any:
-    if "lapack" in lowered.as_text():  # JAX loads LAPACK only while tracing, so these are left to its cache
-        return compile_lowered(lowered)
+def _compile(path: Path, build: Callable[[Compiler], Program]) -> Program:
+    needs_lapack = threading.Event()
+
+    def compiler(lowered: Any, cheaply: bool) -> Any:
+        if "lapack" in lowered.as_text():  # JAX loads LAPACK only while tracing, so these are left to its cache
+            needs_lapack.set()
+            return compile_lowered(lowered, cheaply)
+        with JAX_CACHE.switched_off() if jax.config.values["jax_compilation_cache_dir"] else contextlib.nullcontext():
+            return compile_lowered(lowered, cheaply)
+
     with contextlib.suppress(OSError):
         path.unlink()  # whatever is there did not load
-    with JAX_CACHE.switched_off() if jax.config.values["jax_compilation_cache_dir"] else contextlib.nullcontext():
-        program = compile_lowered(lowered)
-    with (
-        contextlib.suppress(Exception),
-        tempfile.TemporaryDirectory(dir=path.parent) as scratch,
-    ):  # failing to keep it costs only time
-        serialised, _, result = serialize_executable.serialize(program)
-        widest = max(jax.tree.leaves(program.output_shardings), key=lambda sharding: len(sharding.device_set))
-        devices = widest.mesh.devices.flat if isinstance(widest, NamedSharding) else widest.device_set
-        content = pickle.dumps((serialised, result, [device.id for device in devices]))
+    program = build(compiler)
+    if not needs_lapack.is_set():
+        with contextlib.suppress(Exception):  # failing to keep it costs only time
+            _write(path, pickle.dumps(list(map(_packed, program.stages))))
+    return program
+
+
+def _write(path: Path, content: bytes) -> None:
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         temporary = Path(scratch, path.name)
         temporary.write_bytes(hashlib.sha256(content).digest() + content)
         temporary.chmod(0o600)
         temporary.replace(path)
-    return program
+
+
+def _packed(stage: Stage) -> tuple[Any, list[int], tuple[int, ...]]:
+    widest = max(jax.tree.leaves(stage.function.output_shardings), key=lambda sharding: len(sharding.device_set))
+    devices = widest.mesh.devices.flat if isinstance(widest, NamedSharding) else widest.device_set
+    return serialize_executable.serialize(stage.function), [device.id for device in devices], stage.reads
+
+
+def _unpacked(serialised: Any, numbers: list[int], reads: tuple[int, ...]) -> Stage:
+    by_number = {device.id: device for device in jax.devices()}
+    devices = [by_number[number] for number in numbers]
+    return Stage(serialize_executable.deserialize_and_load(*serialised, execution_devices=devices), reads)
 
 
 class _JaxCache:

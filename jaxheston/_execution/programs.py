@@ -1,21 +1,25 @@
 """Compile programs, keep them, and release them. They are the only state that outlives a call."""
 
 import collections
+import contextlib
 import functools
 import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import Mesh
 
 from jaxheston._execution.cache_folder import default_store
 from jaxheston._execution.compiling import Key, compile_lowered
+from jaxheston._execution.devices import is_accelerator
 from jaxheston._execution.program_store import ProgramStore
 from jaxheston._execution.progress import waiting_for
+from jaxheston._execution.stages import compile_program
 
 _SETTINGS = (
     "jax_enable_x64",
@@ -91,13 +95,24 @@ def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
         return key.function(*key.static, *varying)
 
     function.__name__ = key.function.__name__
-    jitted = jax.jit(function)
     if key.shardings is None:
-        return jitted
-    with waiting_for("compiling"):
-        if (store := _store()) is None:
-            return compile_lowered(jitted.lower(*arguments))
-        return store(key, lambda: jitted.lower(*arguments))
+        return jax.jit(function)
+    is_placed = any(key.shardings) or any(isinstance(part, Mesh) for part in key.static)
+    build = functools.partial(compile_program, function, arguments, on_one_cpu=not (is_placed or is_accelerator()))
+    with waiting_for("compiling"), _without_collecting():
+        return build(compile_lowered) if (store := _store()) is None else store(key, build)
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that all live on. Searching them for garbage would take a quarter of its time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _make_room() -> None:
