@@ -145,8 +145,8 @@ def _packed(stage: Stage) -> tuple[Any, list[int], tuple[int, ...]]:
 
 def _unpacked(serialised: Any, numbers: list[int], reads: tuple[int, ...]) -> Stage:
     by_number = {device.id: device for device in jax.devices()}
-    devices = [by_number[number] for number in numbers]
-    return Stage(serialize_executable.deserialize_and_load(*serialised, execution_devices=devices), reads)
+    (code, arguments, result), devices = serialised, [by_number[number] for number in numbers]
+    return Stage(serialize_executable.deserialize_and_load(code, arguments, result, execution_devices=devices), reads)
 
 
 class _JaxCache:

@@ -44,7 +44,7 @@ class Program(NamedTuple):
 def compile_program(function: Callable[..., Any], arguments: Any, compiler: Compiler, on_one_cpu: bool) -> Program:
     """Only a long program is cut, and only on one CPU device."""
     leaves, structure = jax.tree.flatten(arguments)
-    traced = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves))).trace(*leaves)
+    traced = _jit(function.__name__, lambda *leaves: function(*jax.tree.unflatten(structure, leaves))).trace(*leaves)
     whole, constants = traced.jaxpr.jaxpr, traced.jaxpr.consts
     if not on_one_cpu or whole.effects or _work(whole.eqns) < _WORTH_CUTTING:
         return Program((Stage(compiler(traced.lower(), False), tuple(range(len(leaves)))),))
@@ -55,19 +55,25 @@ def compile_program(function: Callable[..., Any], arguments: Any, compiler: Comp
     with ThreadPoolExecutor(usable_cores()) as pool:
         pending = {}
         for at in sorted(range(len(parts)), key=lambda at: -_work(parts[at].jaxpr.eqns)):  # the longest wait first
-            pending[at] = pool.submit(compiler, _lowered(parts[at].jaxpr, constants, results[at]), parts[at].is_light)
+            lowered = _lowered(function.__name__, parts[at].jaxpr, constants, results[at])
+            pending[at] = pool.submit(compiler, lowered, parts[at].is_light)
     values = itertools.chain(whole.invars, *(part.jaxpr.outvars for part in parts[:-1]))
     place = {value: at for at, value in enumerate(values)}
     reads = (tuple(place[value] for value in part.jaxpr.invars) for part in parts)
     return Program(tuple(Stage(pending[at].result(), own) for at, own in enumerate(reads)))
 
 
-def _lowered(jaxpr: Jaxpr, constants: Sequence[Any], result: Any) -> Any:
+def _jit(name: str, function: Callable[..., Any]) -> Any:
+    function.__name__ = name  # for JAX's logs and profiles
+    return jax.jit(function)
+
+
+def _lowered(name: str, jaxpr: Jaxpr, constants: Sequence[Any], result: Any) -> Any:
     def stage(*values: Any) -> Any:
         return jax.tree.unflatten(result, jax.core.eval_jaxpr(jaxpr, constants, *values))
 
     types: list[Any] = [value.aval for value in jaxpr.invars]
-    return jax.jit(stage).lower(*(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types))
+    return _jit(name, stage).lower(*(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types))
 
 
 def _work(equations: Iterable[JaxprEqn]) -> int:
