@@ -18,7 +18,7 @@ from jaxheston._execution.plan import Plan, goes_alone, rounded_up, rows_within_
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.rows import RowFormat
 from jaxheston._execution.task import Job, Results, Solve, Task, in_pieces
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import Hints, Method
 from jaxheston._numerics.promotion import with_default_promotion
 
 
@@ -33,13 +33,13 @@ class Placement(NamedTuple):
 def run_direct(job: Job, batch: Batch, method: Method, placement: Placement) -> Results:
     """The job's results as NumPy arrays, with an entry for each contract."""
     warn_of_single_precision()
-    inputs = batch.tree
-    shared, devices = method._shared(*inputs.outlined), 1 if placement.mesh is None else placement.mesh.size
+    inputs, devices = batch.tree, 1 if placement.mesh is None else placement.mesh.size
+    shared, hints = method._shared(*(outlined := inputs.outlined)), method._hints(*outlined)
     labels = batch.labels([path for path in shared if path not in placement.separate])
     alone = goes_alone(job, inputs, labels)
     labels = np.arange(batch.size) if alone else labels
-    rows, width, piece = _call_shape(job, inputs, method, np.bincount(labels), alone, devices)
-    layout, plan = RowFormat.of(batch, shared, width, piece, method._tile is not None), Plan.of(labels, width)
+    rows, width, piece = _call_shape(job, inputs, hints, np.bincount(labels), alone, devices)
+    layout, plan = RowFormat.of(batch, shared, width, piece, hints.tile is not None), Plan.of(labels, width)
     # Dealing rows out in turn keeps every device busy in a short last call.
     dealt = np.arange(rows * devices).reshape(rows, devices).T.ravel()
 
@@ -54,7 +54,7 @@ def run_direct(job: Job, batch: Batch, method: Method, placement: Placement) -> 
         return index, used, found
 
     results: Results = {}
-    each = side_by_side if devices == 1 and method._suits_threads() and not is_accelerator() else in_turn
+    each = side_by_side if devices == 1 and hints.suits_threads and not is_accelerator() else in_turn
     for index, used, found in each(call, range(0, len(plan.sizes), len(dealt))):
         for name, value in found.items():
             value = np.asarray(value)[dealt.argsort()[: len(index)], : index.shape[1]]
@@ -67,16 +67,16 @@ def run_direct(job: Job, batch: Batch, method: Method, placement: Placement) -> 
 
 
 def _call_shape(
-    job: Job, inputs: Inputs, method: Method, counts: np.ndarray, alone: bool, devices: int
+    job: Job, inputs: Inputs, hints: Hints, counts: np.ndarray, alone: bool, devices: int
 ) -> tuple[int, int, int]:
     """Rows to a call on each device, prices to a row, and how many of those are read at a time."""
     widest = int(counts.max())
     if not is_accelerator():  # one solve fills a CPU's cache, so a call takes few
-        rows, width, piece = method._tile or (1, widest, 0)
+        rows, width, piece = hints.tile or (1, widest, 0)
         return (rows, 1, 0) if alone else (rows, width, piece)
-    width = widest if method._tile is None else min(rounded_up(widest), method._tile[1])
+    width = widest if hints.tile is None else min(rounded_up(widest), hints.tile[1])
     needed = math.ceil(np.sum(-(-counts // width)) / devices)
-    most = rows_within_budget(job, inputs, method, width)
+    most = rows_within_budget(job, inputs, hints, width)
     return min(rounded_up(math.ceil(needed / math.ceil(needed / most))), most), width, 0
 
 

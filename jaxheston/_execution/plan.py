@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Job
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import Hints
 
 _ADJOINT_COST, _TANGENT_COST = 4.0, 1.5  # in prices
 MEMORY_BUDGET = 2 * 2**30  # bytes, for the solves that an accelerator runs at once
@@ -54,12 +54,11 @@ def goes_alone(job: Job, inputs: Inputs, labels: np.ndarray) -> bool:
     return bool(len(labels) * _ADJOINT_COST <= (labels.max() + 1) * _TANGENT_COST * job.directions(inputs))
 
 
-def rows_within_budget(job: Job, inputs: Inputs, method: Method, width: int) -> int:
+def rows_within_budget(job: Job, inputs: Inputs, hints: Hints, width: int) -> int:
     """How many rows an accelerator can hold at once."""
-    nodes, steps = method._footprint(*inputs.outlined)
-    numbers = nodes * _ARRAYS_PER_SOLVE + width * _NUMBERS_PER_PRICE
+    numbers = hints.nodes * _ARRAYS_PER_SOLVE + width * _NUMBERS_PER_PRICE
     if job.directions is not None:  # an adjoint keeps every step, and each tangent is another solve
-        numbers = 3 * (numbers + nodes * steps) if width == 1 else numbers * (1 + job.directions(inputs))
+        numbers = 3 * (numbers + hints.nodes * hints.steps) if width == 1 else numbers * (1 + job.directions(inputs))
     return max(MEMORY_BUDGET // (numbers * jnp.result_type(float).itemsize), 1)
 
 

@@ -17,10 +17,7 @@ from jaxheston._execution.inputs import Inputs, check_dates, in_working_precisio
 from jaxheston._execution.progress import reporting
 from jaxheston._execution.task import Job, Results, Solve, described
 from jaxheston._execution.traced import label_solves, run_traced
-from jaxheston._methods.fd.declared_states import explain_state, misdeclared
 from jaxheston._methods.fd.forward import forward_method
-from jaxheston._methods.fd.representative import representative
-from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import KIND, STRIKE, Method, check_method
 from jaxheston._models.interface import has_leverage
 from jaxheston._numerics.promotion import with_default_promotion
@@ -64,12 +61,13 @@ def as_batch(inputs: Inputs, method: Method | None) -> tuple[Batch, tuple[int, .
 def run_batch(job: Job, batch: Batch, method: Method, placement: Placement) -> Results:
     """The job's results as NumPy arrays. Strikes that cannot share a backward solve may share in two other ways."""
     rules, model, market = batch.tree.outlined
-    batch = batch.with_curves() if method._takes_curves_freely(rules) else batch
+    hints = method._hints(rules, model, market)
+    batch = batch.with_curves() if hints.takes_curves else batch
     method = method._sized_for(rules, model, market)
     backward = functools.partial(run_direct, job, method=method, placement=placement)
     if job.goes_forward and (forward := forward_method(method, rules, model, market)) is not None:
         return _forward_where_shared(functools.partial(backward, method=forward), backward, batch)
-    tolerance = method._strike_tolerance() if job.interpolates and market.dividends is not None else None
+    tolerance = hints.strike_tolerance if job.interpolates and market.dividends is not None else None
     if tolerance is not None and rules.is_call_or_put and rules.watch is None and not has_leverage(model):
         shared = tuple(path for path in method._shared(rules, model, market) if path not in placement.separate)
         return across_strikes(backward, batch, shared, tolerance)
@@ -101,20 +99,13 @@ def run_in_trace(job: Job, inputs: Inputs, method: Method) -> Results:
 
 
 def explain_failure(inputs: Inputs, method: Method) -> None:
-    rules = inputs.outlined[0]
-    if rules.is_users and rules.states and isinstance(method, FiniteDifference):
-        wrong = run_traced(Job((_check_states,)), in_working_precision(inputs), method)[0]["wrong"]
-        if wrong.any():
-            raise ValueError(explain_state(rules, int(np.nonzero(wrong)[-1].min())))
-    diagnosis = run_traced(Job((_diagnose,)), in_working_precision(inputs), method)[0]["diagnosis"]
-    raise ValueError(method._explain_failure(float(jnp.nanmax(diagnosis))))
+    def evaluate(function: Callable[..., jax.Array]) -> np.ndarray:
+        job = Job((functools.partial(_evaluating_task, function),))
+        return np.asarray(run_traced(job, in_working_precision(inputs), method)[0]["value"])
+
+    raise ValueError(method._explain_failure(inputs.outlined[0], evaluate))
 
 
-def _diagnose(solve: Solve) -> tuple[Results, None]:
-    diagnosis = solve.method._diagnose(*described(solve.inputs))
-    return {"diagnosis": jnp.full(batch_shape(solve.inputs), diagnosis)}, None
-
-
-def _check_states(solve: Solve) -> tuple[Results, None]:
-    rules = representative(*described(solve.inputs))
-    return {"wrong": misdeclared(rules, rules.centre) * jnp.ones_like(solve.inputs.market.spot)[:, None]}, None
+def _evaluating_task(function: Callable[..., jax.Array], solve: Solve) -> tuple[Results, None]:
+    value = function(solve.method, *described(solve.inputs))
+    return {"value": jnp.broadcast_to(value, batch_shape(solve.inputs) + value.shape)}, None

@@ -91,13 +91,18 @@ def rules_in_market(inputs: Inputs) -> Rules:
 
 
 def described(inputs: Inputs) -> tuple[Rules, FactorModel, Market]:
-    """What a method solves. A contract at maturity gets a stand-in, since its own solve would divide by zero."""
-    rules = rules_in_market(inputs)
-    return rules._replace(maturity=jnp.where(rules.maturity > 0, rules.maturity, 1.0)), inputs.model, inputs.market
+    """What a method solves."""
+    return _with_time_left(rules_in_market(inputs)), inputs.model, inputs.market
+
+
+def _with_time_left(rules: Rules) -> Rules:
+    """A contract at maturity gets a stand-in, since its own solve would divide by zero."""
+    return rules._replace(maturity=jnp.where(rules.maturity > 0, rules.maturity, 1.0))
 
 
 def read_price(solved: Any, inputs: Inputs, method: Method) -> jax.Array:
-    rules, live = rules_in_market(inputs), method._read(solved, *described(inputs))
+    rules = rules_in_market(inputs)
+    live = method._read(solved, _with_time_left(rules), inputs.model, inputs.market)
     price = jnp.where(rules.maturity > 0, live, expiry_value(rules, inputs.market.spot))
     if rules.receivable is None:
         return price

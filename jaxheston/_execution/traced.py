@@ -54,7 +54,7 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
     plan = Plan.of(labels, width)
     index = plan.table(width)[0]
     moves = None if np.array_equal(index.ravel(), np.arange(len(labels))) else (index, plan.places(width))
-    at_once = rows_within_budget(job, inputs, method, width) if is_accelerator() else None
+    at_once = rows_within_budget(job, inputs, method._hints(*inputs.outlined), width) if is_accelerator() else None
     layout = _Layout(job.tasks, shared, width, at_once, both_kinds)
     return without_explicit_axes(functools.partial(_solve_batch, layout), inputs, moves, method)
 

@@ -14,7 +14,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_count, is_traced
-from jaxheston._methods.method import Feature, Method
+from jaxheston._methods.method import Feature, Hints, Method, OfSolve
 from jaxheston._models.interface import FactorModel, current, defines, first_variance, with_first_variance
 from jaxheston._models.jumps import Jumps
 from jaxheston._models.series import cosine_and_sine
@@ -53,13 +53,12 @@ class Fourier(Method):
     _rough: bool = dataclasses.field(default=False, repr=False)  # whether an approximate exponent will do
 
     _supports = frozenset({Feature.DIGITAL, Feature.JUMPS, Feature.PIECEWISE, Feature.FACTORS})
-    _tile = (2, 256, 16)
 
     def __post_init__(self) -> None:
         check_count("Fourier.nodes", self.nodes, 16, _MAX_NODES)
 
-    def _check_model(self, model: FactorModel) -> None:
-        super()._check_model(model)
+    def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
+        super()._check(rules, model, market)
         if not defines(model, "characteristic_exponent"):
             raise ValueError(
                 f"Fourier cannot price {type(model).__name__}, which has no exponent for its own equation: it needs a "
@@ -71,8 +70,8 @@ class Fourier(Method):
                     f"Fourier has no exact price under {type(model).__name__} unless {name} is 0. Use method=ADI()."
                 )
 
-    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
-        return 8 * self.nodes * _NODES_FOR_JUMPS, 1
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
+        return Hints(tile=(2, 256, 16), nodes=8 * self.nodes * _NODES_FOR_JUMPS)
 
     def _solve(self, rules: Rules, model: FactorModel, market: Market) -> _Integrand:
         maturity, jumps = rules.maturity, model.jumps()
@@ -113,15 +112,15 @@ class Fourier(Method):
         factors = (side, side * variance[:, None], side * k[:, None])
         return discount(market, rules.maturity) * _assemble(rules, k, _integral(factors, solved.tables))
 
-    def _solve_check(self, rules: Rules, model: FactorModel, market: Market) -> _Integrand:
-        return dataclasses.replace(self, nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(rules, model, market)
+    def _errors(self, solved: _Integrand, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+        check = dataclasses.replace(self, nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(rules, model, market)
 
-    def _error(
-        self, solved: _Integrand, check: _Integrand, rules: Rules, model: FactorModel, market: Market
-    ) -> jax.Array:
-        price, finer = (self._read(integrand, rules, model, market) for integrand in (solved, check))
-        size = rules.centre + market.spot if rules.is_call_or_put else rules.size
-        return 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
+        def error(rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+            price, finer = (self._read(integrand, rules, model, market) for integrand in (solved, check))
+            size = rules.centre + market.spot if rules.is_call_or_put else rules.size
+            return 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
+
+        return error
 
     def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "Fourier | None":
         return Fourier(nodes=2 * self.nodes) if 2 * self.nodes <= _MAX_NODES else None

@@ -2,10 +2,11 @@
 
 import abc
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
@@ -112,66 +113,36 @@ def obeys_parity(rules: Rules, model: FactorModel, market: Market) -> bool:
     return rules.right is None and scales_with_strike(rules, model, market) and not has_own_rates(model)
 
 
+class Hints(NamedTuple):
+    """What the executor needs to know, to run a method's solves well."""
+
+    # For direct calls on a CPU: solves to a call, prices to a solve, and how many of those are read at a time.
+    # None for a method whose solve does the work of each price, and so needs their exact number.
+    tile: tuple[int, int, int] | None
+    nodes: int = 4096  # about how many numbers a solve holds in one array
+    steps: int = 1
+    suits_threads: bool = False  # a call is long enough to be worth a thread, and several fit in memory
+    takes_curves: bool = False  # a curve costs no more than a flat rate, so one program may serve both
+    strike_tolerance: float | None = None  # the share of the strike by which interpolating may be out; None to not
+
+
+# What a method makes of one solve: an array, or one for each price.
+OfSolve: TypeAlias = Callable[[Rules, FactorModel, Market], jax.Array]
+# `evaluate(function)` runs `function(method, rules, model, market)` on each solve of a batch, and stacks the results.
+Evaluate: TypeAlias = Callable[[Callable[..., jax.Array]], np.ndarray]
+
+
 class Method(abc.ABC):
     """A way to price. Instances are immutable pytrees, static unless they hold a random key.
 
-    The underscored methods see one solve. The fields named by `_shared` are vectors with an
-    entry for each contract that shares it, and all other numbers are scalars or lists of dates.
-    A solve may depend on those vectors only through their lowest and highest spot and variance. The methods
-    that are asked before a solve get an outline of the rules, which has their structure but not their numbers.
+    `_solve`, `_read` and `_errors` see one solve. The fields named by `_shared` are vectors with an entry for each
+    contract that shares it, and all other numbers are scalars or lists of dates. A solve may depend on those vectors
+    only through their lowest and highest spot and variance. The other methods get an outline of the rules, which has
+    their structure but not their numbers.
     """
 
     _supports: frozenset[Feature] = frozenset(Feature)
     _gives_greeks = True
-    # For direct calls on a CPU: solves to a call, prices to a solve, and how many of those are read at a time.
-    # None for a method whose solve does the work of each price, and so needs their exact number.
-    _tile: tuple[int, int, int] | None = (1, 4096, 16)
-
-    def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
-        """Raise if this method cannot price the contract."""
-        self._refuse(contract_features(rules, market))
-        self._check_model(model)
-
-    def _check_model(self, model: FactorModel) -> None:
-        self._refuse(model_features(model))
-
-    def _refuse(self, features: list[Feature]) -> None:
-        for feature in features:
-            if feature not in self._supports:
-                raise ValueError(f"{type(self).__name__} cannot price {feature.value}. Use method=ADI().")
-
-    def _diagnose(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
-        """After a failure, a number about this solve. `_explain_failure` gets the largest."""
-        return jnp.zeros(())
-
-    def _explain_failure(self, diagnosis: float) -> str:
-        return f"{type(self).__name__} failed on these inputs. Use method=ADI()."
-
-    def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
-        """The paths of the fields that can vary within one solve."""
-        strike = (STRIKE,) if scales_with_strike(rules, model, market) else ()
-        kind = (KIND,) if obeys_parity(rules, model, market) else ()
-        return (SPOT, *lead_path(model), *strike, *kind)
-
-    def _takes_curves_freely(self, rules: Rules) -> bool:
-        """Whether a curve costs no more than a flat rate, so that one program may serve both."""
-        return False
-
-    def _suits_threads(self) -> bool:
-        """Whether a call is long enough to be worth a thread, and small enough for several to fit in memory."""
-        return False
-
-    def _strike_tolerance(self) -> float | None:
-        """The share of the strike by which interpolating between strikes may be out, or None to solve each."""
-        return None
-
-    def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "Method":
-        """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
-        return self
-
-    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
-        """About how many numbers a solve holds in one array, and how many steps it takes."""
-        return 4096, 1
 
     @abc.abstractmethod
     def _solve(self, rules: Rules, model: FactorModel, market: Market) -> Any:
@@ -180,23 +151,36 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _read(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> jax.Array: ...
 
-    def _solve_check(self, rules: Rules, model: FactorModel, market: Market) -> Any:
-        """What `_error` needs besides the solve."""
-        return None
+    @abc.abstractmethod
+    def _errors(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+        """Do any further solve that it takes, and return the function that estimates the error of prices."""
 
     @abc.abstractmethod
-    def _error(self, solved: Any, check: Any, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
-        """The estimated error of each price."""
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints: ...
 
-    def _sharpened(
-        self, solved: Any, plain: StateDerivatives, rules: Rules, model: FactorModel, market: Market
-    ) -> StateDerivatives:
-        """`plain` comes from differentiating `_read`. A method may know better."""
-        return plain
+    def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
+        """Raise if this method cannot price the contract."""
+        for feature in contract_features(rules, market) + model_features(model):
+            if feature not in self._supports:
+                raise ValueError(f"{type(self).__name__} cannot price {feature.value}. Use method=ADI().")
+
+    def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
+        """The paths of the fields that can vary within one solve."""
+        strike = (STRIKE,) if scales_with_strike(rules, model, market) else ()
+        kind = (KIND,) if obeys_parity(rules, model, market) else ()
+        return (SPOT, *lead_path(model), *strike, *kind)
+
+    def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "Method":
+        """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
+        return self
 
     def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "Method | None":
         """The same method at a higher resolution, or None at the limit."""
         return None
+
+    def _explain_failure(self, rules: Rules, evaluate: Evaluate) -> str:
+        """Why valid inputs gave NaN."""
+        return f"{type(self).__name__} failed on these inputs. Use method=ADI()."
 
 
 def check_method(method: object, for_greeks: bool = False) -> None:

@@ -20,6 +20,7 @@ from jaxheston._execution.run import run_batch
 from jaxheston._execution.task import Job, Results, Solve
 from jaxheston._methods import black
 from jaxheston._methods.fd.steppers.flat_volatility import VOLATILITY, SideBySide
+from jaxheston._methods.method import Hints
 from jaxheston._models.black_scholes import BlackScholes
 from jaxheston._models.interface import FactorModel
 from jaxheston._numerics.promotion import with_default_promotion
@@ -88,7 +89,8 @@ def listed_with(values: Numbers, option: Option, market: Market) -> tuple[Batch,
 class _Formula(SideBySide):
     """Tiles for a closed form, in which any number can vary within a row."""
 
-    _tile = (1, 1024, 32)
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
+        return Hints(tile=(1, 1024, 32), suits_threads=True)
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         return (*super()._shared(rules, model, market), "contract.maturity", "market.rate", "market.dividend_yield")

@@ -13,10 +13,11 @@ from jaxheston._methods.method import Method, lead_path
 from jaxheston._pricing.result_table import greeks_in_parts, result_table
 
 
-def for_each_group(call: Callable[[Any], Any], groups: Sequence[Any], method: Method) -> Iterable[Any]:
+def for_each_group(call: Callable[[Any], Any], groups: Sequence[tuple[Any, Batch]], method: Method) -> Iterable[Any]:
     """On one device, groups compile and run side by side. A mesh needs its calls in one order on every device."""
-    in_threads = device_mesh().size == 1 and not is_accelerator() and method._suits_threads()
-    return side_by_side(call, groups) if in_threads and groups else map(call, groups)
+    suits_threads = groups and all(method._hints(*batch.tree.outlined).suits_threads for _, batch in groups)
+    in_threads = suits_threads and device_mesh().size == 1 and not is_accelerator()
+    return side_by_side(call, groups) if in_threads else map(call, groups)
 
 
 def price_batch(batch: Batch, method: Method, wanted: tuple[bool, bool], advance: Callable[[int], None]) -> np.ndarray:

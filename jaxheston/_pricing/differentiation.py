@@ -14,6 +14,7 @@ from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Results, Solve, described, read_price
+from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Method, StateDerivatives
 from jaxheston._models.interface import FactorModel, first_variance, layout_of, started_at, starts, with_first_variance
 from jaxheston._models.leverage import Leverage
@@ -74,8 +75,8 @@ def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
     return Inputs(contract, model, unchecked(market, **rates))
 
 
-def state_derivatives(solved: Any, inputs: Inputs, method: Method) -> tuple[StateDerivatives, StateDerivatives]:
-    """Those of the price as it is read, and the method's best, where each price has its own spot and variance."""
+def state_derivatives(solved: Any, inputs: Inputs, method: Method) -> StateDerivatives:
+    """Each price has its own spot and variance."""
     contract, model, market = inputs
 
     def read(spot: jax.Array, variance: jax.Array) -> jax.Array:
@@ -94,8 +95,10 @@ def state_derivatives(solved: Any, inputs: Inputs, method: Method) -> tuple[Stat
     pairs = jnp.ones_like(market.spot) * np.eye(2)[[[0, 0], [0, 1], [1, 1]]][..., None]
     value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(pairs)
     plain = StateDerivatives(value, slopes[0], bends[0], slopes[2], bends[1], bends[2])
+    if not isinstance(method, FiniteDifference):
+        return plain
     best = method._sharpened(solved, plain, *described(inputs))
-    return plain, jax.tree.map(lambda new, old: jnp.where(contract.maturity > 0, new, old), best, plain)
+    return jax.tree.map(lambda new, old: jnp.where(contract.maturity > 0, new, old), best, plain)
 
 
 def _named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Results:
@@ -150,7 +153,7 @@ def _by_tangents(solve: Solve, shifts: jax.Array) -> Results:
         return prices + boundary_motion(solve._replace(inputs=moved)), solved
 
     slopes, solved = jax.jacfwd(priced, has_aux=True)(shifts)
-    return _named(solve.each(lambda part: state_derivatives(solved, part, method)[1], inputs), slopes, inputs.model)
+    return _named(solve.each(lambda part: state_derivatives(solved, part, method), inputs), slopes, inputs.model)
 
 
 def _by_adjoint(solve: Solve, shifts: jax.Array) -> Results:
@@ -162,4 +165,4 @@ def _by_adjoint(solve: Solve, shifts: jax.Array) -> Results:
         return (read_price(solved, moved, method) + boundary_motion(solve._replace(inputs=moved)))[0], solved
 
     slopes, solved = jax.grad(priced, has_aux=True)(shifts)
-    return _named(state_derivatives(solved, inputs, method)[1], slopes[None], inputs.model)
+    return _named(state_derivatives(solved, inputs, method), slopes[None], inputs.model)

@@ -16,7 +16,7 @@ from jaxheston._descriptions.market import Market, discount
 from jaxheston._descriptions.validation import YEARS, check_count, check_type, is_traced, require
 from jaxheston._execution.inputs import in_working_precision, sanitised
 from jaxheston._execution.programs import compiled
-from jaxheston._methods.mc.monte_carlo import MonteCarlo
+from jaxheston._methods.mc.monte_carlo import MonteCarlo, check_can_simulate
 from jaxheston._methods.mc.paths import draw, moved_spot
 from jaxheston._models.interface import FactorModel, starts
 from jaxheston._numerics.promotion import with_default_promotion
@@ -62,7 +62,7 @@ def simulate(
     if key is None:
         raise ValueError("simulate needs a key, such as jax.random.key(0).")
     method = MonteCarlo(steps=steps, key=key)
-    method._check_model(model)
+    check_can_simulate(model)
     if not any(map(is_traced, jax.tree.leaves((model, market, times)))):
         method = method._sized_for(Rules(maturity=np.max(times)), model, market)
     return _simulate(

@@ -166,8 +166,8 @@ def solve(
 
 def error_task(solve: Solve) -> tuple[Results, None]:
     """It follows `price_task`, whose solve it does not repeat."""
-    method, check = solve.method, solve.method._solve_check(*described(solve.inputs))
-    errors = solve.each(lambda part: method._error(solve.solved, check, *described(part)), solve.inputs)
+    estimate = solve.method._errors(solve.solved, *described(solve.inputs))
+    errors = solve.each(lambda part: estimate(*described(part)), solve.inputs)
     return {"error": jnp.where(solve.inputs.contract.maturity > 0, errors, 0.0)}, None
 
 
@@ -194,7 +194,7 @@ def _profiles(solve: Solve) -> tuple[Results, None]:
 
     def at_node(spot: jax.Array, variance: jax.Array) -> tuple[jax.Array, ...]:
         node = Inputs(solve.inputs.contract, with_first_variance(model, variance * each), unchecked(market, spot=spot))
-        return state_derivatives(solved, node, method)[1][:3]
+        return state_derivatives(solved, node, method)[:3]
 
     variances = _variances(frame.mesh)
     tables = lax.map(lambda variance: jax.vmap(at_node, (0, None))(spots, variance), variances)

@@ -98,7 +98,8 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     if has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
         market = at_expiry(option, market)
     batch, _ = Batch.of(Inputs(inputs.contract, None, market._prepared()))  # type: ignore[arg-type]
-    layout = RowFormat.of(batch, shared, _WIDTH, _PIECE if method._tile else 0, method._tile is not None)
+    has_tiles = method._hints(*inputs.outlined).tile is not None
+    layout = RowFormat.of(batch, shared, _WIDTH, _PIECE * has_tiles, has_tiles)
     plan, capacity = Plan.of(batch.labels(shared), _WIDTH), _ROWS
     (index, used), rows = plan.table(_WIDTH), len(plan.sizes)
     while capacity < rows:

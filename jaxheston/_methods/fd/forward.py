@@ -29,7 +29,7 @@ from jaxheston._methods.fd.grid.presets import ACCURACIES, FORWARD, Level, Sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.readout import Surface
 from jaxheston._methods.fd.steppers.adi import ADI
-from jaxheston._methods.method import KIND, STRIKE, Feature, Method, contract_features, model_features
+from jaxheston._methods.method import KIND, STRIKE, Feature, Hints, Method, contract_features, model_features
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import FactorModel, has_leverage, has_own_rates, starts
 from jaxheston._numerics.interpolation import step_weights, window
@@ -97,7 +97,9 @@ class Forward(ADI):
     """European calls and puts at any number of strikes, for one spot and one start of each factor."""
 
     _supports = frozenset({Feature.LEVERAGE, Feature.FACTORS, Feature.DIVIDENDS})
-    _tile = (1, 512, 32)
+
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
+        return super()._hints(rules, model, market)._replace(tile=(1, 512, 32))
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         return (STRIKE, KIND)

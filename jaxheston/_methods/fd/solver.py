@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +31,7 @@ from jaxheston._methods.fd.readout import Point, Surface, interpolate, without_r
 from jaxheston._methods.fd.representative import representative, strike_scale, to_price, value_scale
 from jaxheston._methods.fd.smooth_pasting import pasted_derivatives
 from jaxheston._methods.fd.truncation import truncation_error
-from jaxheston._methods.method import Method, StateDerivatives
+from jaxheston._methods.method import Hints, Method, OfSolve, StateDerivatives
 from jaxheston._methods.schedule import Schedule, build_schedule, count_dates
 from jaxheston._methods.today import after_today
 from jaxheston._models.interface import FactorModel, first_variance, has_jumps, layout_of, starts, with_first_variance
@@ -105,25 +106,23 @@ class FiniteDifference(Method):
             else jumps.intensity * rules.maturity / (_JUMPS_PER_STEP * self._sizes(rules, model, market, 0).time)
         )
 
-    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
         spot, variance, time = self._sizes(rules, model, market, count_dates(rules, model, market))
         fixings, amounts = count_nodes(rules, model, market, variance)
         combinations = math.prod(amounts)  # an event holds a matrix over them at each node
         lines = math.prod(count_lines(layout_of(model), variance))
-        return spot * fixings * combinations * max(lines, combinations), time
+        nodes = spot * fixings * combinations * max(lines, combinations)
+        return Hints(tile=(1, 4096, 16), nodes=nodes, steps=time, suits_threads=self.grid == Grid())
 
     def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
         super()._check(rules, model, market)
         is_large = rules.states or len(layout_of(model).names) > 1
-        if is_large and (nodes := self._footprint(rules, model, market)[0]) > MAX_NODES:
+        if is_large and (nodes := self._hints(rules, model, market).nodes) > MAX_NODES:
             raise ValueError(
                 f"With its states and the model's factors, this contract needs {nodes:,} nodes here, and the limit "
                 f"that keeps a solve in memory is {MAX_NODES:,}. Use a lower accuracy or a smaller Grid, or "
                 "method=MonteCarlo()."
             )
-
-    def _suits_threads(self) -> bool:
-        return self.grid == Grid()
 
     def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "FiniteDifference":
         if not has_jumps(model):
@@ -136,7 +135,7 @@ class FiniteDifference(Method):
         sizes = sizes._replace(time=sizes.time * max(math.ceil(np.max(self._step_multiple(rules, model, market))), 1))
         grid = refined_grid(self.grid, sizes, (self._variance_order, self._time_order(rules, model)))
         finer = grid and dataclasses.replace(self, grid=grid)
-        return finer if finer and finer._footprint(rules, model, market)[0] <= MAX_NODES else None
+        return finer if finer and finer._hints(rules, model, market).nodes <= MAX_NODES else None
 
     def _mesh(self, rules: Rules, model: FactorModel, market: Market, level: Level) -> Mesh:
         return build_mesh(rules, model, market, level)
@@ -198,6 +197,7 @@ class FiniteDifference(Method):
     def _sharpened(
         self, solved: list[Surface], plain: StateDerivatives, rules: Rules, model: FactorModel, market: Market
     ) -> StateDerivatives:
+        """`plain` comes from differentiating `_read`, which rings next to an exercise boundary."""
         if not _pastes_smoothly(rules) or layout_of(model).kinds not in ((), ("variance",)):
             return plain
         scale = strike_scale(rules, model, market)
@@ -212,18 +212,17 @@ class FiniteDifference(Method):
         )
         return StateDerivatives(plain.price, *blended)
 
-    def _solve_check(self, rules: Rules, model: FactorModel, market: Market) -> Surface:
-        return self._march(rules, model, market, self._levels(rules, model, market)[1 + self.extrapolate])[0]
+    def _errors(self, solved: list[Surface], rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+        check, _ = self._march(rules, model, market, self._levels(rules, model, market)[1 + self.extrapolate])
+        return functools.partial(self._error, [*solved, check])
 
-    def _error(
-        self, solved: list[Surface], check: Surface, rules: Rules, model: FactorModel, market: Market
-    ) -> jax.Array:
+    def _error(self, surfaces: list[Surface], rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         """Compare with the same calculation one level coarser, and add what the domain leaves out.
 
         The difference changes sign from place to place, so take its largest size nearby. Two levels can still
         agree by chance, so add a little of what extrapolation changed.
         """
-        frame, surfaces = frame_of(solved[0], rules, model, market), [*solved, check]
+        frame = frame_of(surfaces[0], rules, model, market)
         scales = measure(frame.rules, model)
         spots = market.spot * jnp.exp(scales.core * np.c_[[0.0, -0.5, -0.25, 0.25, 0.5, 0.0, 0.0]])
         variances = first_variance(model) * np.c_[[1.0, 1.0, 1.0, 1.0, 1.0, 0.8, 1.25]]
@@ -238,7 +237,7 @@ class FiniteDifference(Method):
         spot = market.spot / strike_scale(rules, model, market)
         cut_off: Numbers = 0.0
         if not rules.has_amounts:  # those are not straight at the edges, and need the domain only for one period
-            cut_off = truncation_error(frame, solved[0].values, scales.extents, spot, list(starts(model).values()))
+            cut_off = truncation_error(frame, surfaces[0].values, scales.extents, spot, list(starts(model).values()))
             cut_off *= value_scale(rules, model, market)
         has_grid = any(state.kind == "amount" for state in rules.states.values())
         share = _BY_EXTRAPOLATION_OF_AMOUNTS if has_grid else _BY_EXTRAPOLATION

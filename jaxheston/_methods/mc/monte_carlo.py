@@ -16,7 +16,7 @@ from jaxheston._methods.mc.paths import Draws, draw
 from jaxheston._methods.mc.regression import Regression
 from jaxheston._methods.mc.step_count import steps_for, steps_under_tracing
 from jaxheston._methods.mc.valuation import Dates, cash_flows, needs_regression
-from jaxheston._methods.method import KIND, SPOT, STRIKE, Method
+from jaxheston._methods.method import KIND, SPOT, STRIKE, Hints, Method, OfSolve
 from jaxheston._methods.schedule import Steps, build_schedule, count_dates
 from jaxheston._methods.today import settle
 from jaxheston._models.interface import FactorModel, current
@@ -44,7 +44,6 @@ class MonteCarlo(Method):
     key: jax.Array | None = None
 
     _gives_greeks = False
-    _tile = None
 
     def __post_init__(self) -> None:
         check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
@@ -60,15 +59,8 @@ class MonteCarlo(Method):
     def tree_unflatten(cls, sizes: tuple[int, Any], children: tuple[jax.Array | None]) -> "MonteCarlo":
         return unchecked(cls(paths=sizes[0], steps=sizes[1]), key=children[0])
 
-    def _check_model(self, model: FactorModel) -> None:
-        if not current(model, "_can_simulate")():
-            raise ValueError(
-                f"MonteCarlo cannot simulate {type(model).__name__}, which has no step for its own equation. "
-                "Use method=ADI()."
-            )
-
     def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
-        super()._check(rules, model, market)
+        check_can_simulate(model)
         if (steps := (self.steps or 0) + count_dates(rules, model, market)) > _MAX_STEPS:
             raise ValueError(f"MonteCarlo takes at most {_MAX_STEPS} steps and dates, got {steps}. Use method=ADI().")
 
@@ -78,8 +70,8 @@ class MonteCarlo(Method):
     def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo":
         return dataclasses.replace(self, steps=self.steps or steps_for(model, market, rules.maturity))
 
-    def _footprint(self, rules: Rules, model: FactorModel, market: Market) -> tuple[int, int]:
-        return _PATH_STEPS, 1
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
+        return Hints(tile=None, nodes=_PATH_STEPS)
 
     def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo | None":
         return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None
@@ -97,10 +89,8 @@ class MonteCarlo(Method):
     def _read(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         return solved[0]
 
-    def _error(
-        self, solved: tuple[jax.Array, jax.Array], check: None, rules: Rules, model: FactorModel, market: Market
-    ) -> jax.Array:
-        return solved[1]
+    def _errors(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+        return lambda *_: solved[1]
 
     def _solve(self, rules: Rules, model: FactorModel, market: Market) -> tuple[jax.Array, jax.Array]:
         """Each price, and its standard error."""
@@ -140,6 +130,14 @@ class MonteCarlo(Method):
         means, variances = lax.map(moments, keys[1:])
         error = jnp.sqrt((variances.mean(axis=0) + means.var(axis=0)) / (batches * pairs - 1))
         return settle(rules, market.spot, means.mean(axis=0)), lax.stop_gradient(error)
+
+
+def check_can_simulate(model: FactorModel) -> None:
+    if not current(model, "_can_simulate")():
+        raise ValueError(
+            f"MonteCarlo cannot simulate {type(model).__name__}, which has no step for its own equation. "
+            "Use method=ADI()."
+        )
 
 
 def _is_key(key: object) -> bool:

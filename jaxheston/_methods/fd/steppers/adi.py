@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxheston import pde
 from jaxheston._contracts.rules import Rules
@@ -13,11 +14,14 @@ from jaxheston._descriptions.functions import is_users
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import Range, check_choice, require_one
 from jaxheston._methods.fd.backward import Stepping
+from jaxheston._methods.fd.declared_states import explain_state, misdeclared
 from jaxheston._methods.fd.events.exercise import staged_multiplier
 from jaxheston._methods.fd.events.frame import Frame, can_move_nodes
 from jaxheston._methods.fd.grid.presets import ACCURACIES, STRIKE_TOLERANCES, Grid, Level, Sizes, preset_sizes
 from jaxheston._methods.fd.operator.assembly import assemble
+from jaxheston._methods.fd.representative import representative
 from jaxheston._methods.fd.solver import FiniteDifference
+from jaxheston._methods.method import Evaluate, Hints
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import FactorModel, layout_of
 
@@ -64,7 +68,9 @@ class ADI(FiniteDifference):
     def _scheme(self) -> pde.Scheme:
         return self.scheme if isinstance(self.scheme, pde.Scheme) else _SCHEMES[self.scheme](self.weight)
 
-    def _explain_failure(self, diagnosis: float) -> str:
+    def _explain_failure(self, rules: Rules, evaluate: Evaluate) -> str:
+        if rules.is_users and rules.states and (wrong := evaluate(ADI._misdeclared) > 0).any():
+            return explain_state(rules, int(np.nonzero(wrong)[-1].min()))
         if self._scheme.weight is not None:
             return f"ADI is unstable with the weight {self._scheme.weight:g}. Raise it, or leave it out."
         if is_users(type(self._scheme)):
@@ -74,11 +80,14 @@ class ADI(FiniteDifference):
             "are, the solve went unstable: use a higher accuracy, or method=MonteCarlo()."
         )
 
-    def _takes_curves_freely(self, rules: Rules) -> bool:
-        return can_move_nodes(rules)
+    def _misdeclared(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+        rules = representative(rules, model, market)
+        return 1.0 * misdeclared(rules, rules.centre)
 
-    def _strike_tolerance(self) -> float | None:
-        return STRIKE_TOLERANCES[ACCURACIES.index(self.accuracy)] if self.grid == Grid() else None
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
+        tolerance = STRIKE_TOLERANCES[ACCURACIES.index(self.accuracy)] if self.grid == Grid() else None
+        hints = super()._hints(rules, model, market)
+        return hints._replace(takes_curves=can_move_nodes(rules), strike_tolerance=tolerance)
 
     def _time_order(self, rules: Rules, model: FactorModel) -> int:
         if rules.stops_any_time and self.early_exercise == "projection":

@@ -20,7 +20,7 @@ from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import edge_coefficients
 from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import Feature
+from jaxheston._methods.method import Evaluate, Feature
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.one_variance import Model
@@ -47,7 +47,7 @@ class ComponentwiseSplitting(FiniteDifference):
     def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 192, 128), dates)
 
-    def _explain_failure(self, diagnosis: float) -> str:
+    def _explain_failure(self, rules: Rules, evaluate: Evaluate) -> str:
         return "ComponentwiseSplitting cannot price an option with two exercise boundaries. Use method=ADI()."
 
     def _mesh(self, rules: Rules, model: Any, market: Market, level: Level) -> Mesh:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxheston import pde
@@ -19,7 +20,7 @@ from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.representative import representative
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import OPTION_FEATURES, Feature
+from jaxheston._methods.method import OPTION_FEATURES, Evaluate, Feature
 from jaxheston._methods.schedule import Schedule, build_schedule
 from jaxheston._models.interface import FactorModel
 
@@ -107,12 +108,12 @@ class Explicit(FiniteDifference):
         bounds = lax.map(lambda step: operator_of(step).spectral_bound(), steps)
         return jnp.max(steps.share * bounds) / _EULER_LIMIT
 
-    def _diagnose(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+    def _steps_needed(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         level = self._levels(rules, model, market)[0]
         return self._stability_ratio(rules, model, market) * level.time.total
 
-    def _explain_failure(self, diagnosis: float) -> str:
-        needed = f"it needs {math.ceil(diagnosis * 1.001)} time steps on this grid"
+    def _explain_failure(self, rules: Rules, evaluate: Evaluate) -> str:
+        needed = f"it needs {math.ceil(np.nanmax(evaluate(Explicit._steps_needed)) * 1.001)} time steps on this grid"
         if self.grid.time is None:
             return f"Explicit cannot price this: {needed}. Use a coarser grid, or method=ADI()."
         return (
@@ -137,7 +138,7 @@ class RungeKuttaChebyshev(FiniteDifference):
     def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(96, 23, 128), dates)
 
-    def _explain_failure(self, diagnosis: float) -> str:
+    def _explain_failure(self, rules: Rules, evaluate: Evaluate) -> str:
         return "RungeKuttaChebyshev is unstable here. Raise Grid.time, or use method=ADI()."
 
     def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping:

@@ -10,7 +10,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.grid.presets import Sizes
 from jaxheston._methods.fd.steppers.adi import ADI
-from jaxheston._methods.method import KIND, SPOT, STRIKE, Method
+from jaxheston._methods.method import KIND, SPOT, STRIKE, Hints, Method, OfSolve
 from jaxheston._models.interface import FactorModel
 
 VOLATILITY = "model.volatility"
@@ -29,13 +29,11 @@ class _Smaller(ADI):
 class SideBySide(Method):
     """`ADI` under `BlackScholes`. One line leaves most of a processor's vectors idle, so solves run four at a time."""
 
-    _tile = (4, 256, 4)
-
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         return (SPOT, VOLATILITY, STRIKE, KIND)
 
-    def _suits_threads(self) -> bool:
-        return True
+    def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
+        return Hints(tile=(4, 256, 4), suits_threads=True)
 
     def _solve(self, rules: Rules, model: FactorModel, market: Market) -> None:
         return None
@@ -47,5 +45,5 @@ class SideBySide(Method):
 
         return jax.vmap(one)(market.spot, model, rules.centre, rules.side)
 
-    def _error(self, solved: None, check: None, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
-        return jnp.full_like(market.spot, jnp.nan)
+    def _errors(self, solved: None, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+        return lambda rules, model, market: jnp.full_like(market.spot, jnp.nan)

@@ -22,7 +22,7 @@ from jaxheston._methods.fd.operator.assembly import edge_coefficients
 from jaxheston._methods.fd.readout import Point, Surface, interpolate
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers import riccati
-from jaxheston._methods.method import Feature, StateDerivatives
+from jaxheston._methods.method import Evaluate, Feature, StateDerivatives
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.one_variance import Model
@@ -64,12 +64,12 @@ class MethodOfLines(FiniteDifference):
     def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return baseline_sizes(Sizes(320, 48, 96), dates)
 
-    def _diagnose(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+    def _has_two_boundaries(self, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         mesh = self._mesh(rules, model, market, self._levels(rules, model, market)[0])
         return jnp.any(Frame(rules, market, mesh).has_two_boundaries).astype(float)
 
-    def _explain_failure(self, diagnosis: float) -> str:
-        if diagnosis:
+    def _explain_failure(self, rules: Rules, evaluate: Evaluate) -> str:
+        if np.nanmax(evaluate(MethodOfLines._has_two_boundaries)):
             return "MethodOfLines cannot price an option with two exercise boundaries. Use method=ADI()."
         return (
             f"MethodOfLines did not converge to {self.tolerance:g} in {self.max_iterations} iterations. "
