@@ -1,6 +1,7 @@
 """Devices, and the meshes that users put them in."""
 
 import contextlib
+import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.compiling import platform_in_use
 
 _AXIS = "solves"
+_chosen: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
 
 
 class PrecisionWarning(UserWarning):
@@ -45,11 +47,39 @@ def device_mesh(devices: Sequence[Any] | None = None) -> Mesh:
     return Mesh(np.array(jax.devices(platform_in_use()) if devices is None else devices), (_AXIS,))
 
 
+@contextlib.contextmanager
+def spread_over(mesh: Mesh | None) -> Iterator[None]:
+    """Inside it, the solves of a batch are divided among those devices."""
+    token = _chosen.set(mesh)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def chosen_mesh() -> Mesh | None:
+    return _chosen.get()
+
+
+def everywhere(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec())
+
+
+def on_all_devices(tree: Any, mesh: Mesh) -> Any:
+    """With a copy on each device of any array that is committed to some."""
+
+    def placed(leaf: Any) -> Any:
+        known = leaf.to_concrete_value() if is_traced(leaf) else leaf
+        return jax.device_put(leaf, everywhere(mesh)) if getattr(known, "committed", False) else leaf
+
+    return jax.tree.map(placed, tree)
+
+
 def over_devices(function: Callable[..., Any], mesh: Mesh, split: Any, whole: Any) -> Any:
     """`function(part, whole)` on each device's part of the leading axis. Every host gets all results."""
     specs = (PartitionSpec(_AXIS), PartitionSpec())
     result = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(split, whole)
-    return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(result, everywhere(mesh))
 
 
 @contextlib.contextmanager

@@ -6,18 +6,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.cores import in_turn, side_by_side
-from jaxheston._execution.devices import is_accelerator, over_devices, warn_of_single_precision
+from jaxheston._execution.devices import is_accelerator, warn_of_single_precision
+from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.plan import Plan, goes_alone, rounded_up, rows_within_budget
 from jaxheston._execution.programs import compiled
-from jaxheston._execution.rows import RowFormat
-from jaxheston._execution.task import Job, Results, Solve, Task, in_pieces
+from jaxheston._execution.rows import RowFormat, rows_in_use
+from jaxheston._execution.task import Job, Results, Solve, Task
 from jaxheston._methods.method import Hints, Method
 from jaxheston._numerics.promotion import with_default_promotion
 
@@ -40,6 +40,7 @@ def run_direct(job: Job, batch: Batch, method: Method, placement: Placement) -> 
     labels = np.arange(batch.size) if alone else labels
     rows, width, piece = _call_shape(job, inputs, hints, np.bincount(labels), alone, devices)
     layout, plan = RowFormat.of(batch, shared, width, piece, hints.tile is not None), Plan.of(labels, width)
+    spread = Spread(placement.mesh, rows if is_accelerator() else None)
     # Dealing rows out in turn keeps every device busy in a short last call.
     dealt = np.arange(rows * devices).reshape(rows, devices).T.ravel()
 
@@ -49,7 +50,7 @@ def run_direct(job: Job, batch: Batch, method: Method, placement: Placement) -> 
         table, kept = layout.pack(batch, index, plan.sizes[chosen], len(dealt))[dealt], None
         found: Results = {}
         for task in job.tasks:
-            own, kept = solve_rows(task, layout, placement.mesh, is_accelerator(), table, kept, method)
+            own, kept = solve_rows(task, layout, spread, table, kept, method)
             found |= own
         return index, used, found
 
@@ -80,22 +81,15 @@ def _call_shape(
     return min(rounded_up(math.ceil(needed / math.ceil(needed / most))), most), width, 0
 
 
-@functools.partial(compiled, static_argnums=(0, 1, 2, 3))
+@functools.partial(compiled, static_argnums=(0, 1, 2))
 @with_default_promotion
 def solve_rows(
-    task: Task, layout: RowFormat, mesh: Mesh | None, at_once: bool, table: jax.Array, kept: Any, method: Method
+    task: Task, layout: RowFormat, spread: Spread, table: jax.Array, kept: Any, method: Method
 ) -> tuple[Results, Any]:
     """The task's results, and what it keeps for the next, by row."""
 
-    def on_device(part: tuple[jax.Array, Any], method: Method) -> Any:
-        def solve_row(row: jax.Array, solved: Any) -> Any:
-            return task(Solve(layout.unpack(row), method, True, layout.used(row), layout.piece, solved))
+    def solve_row(row: tuple[jax.Array, Any], method: Method) -> tuple[Results, Any]:
+        numbers, solved = row
+        return task(Solve(layout.unpack(numbers), method, True, layout.used(numbers), layout.piece, solved))
 
-        def at(index: Any) -> Any:
-            return jax.tree.map(lambda leaf: leaf[None], solve_row(*jax.tree.map(lambda leaf: leaf[index], part)))
-
-        if at_once:
-            return jax.vmap(solve_row)(*part)
-        return at(0) if len(part[0]) == 1 else in_pieces(at, 1, jnp.sum(part[0][:, 0] > 0), len(part[0]))
-
-    return on_device((table, kept), method) if mesh is None else over_devices(on_device, mesh, (table, kept), method)
+    return map_rows(solve_row, (table, kept), method, spread, rows_in_use(table))

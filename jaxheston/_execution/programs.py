@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from jaxheston._execution.cache_folder import default_store
 from jaxheston._execution.compiling import Key, compile_lowered
-from jaxheston._execution.devices import is_accelerator
+from jaxheston._execution.devices import is_accelerator, spread_over
 from jaxheston._execution.program_store import ProgramStore
 from jaxheston._execution.progress import waiting_for
 from jaxheston._execution.stages import compile_program
@@ -92,12 +92,13 @@ def _program(key: Key, arguments: tuple[Any, ...]) -> Any:
 
 def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
     def function(*varying: Any) -> Any:  # JAX holds what it compiles for a function only as long as that lives
-        return key.function(*key.static, *varying)
+        with spread_over(None):  # a program depends on its key alone
+            return key.function(*key.static, *varying)
 
     function.__name__ = key.function.__name__
     if key.shardings is None:
         return jax.jit(function)
-    is_placed = any(key.shardings) or any(isinstance(part, Mesh) for part in key.static)
+    is_placed = any(key.shardings) or any(isinstance(part, Mesh) for part in jax.tree.leaves(key.static))
     build = functools.partial(compile_program, function, arguments, on_one_cpu=not (is_placed or is_accelerator()))
     with waiting_for("compiling"), _without_collecting():
         return build(compile_lowered) if (store := _store()) is None else store(key, build)

@@ -64,3 +64,7 @@ class RowFormat(NamedTuple):
 def _slots(shapes: tuple[tuple[int, ...], ...]) -> list[slice]:
     edges = np.cumsum([1, *map(math.prod, shapes)]).tolist()
     return list(map(slice, edges[:-1], edges[1:]))
+
+
+def rows_in_use(table: jax.Array) -> jax.Array:
+    return table[:, 0] > 0

@@ -11,7 +11,7 @@ from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.across_strikes import across_strikes
 from jaxheston._execution.batch import Batch
-from jaxheston._execution.devices import on_host
+from jaxheston._execution.devices import chosen_mesh, on_host
 from jaxheston._execution.direct import Placement, run_direct
 from jaxheston._execution.inputs import Inputs, check_dates, in_working_precision, prepared_inputs, result_dtype
 from jaxheston._execution.progress import reporting
@@ -42,7 +42,7 @@ def run(job: Job, given: Inputs, method: Method) -> Results:
             done = done % total + count
             report("pricing", min(done, total), total)
 
-        results = run_batch(job, batch, method, Placement(report=advance))
+        results = run_batch(job, batch, method, Placement(chosen_mesh(), advance))
         if np.isnan(results["price"]).any():
             explain_failure(inputs, method)
         return {name: jax.device_put(v.reshape(shape + v.shape[1:]).astype(dtype)) for name, v in results.items()}

@@ -5,6 +5,7 @@ largely on one core. So the traced equations are cut into stages, which have the
 """
 
 import collections
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -28,7 +29,8 @@ class Stage(NamedTuple):
     reads: tuple[int, ...]  # its arguments, among those of the program and the results of earlier stages
 
 
-class Program(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Program:
     """The last stage gives the result."""
 
     stages: tuple[Stage, ...]

@@ -8,13 +8,19 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxheston._descriptions.fields import Field, batch_fields, batch_shape, map_fields
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import label_rows
-from jaxheston._execution.devices import is_accelerator, without_explicit_axes
+from jaxheston._execution.devices import (
+    chosen_mesh,
+    explicit_mesh,
+    is_accelerator,
+    on_all_devices,
+    without_explicit_axes,
+)
+from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs, sanitised
 from jaxheston._execution.plan import Plan, goes_alone, rows_within_budget
 from jaxheston._execution.programs import compiled
@@ -24,14 +30,12 @@ from jaxheston._methods.method import KIND, STRIKE, Method
 # For each field that varies over a batch, by path: numbers that are equal where it is. They can outlive its tracing.
 Identities: TypeAlias = tuple[tuple[str, tuple[float, ...]], ...]
 
-_ROWS_KEPT = 4  # beyond this, reverse mode solves each row again in place of keeping it
-
 
 class _Layout(NamedTuple):
     tasks: tuple[Task, ...]
     shared: tuple[str, ...]
     width: int
-    at_once: int | None
+    spread: Spread
     both_kinds: bool
 
 
@@ -55,7 +59,10 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
     index = plan.table(width)[0]
     moves = None if np.array_equal(index.ravel(), np.arange(len(labels))) else (index, plan.places(width))
     at_once = rows_within_budget(job, inputs, method._hints(*inputs.outlined), width) if is_accelerator() else None
-    layout = _Layout(job.tasks, shared, width, at_once, both_kinds)
+    # A mesh of the caller's own decides where it runs.
+    mesh = chosen_mesh() if jax.sharding.get_abstract_mesh().empty and explicit_mesh(inputs) is None else None
+    inputs = inputs if mesh is None else on_all_devices(inputs, mesh)
+    layout = _Layout(job.tasks, shared, width, Spread(mesh, at_once), both_kinds)
     return without_explicit_axes(functools.partial(_solve_batch, layout), inputs, moves, method)
 
 
@@ -114,7 +121,8 @@ def _by_rows(layout: _Layout, inputs: Inputs, shape: tuple[int, ...], moves: Any
         table = flat.reshape(-1, layout.width) if moves is None else flat[moves[0]]
         return table if field.path in layout.shared else table[:, 0]
 
-    def solve_row(index: Numbers) -> Results:
+    def solve_row(index: jax.Array, common: tuple[Inputs, Method]) -> Results:
+        rows, method = common
         row = map_fields(lambda f: f.value if f.is_list or not f.value.ndim else f.value[index], rows)
         results: Results = {}
         kept = None
@@ -127,9 +135,6 @@ def _by_rows(layout: _Layout, inputs: Inputs, shape: tuple[int, ...], moves: Any
         flat = table.reshape(count * layout.width, *table.shape[2:])
         return (flat if moves is None else flat[moves[1]]).reshape(shape + table.shape[2:])
 
-    rows = map_fields(in_rows, inputs)
     count = math.prod(shape) // layout.width if moves is None else len(moves[0])
-    if count == 1:
-        return jax.tree.map(lambda result: in_shape(result[None]), solve_row(0))
-    each = jax.checkpoint(solve_row) if count > _ROWS_KEPT else solve_row
-    return jax.tree.map(in_shape, lax.map(each, jnp.arange(count), batch_size=layout.at_once))
+    tables = map_rows(solve_row, np.arange(count), (map_fields(in_rows, inputs), method), layout.spread)
+    return jax.tree.map(in_shape, tables)

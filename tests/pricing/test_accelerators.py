@@ -146,7 +146,7 @@ def calls(monkeypatch):
 def test_an_accelerator_gets_a_batch_whole_with_little_padding(calls):
     contracts = option(strike=np.linspace(80, 120, 30), maturity=np.linspace(0.1, 2, 257)[:, None])
     prices = jh.price(contracts, MODEL, MARKET, FAST)
-    assert len(calls) == 1 and len(calls[0][4]) <= 1.25 * 257 and calls[0][1].width <= 1.25 * 30
+    assert len(calls) == 1 and len(calls[0][3]) <= 1.25 * 257 and calls[0][1].width <= 1.25 * 30
     np.testing.assert_allclose(prices, jh.price(contracts, MODEL, MARKET, jh.Fourier()), atol=5e-3)
 
 
@@ -157,7 +157,7 @@ def test_an_accelerator_gets_a_batch_whole_with_little_padding(calls):
 )
 def test_a_large_batch_keeps_to_the_memory_budget(calls, monkeypatch, function, spots):
     def needs(*given):
-        program = jax.jit(functools.partial(solve_rows.__wrapped__, *given[:4])).lower(*given[4:]).compile()
+        program = jax.jit(functools.partial(solve_rows.__wrapped__, *given[:3])).lower(*given[3:]).compile()
         memory = program.memory_analysis()
         raise MemoryError(memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes)
 

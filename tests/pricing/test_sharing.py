@@ -16,9 +16,9 @@ def solves(monkeypatch):
     """The number of rows in use in each call of a program."""
     counts, run = [], direct.solve_rows
 
-    def counted(task, layout, mesh, at_once, table, *rest):
+    def counted(task, layout, spread, table, *rest):
         counts.append(np.count_nonzero(table[:, 0]))
-        return run(task, layout, mesh, at_once, table, *rest)
+        return run(task, layout, spread, table, *rest)
 
     monkeypatch.setattr(direct, "solve_rows", counted)
     return counts

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxheston._calibration.problem.penalties import Penalties
-from jaxheston._calibration.problem.quote_rows import Block, linearise, row_results
+from jaxheston._calibration.problem.quote_rows import Block, Linearised, linearise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.programs import compiled
 from jaxheston._models.interface import FactorModel
@@ -64,12 +63,11 @@ class Objective(NamedTuple):
 
 
 def _block_quadratic(block: Block, template: FactorModel, parameters: jax.Array) -> tuple[Quadratic, jax.Array]:
-    def visit(index: jax.Array, found: tuple[Quadratic, jax.Array]) -> tuple[Quadratic, jax.Array]:
-        prices, errors, jacobian = row_results(block, index, template, parameters, True)
-        return jax.tree.map(jnp.add, found[0], sum_of_squares(errors, jacobian)), found[1].at[index].set(prices)
+    def summary(row: Linearised) -> tuple[Quadratic, jax.Array]:
+        return sum_of_squares(row.errors, row.jacobian), row.prices
 
-    nothing = Quadratic(*(jnp.zeros(parameters.shape * rank) for rank in range(3)))
-    return lax.fori_loop(0, block.in_use, visit, (nothing, jnp.zeros_like(block.targets[:, 0])))
+    by_row, prices = linearise(block, template, parameters, summary=summary)
+    return jax.tree.map(lambda terms: terms.sum(axis=0), by_row), prices
 
 
 # Reverse mode cannot pass a loop of traced length. With so few parameters, tangents are as cheap.

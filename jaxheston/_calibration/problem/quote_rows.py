@@ -1,11 +1,12 @@
 """Residuals of a list of quotes, as rows of a fixed shape.
 
-Rows beyond `in_use` are never visited. So the arrays can be far larger than the quotes need,
+Rows that are not in use are never visited. So the arrays can be far larger than the quotes need,
 and another chain, with another number of quotes, runs the same compiled program.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +20,10 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import Batch
+from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs, prepared_inputs
 from jaxheston._execution.plan import Plan
-from jaxheston._execution.rows import RowFormat
+from jaxheston._execution.rows import RowFormat, rows_in_use
 from jaxheston._execution.task import Solve
 from jaxheston._methods import black
 from jaxheston._methods.fourier import Fourier
@@ -56,7 +58,6 @@ class Targets(NamedTuple):
 class Block:
     contracts: Numbers  # (rows, numbers), in `layout`
     targets: Numbers  # (rows, 4, width)
-    in_use: Numbers
     method: Method
     layout: RowFormat = dataclasses.field(metadata={"static": True})
 
@@ -107,7 +108,7 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     columns = np.stack(targets)[:, index].swapaxes(0, 1)
     columns[:, 1] *= used
     tables = (_extended(table, capacity) for table in (layout.pack(batch, index, plan.sizes, rows), columns))
-    return Block(next(tables), next(tables), np.int32(rows), method, layout), plan.places(_WIDTH)
+    return Block(next(tables), next(tables), method, layout), plan.places(_WIDTH)
 
 
 def _extended(table: np.ndarray, rows: int) -> np.ndarray:
@@ -173,10 +174,10 @@ class Linearised(NamedTuple):
     jacobian: Numbers  # if asked for, of the errors, with the parameters along one more axis
 
 
-def row_results(
-    block: Block, index: jax.Array, template: FactorModel, parameters: jax.Array, slopes: bool
+def _linearised_row(
+    block: Block, row: jax.Array, targets: jax.Array, template: FactorModel, parameters: jax.Array, slopes: bool
 ) -> Linearised:
-    row, layout, method = block.contracts[index], block.layout, block.method
+    layout, method = block.layout, block.method
     option, _, market = layout.unpack(row)
 
     def solve_at(parameters: jax.Array) -> Solve:
@@ -196,18 +197,21 @@ def row_results(
 
     jacobian, prices = jax.jacfwd(priced, has_aux=True)(parameters) if slopes else (None, priced(parameters)[0])
     solve = solve_at(parameters)
-    errors, scale = solve.each(weighted, solve.inputs, prices, *block.targets[index])
+    errors, scale = solve.each(weighted, solve.inputs, prices, *targets)
     return Linearised(prices, errors, None if jacobian is None else scale[:, None] * jacobian)
 
 
 @with_default_promotion
-def linearise(block: Block, template: FactorModel, parameters: jax.Array, slopes: bool = True) -> Linearised:
-    """`row_results` for every row, and zero beyond the rows in use."""
+def linearise(
+    block: Block,
+    template: FactorModel,
+    parameters: jax.Array,
+    slopes: bool = True,
+    summary: Callable[[Linearised], Any] = lambda row: row,
+) -> Any:
+    """The `summary` of each row, and zero beyond the rows in use."""
 
-    def visit(index: jax.Array, found: Linearised) -> Linearised:
-        own = row_results(block, index, template, parameters, slopes)
-        return jax.tree.map(lambda table, value: table.at[index].set(value), found, own)
+    def solve_row(row: tuple[jax.Array, jax.Array], parameters: jax.Array) -> Any:
+        return summary(_linearised_row(block, *row, template, parameters, slopes))
 
-    zeros = jnp.zeros_like(block.targets[:, 0])
-    empty = Linearised(zeros, zeros, jnp.zeros((*zeros.shape, parameters.size)) if slopes else None)
-    return lax.fori_loop(0, block.in_use, visit, empty)
+    return map_rows(solve_row, (block.contracts, block.targets), parameters, Spread(), rows_in_use(block.contracts))

@@ -1,0 +1,51 @@
+"""The one loop over rows, for direct calls, traced calls and calibration alike."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxheston._execution.devices import over_devices
+from jaxheston._execution.task import in_pieces
+
+_ROWS_KEPT = 4  # beyond this, reverse mode solves each row again in place of keeping it
+
+
+class Spread(NamedTuple):
+    """Where rows run."""
+
+    mesh: Mesh | None = None  # each of its devices takes a share
+    at_once: int | None = None  # how many an accelerator solves together; None on a CPU, which takes them in turn
+
+
+def map_rows(solve_row: Callable[[Any, Any], Any], rows: Any, common: Any, spread: Spread, in_use: Any = None) -> Any:
+    """`solve_row(row, common)` for each of `rows`, which are a pytree's first axis.
+
+    With a mask `in_use`, a CPU skips the rows after those, and gives zeros for them. Reverse mode cannot pass that.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    if spread.mesh is not None:
+
+        def on_device(part: Any, common: Any) -> Any:
+            return map_rows(solve_row, part[0], common, spread._replace(mesh=None), part[1])
+
+        filled = np.minimum(np.arange(count + -count % spread.mesh.size), count - 1)
+        results = over_devices(on_device, spread.mesh, _take((rows, in_use), filled), common)
+        return _take(results, slice(count))
+
+    def at(index: Any) -> Any:
+        return solve_row(_take(rows, index), common)
+
+    if count == 1:
+        return _take(at(0), None)
+    if in_use is not None and spread.at_once is None:
+        return in_pieces(lambda index: _take(at(index), None), 1, jnp.sum(in_use), count)
+    return lax.map(jax.checkpoint(at) if count > _ROWS_KEPT else at, jnp.arange(count), batch_size=spread.at_once)
+
+
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
