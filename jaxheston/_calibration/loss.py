@@ -128,6 +128,7 @@ class Loss:
             has_leverage(model) or model._inexact_unless_zero()
         )
         method = group.method if self._is_chosen or has_fourier else ADI()
+        # Unlike `price`, it need not agree with the Greeks' solve, so even a few strikes go forward.
         return forward_method(method, *Inputs(group.option, model, group.market).outlined) or method
 
     def _errors(self, model: FactorModel) -> jax.Array:

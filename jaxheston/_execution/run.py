@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.validation import is_traced
-from jaxheston._execution.across_strikes import across_strikes
+from jaxheston._execution.across_strikes import across_strikes, can_interpolate
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.devices import chosen_mesh, on_host
 from jaxheston._execution.direct import Placement, run_direct
@@ -19,7 +19,6 @@ from jaxheston._execution.task import Job, Results, Solve, described
 from jaxheston._execution.traced import label_solves, run_traced
 from jaxheston._methods.fd.forward import forward_method
 from jaxheston._methods.method import KIND, STRIKE, Method, check_method
-from jaxheston._models.interface import has_leverage
 from jaxheston._numerics.promotion import with_default_promotion
 
 _FEWEST_FORWARD = 8  # strikes of one maturity
@@ -67,10 +66,9 @@ def run_batch(job: Job, batch: Batch, method: Method, placement: Placement) -> R
     backward = functools.partial(run_direct, job, method=method, placement=placement)
     if job.goes_forward and (forward := forward_method(method, rules, model, market)) is not None:
         return _forward_where_shared(functools.partial(backward, method=forward), backward, batch)
-    tolerance = hints.strike_tolerance if job.interpolates and market.dividends is not None else None
-    if tolerance is not None and rules.is_call_or_put and rules.watch is None and not has_leverage(model):
+    if job.interpolates and hints.strike_tolerance is not None and can_interpolate(rules, model, market):
         shared = tuple(path for path in method._shared(rules, model, market) if path not in placement.separate)
-        return across_strikes(backward, batch, shared, tolerance)
+        return across_strikes(backward, batch, shared, hints.strike_tolerance)
     return backward(batch)
 
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
@@ -19,6 +18,7 @@ from jaxheston._contracts.option import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import is_traced
+from jaxheston._execution.across_strikes import across_a_row, can_interpolate
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs, prepared_inputs
@@ -29,8 +29,7 @@ from jaxheston._methods import black
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import STRIKE, Method, lead_path
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import FactorModel, first_variance, has_leverage, with_first_variance, with_values
-from jaxheston._numerics.interpolation import lagrange_weights
+from jaxheston._models.interface import FactorModel, first_variance, with_first_variance, with_values
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import at_expiry, black_terms, has_closed_form
 from jaxheston._pricing.price import price_task
@@ -121,31 +120,14 @@ def _extended(table: np.ndarray, rows: int) -> np.ndarray:
 
 
 def interpolates_strikes(inputs: Inputs, method: Method) -> bool:
-    has_dividends = inputs.market.dividends is not None
-    return (
-        has_dividends
-        and not has_leverage(inputs.model)
-        and is_vanilla(inputs.contract)
-        and STRIKE not in method._shared(*inputs.outlined)
-    )
+    outlined = inputs.outlined
+    return can_interpolate(*outlined) and STRIKE not in method._shared(*outlined)
 
 
 def row_prices(solve: Solve) -> jax.Array:
-    option, model, market = solve.inputs
-    if not interpolates_strikes(solve.inputs, solve.method):
-        return price_task(solve)[0]["price"]
-    # Cash dividends D tie the solve to the strike, but only through D/K, on which the price depends
-    # smoothly at a fixed S/K. Three solves, at Chebyshev points of 1/K, serve the whole row.
-    inverse = 1 / option.strike
-    middle, half = (inverse.max() + inverse.min()) / 2, (inverse.max() - inverse.min()) / 2
-    nodes = middle + jnp.maximum(half, 1e-3 * middle) * np.array([-1, 0, 1]) * np.sqrt(3) / 2
-
-    def at_node(node: jax.Array) -> jax.Array:
-        scale = node * option.strike
-        inputs = Inputs(unchecked(option, strike=1 / node), model, unchecked(market, spot=market.spot / scale))
-        return scale * price_task(solve._replace(inputs=inputs))[0]["price"]
-
-    return jnp.sum(lagrange_weights(nodes, inverse).T * lax.map(at_node, nodes), axis=0)
+    if interpolates_strikes(solve.inputs, solve.method):
+        return across_a_row(price_task, solve)
+    return price_task(solve)[0]["price"]
 
 
 def quote_errors(
