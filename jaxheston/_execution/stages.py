@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxheston._execution.cores import usable_cores
@@ -82,7 +82,7 @@ def _work(equations: Iterable[JaxprEqn]) -> int:
     """How many numbers they compute, if every branch is taken and a loop of unknown length runs once."""
     total = 0
     for equation in equations:
-        inner = [_work(jaxpr.eqns) for jaxpr in jax.core.jaxprs_in_params(equation.params)]
+        inner = [_work(jaxpr.eqns) for jaxpr in jaxprs_in_params(equation.params)]
         sizes = (getattr(value.aval, "size", 1) for value in equation.outvars)
         total += sum(inner) * equation.params.get("length", 1) if inner else sum(sizes)
     return total
