@@ -3,13 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxheston._contracts.aged import Aged, Ended
-from jaxheston._contracts.interface import Contract, outline, rules_of
-from jaxheston._contracts.rules import TOUCHED, Date
+from jaxheston._contracts.interface import Contract, outline
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Dividends
 from jaxheston._descriptions.piecewise import Piecewise
@@ -17,11 +15,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import FINITE, POSITIVE, YEARS, check_type, is_traced, require, require_one
 from jaxheston._execution.devices import on_host
 from jaxheston._execution.inputs import in_working_precision
-from jaxheston._execution.programs import compiled
-from jaxheston._methods.replay import Occasion, occasions, outcome_of
-from jaxheston._numerics.promotion import with_default_promotion
-
-_SAME_TIME = 1e-4  # years, or under an hour: what writing a time with four decimals can change
+from jaxheston._pricing.past import SAME_TIME, Calendar, Path, Replayed, calendar_of, replay
 
 
 class MissingFixing(ValueError):
@@ -90,74 +84,9 @@ class _Fixings(NamedTuple):
     def at(self, times: Numbers) -> np.ndarray:
         """NaN where there is none."""
         known, spots = np.append(self.times, np.inf), np.append(self.spots, np.nan)
-        index = np.searchsorted(known, np.asarray(times) - _SAME_TIME)
+        index = np.searchsorted(known, np.asarray(times) - SAME_TIME)
         with np.errstate(invalid="ignore"):
-            return np.where(known[index] - times <= _SAME_TIME, spots[index], np.nan)
-
-
-class _Calendar(NamedTuple):
-    """A contract's rules, as far as they are numbers."""
-
-    dates: Any  # of its events
-    pay_times: Any  # for each of those
-    maturity: Any
-    pay_time: Any
-    watch: Any  # without its knock
-    stop_times: Any
-    stop_payments: Any
-    receivable: Any
-
-
-@compiled
-@with_default_promotion
-def _calendar(contract: Contract) -> _Calendar:
-    rules = rules_of(contract)
-    dates = occasions(rules) if rules.events else Occasion(jnp.zeros(0), jnp.zeros(0, int), jnp.zeros(0, int))
-    paid = dates.time
-    for number, event in enumerate(rules.events):
-        if event.pay_times is not None:
-            paid = jnp.where(dates.event == number, event.pay_times[dates.position], paid)
-    pay_time = rules.maturity if rules.pay_time is None else rules.pay_time
-    watch, payments = rules.watch and rules.watch._replace(knock=None), rules.right and rules.right.pay_times  # type: ignore[arg-type]
-    return _Calendar(dates, paid, rules.maturity, pay_time, watch, rules.stop_times, payments, rules.receivable)
-
-
-class _Path(NamedTuple):
-    """The spots to run the rules on, and how far."""
-
-    first: Any  # two guesses at the spot of the first day
-    on_dates: Any
-    touched: Any  # on each date
-    passed: Any  # whether each date has
-    last: Any  # when it is stopped, or at maturity
-    touched_at_last: Any
-    stop_index: Any
-
-
-@compiled
-@with_default_promotion
-def _replay(contract: Contract, dividends: Dividends | None, path: _Path) -> tuple:
-    """Each date's cash and end, the states after the dates that have passed, the payoff and the value of stopping."""
-    rules, both = rules_of(contract, dividends), jnp.ones(2)
-    first = {name: path.first if own.start is None else own.start * both for name, own in rules.states.items()}
-
-    def with_touch(state: dict, touched: jax.Array) -> dict:
-        return state | {TOUCHED: touched * both} if rules.remembers_touch else state
-
-    def on_date(states: tuple[dict, dict], inputs: tuple) -> tuple[tuple[dict, dict], tuple]:
-        (state, kept), (occasion, spot, touched, passed) = states, inputs
-        outcome = outcome_of(rules, occasion, spot * both, with_touch(state, touched))
-        counts = (occasion.time > -_SAME_TIME) & (occasion.time < np.inf)
-        state = {name: jnp.where(counts, outcome.state[name], value) for name, value in state.items()}
-        kept = {name: jnp.where(passed, state[name], value) for name, value in kept.items()}
-        return (state, kept), (jnp.where(counts, outcome.cash, 0.0), counts & outcome.ends)
-
-    (final, kept), found = (first, first), (jnp.zeros((0, 2)), jnp.zeros((0, 2), bool))
-    if rules.events:
-        (final, kept), found = lax.scan(on_date, (first, first), (occasions(rules), *path[1:4]))
-    payoff = rules.at_maturity(Date(path.last * both), with_touch(final, path.touched_at_last)) * both
-    stop = rules.right and rules.stop_value(path.last * both, with_touch(kept, path.touched_at_last), path.stop_index)
-    return *found, [kept[name] for name in rules.states], payoff, stop
+            return np.where(known[index] - times <= SAME_TIME, spots[index], np.nan)
 
 
 def _first_hit(watch: Any, fixings: _Fixings, until: float) -> tuple[float, float]:
@@ -165,111 +94,136 @@ def _first_hit(watch: Any, fixings: _Fixings, until: float) -> tuple[float, floa
     if watch is None:
         return np.inf, np.inf
     times = np.unique(fixings.times if watch.times is None else watch.times)
-    times = times[(times > -_SAME_TIME) & (times < until)]
+    times = times[(times > -SAME_TIME) & (times < until)]
     lower, upper = (
-        own.values[np.searchsorted(own.times, times - _SAME_TIME)] if isinstance(own, Piecewise) else own
+        own.values[np.searchsorted(own.times, times - SAME_TIME)] if isinstance(own, Piecewise) else own
         for own in watch[:2]
     )
     spots = fixings.at(times).astype(np.result_type(lower))
     return times[(spots <= lower) | (spots >= upper)].min(initial=np.inf), times[np.isnan(spots)].min(initial=np.inf)
 
 
+class _Past(NamedTuple):
+    """What the watch and the right to stop make of the time that has passed. Times may be infinite."""
+
+    until: float  # the dates before this have passed
+    hit: float
+    gap: float  # the first watched date that matters and has no fixing
+    stopped: float | None
+    stop_index: int
+
+
+def _past(
+    rules: Rules, calendar: Calendar, fixings: _Fixings, elapsed: float, touched: bool, stopped: float | None
+) -> _Past:
+    stop_index = _stop_index(rules, calendar, stopped, elapsed)
+    until = min(elapsed - SAME_TIME, float(calendar.maturity) + SAME_TIME) if stopped is None else stopped + SAME_TIME
+    hit, gap = _first_hit(calendar.watch, fixings, until)
+    if touched or (rules.remembers_touch and calendar.watch.touched):
+        hit = -np.inf
+    if _knocks_out(rules):
+        until = min(until, hit - SAME_TIME)
+    return _Past(until, hit, gap if gap < hit else np.inf, stopped, stop_index)
+
+
+def _knocks_out(rules: Rules) -> bool:
+    return rules.watch is not None and not rules.remembers_touch
+
+
+def _on_a_date(calendar: Calendar, elapsed: float) -> float:
+    """A date that rounding alone separates from the new valuation date falls on it."""
+    lists = calendar.dates.time, calendar.maturity, calendar.stop_times, calendar.watch and calendar.watch.times
+    known = np.concatenate([np.ravel(own) for own in jax.tree.leaves(lists)])
+    return float(next(iter(known[np.abs(known - elapsed) <= SAME_TIME]), elapsed))
+
+
+def _path(calendar: Calendar, fixings: _Fixings, past: _Past) -> Path:
+    """With a stand-in for each spot that is missing. Whether one was needed shows afterwards."""
+    dates, filler = calendar.dates.time, fixings.spots[-1] if fixings.spots.size else 1.0
+    passed, on_dates = dates < past.until, fixings.at(dates)
+    first, last = fixings.at(0.0), fixings.at(float(calendar.maturity) if past.stopped is None else past.stopped)
+    return Path(
+        first=filler * np.array([0.9, 1.1]) if np.isnan(first) else np.full(2, first),
+        on_dates=np.where(passed & ~np.isnan(on_dates), on_dates, filler),
+        touched=1.0 * (past.hit <= dates + SAME_TIME),
+        passed=passed,
+        last=np.where(np.isnan(last), filler, last),
+        touched_at_last=1.0 * (past.hit < past.until),
+        stop_index=np.int32(past.stop_index),
+    )
+
+
 def _advanced(
     contract: Contract, elapsed: float, fixings: _Fixings, touched: bool, stopped: float | None, dividends: Any
 ) -> Contract:
     prepared = in_working_precision(contract._prepared())
-    calendar, rules = jax.device_get(_calendar(prepared)), outline(prepared)
-    dates, maturity = calendar.dates.time, float(calendar.maturity)
+    calendar, rules = jax.device_get(calendar_of(prepared)), outline(prepared)
     owed = [np.stack(calendar.receivable or (np.zeros(0), np.zeros(0)))]
     if isinstance(contract, Ended):
         return _ended(contract.reason, owed, elapsed)
-    inner, age = (contract.contract, contract.age) if isinstance(contract, Aged) else (contract, 0.0)
     if touched and rules.watch is None:
         raise ValueError(f"{type(contract).__name__} has no barrier that could have been touched.")
-
-    # A date that rounding alone separates from the new valuation date falls on it.
-    known = np.concatenate(
-        [
-            np.ravel(own)
-            for own in jax.tree.leaves((dates, maturity, calendar.stop_times, calendar.watch and calendar.watch.times))
-        ]
-    )
-    elapsed = float(next(iter(known[np.abs(known - elapsed) <= _SAME_TIME]), elapsed))
-    stop_index = _stop_index(rules, calendar, stopped, elapsed)
-    until = min(elapsed - _SAME_TIME, maturity + _SAME_TIME) if stopped is None else stopped + _SAME_TIME
-    hit, gap = _first_hit(calendar.watch, fixings, until)
-    knocks_out = rules.watch is not None and not rules.remembers_touch
-    if touched and knocks_out:
+    elapsed = _on_a_date(calendar, elapsed)
+    past = _past(rules, calendar, fixings, elapsed, touched, stopped)
+    if touched and _knocks_out(rules):
         return _ended("knocked out", owed, elapsed)
-    if touched or (rules.remembers_touch and calendar.watch.touched):
-        hit = -np.inf
-    gap, until = gap if gap < hit else np.inf, min(until, hit - _SAME_TIME) if knocks_out else until
 
-    passed, filler = dates < until, fixings.spots[-1] if fixings.spots.size else 1.0
-    on_dates, last_time = fixings.at(dates), maturity if stopped is None else stopped
-    last, first = fixings.at(last_time), fixings.at(0.0)
-    path = _Path(
-        first=filler * np.array([0.9, 1.1]) if np.isnan(first) else np.full(2, first),
-        on_dates=np.where(passed & ~np.isnan(on_dates), on_dates, filler),
-        touched=1.0 * (hit <= dates + _SAME_TIME),
-        passed=passed,
-        last=np.where(np.isnan(last), filler, last),
-        touched_at_last=1.0 * (hit < until),
-        stop_index=np.int32(stop_index),
-    )
-    cash, ends, starts, payoff, stop = jax.device_get(_replay(prepared, dividends, path))
-
-    end = dates[passed & ends[:, 0]].min(initial=np.inf)
-    passed &= np.cumsum(ends[:, 0]) - ends[:, 0] == 0
-    gap = min(gap, dates[passed & (dates > -_SAME_TIME) & np.isnan(on_dates)].min(initial=np.inf))
-    if gap < min(until, end + _SAME_TIME):
+    found = jax.device_get(replay(prepared, dividends, _path(calendar, fixings, past)))
+    dates, ends = calendar.dates.time, found.ends[:, 0]
+    passed = (dates < past.until) & (np.cumsum(ends) - ends == 0)
+    end = dates[passed & ends].min(initial=np.inf)
+    gap = dates[passed & (dates > -SAME_TIME) & np.isnan(fixings.at(dates))].min(initial=past.gap)
+    if gap < min(past.until, end + SAME_TIME):
         raise MissingFixing(float(gap))
-    if elapsed > 0 and not np.allclose((both := np.vstack([cash, payoff]))[:, 0], both[:, 1]):
+    if elapsed > 0 and not np.allclose(*np.vstack([found.cash, found.payoff]).T):
         raise MissingFixing(0.0)
-    owed.append(np.stack([calendar.pay_times[passed], cash[passed, 0]]))
-    if end < np.inf:
-        return _ended(inner._early_end if end < maturity - _SAME_TIME else "matured", owed, elapsed)
-    if knocks_out and hit < np.inf:
-        return _ended("knocked out", owed, elapsed)
-    if stopped is not None:
-        paid = stopped if calendar.stop_payments is None else calendar.stop_payments[stop_index]
-        return _ended(
-            "called" if rules.right and rules.right.issuer else "exercised",
-            [*owed, np.array([[paid], stop[:1]])],
-            elapsed,
-        )
-    if maturity < until:
-        if np.isnan(last) and calendar.pay_time > elapsed - _SAME_TIME:
-            raise MissingFixing(maturity)
-        return _ended("matured", [*owed, np.array([[calendar.pay_time], payoff[:1]])], elapsed)
+    owed.append(np.stack([calendar.pay_times[passed], found.cash[passed, 0]]))
 
-    is_changed = bool(starts) and (passed.any() or not np.isnan(first))
+    inner, age = (contract.contract, contract.age) if isinstance(contract, Aged) else (contract, 0.0)
+    if end < np.inf:
+        return _ended(inner._early_end if end < calendar.maturity - SAME_TIME else "matured", owed, elapsed)
+    if (ending := _other_ending(rules, calendar, past, found)) is not None:
+        reason, paid, amount = ending
+        if reason == "matured" and np.isnan(fixings.at(calendar.maturity)) and paid > elapsed - SAME_TIME:
+            raise MissingFixing(float(calendar.maturity))
+        return _ended(reason, [*owed, np.array([[paid], [amount]])], elapsed)
+    is_changed = bool(found.states) and (passed.any() or not np.isnan(fixings.at(0.0)))
     return Aged(
         contract=inner,
         age=age + elapsed,
-        touched=float(hit < np.inf),
-        starts=np.array(starts, float)[:, 0] if is_changed else None,
+        touched=float(past.hit < np.inf),
+        starts=np.array(found.states, float)[:, 0] if is_changed else None,
         **_still_owed(owed, elapsed),
     )
 
 
-def _stop_index(rules: Any, calendar: _Calendar, stopped: float | None, elapsed: float) -> int:
+def _other_ending(rules: Rules, calendar: Calendar, past: _Past, found: Replayed) -> tuple[str, float, float] | None:
+    """How it has ended, if no event ended it; and the time and the amount of its last payment."""
+    if _knocks_out(rules) and past.hit < np.inf:
+        return "knocked out", past.hit, 0.0  # any rebate was paid at the hit
+    if past.stopped is not None:
+        paid = past.stopped if calendar.stop_payments is None else calendar.stop_payments[past.stop_index]
+        return "called" if rules.right and rules.right.issuer else "exercised", paid, found.stop_value[0]
+    return ("matured", calendar.pay_time, found.payoff[0]) if calendar.maturity < past.until else None
+
+
+def _stop_index(rules: Rules, calendar: Calendar, stopped: float | None, elapsed: float) -> int:
     if stopped is None:
         return -1
     if rules.right is None:
         raise ValueError("The contract has no right to stop, so it cannot have been called or exercised.")
-    if not 0 <= stopped <= min(elapsed, calendar.maturity) + _SAME_TIME:
+    if not 0 <= stopped <= min(elapsed, calendar.maturity) + SAME_TIME:
         raise ValueError("The contract can have been called or exercised only in the part of its life that has passed.")
     if calendar.stop_times is None:
         return -1
-    if not (matches := np.flatnonzero(np.abs(calendar.stop_times - stopped) <= _SAME_TIME)).size:
+    if not (matches := np.flatnonzero(np.abs(calendar.stop_times - stopped) <= SAME_TIME)).size:
         raise ValueError("The contract was not open to a call or to exercise on the date that is given for it.")
     return int(matches[0])
 
 
 def _still_owed(owed: list[np.ndarray], elapsed: float) -> dict[str, np.ndarray]:
     times, amounts = np.concatenate(owed, axis=1, dtype=float)
-    due = (times > elapsed - _SAME_TIME) & (amounts != 0)
+    due = (times > elapsed - SAME_TIME) & (amounts != 0)
     return {"pay_times": np.maximum(times[due] - elapsed, 0.0), "amounts": amounts[due]}
 
 
