@@ -57,6 +57,13 @@ def _asian(asian: jh.Asian, model: jh.Heston, market: jh.Market) -> None:
     report("the same under a leverage", f"{best(lambda: jh.price(asian, leveraged, market))[0]:.2f} s")
 
 
+def _geometric(model: jh.Heston, market: jh.Market) -> None:
+    arithmetic = jh.Asian(kind="call", strike=100, times=np.arange(1, 157) / 52)
+    weekly = dataclasses.replace(arithmetic, average="geometric"), arithmetic
+    ratio = np.divide(*best(*(functools.partial(jh.price, asian, model, market) for asian in weekly)))
+    report("a geometric Asian with 156 fixings, in arithmetic ones", f"{ratio:.1f}")
+
+
 def _snowball() -> None:
     case, (note, model, market) = contract_case("snowball")
     market, exact = dataclasses.replace(market, spot=100.0), case["prices"][1]
@@ -76,4 +83,5 @@ def run() -> None:
     market = dataclasses.replace(market, spot=100.0)
     _daily(model, market)
     _asian(asian, model, market)
+    _geometric(model, market)
     _snowball()

@@ -89,9 +89,10 @@ class Asian(CallOrPut):
             return in_the_money * option.side * self.strike * jnp.expm1(with_fixing(date, state))
 
         start = jnp.sum(jnp.log(jnp.where(self.past > 0, self.past / self.strike, 1.0))) / count
+        log = State.amount(start, per_return=_SPREAD_OF_A_MEAN * to_come / count, kinks=[np.zeros(())])
         return Rules(
             payoff=payoff,
-            states={"log": State.amount(start, per_return=_SPREAD_OF_A_MEAN * to_come / count, kinks=[np.zeros(())])},
+            states={"log": log._replace(share=1 / count)},
             events=[
                 Event(self.times, lambda date, state: Outcome(state={"log": with_fixing(date, state)}), last=False)
             ],

@@ -79,6 +79,7 @@ class State(NamedTuple):
     degree: int = 0
     most: int = 1
     fineness: int = 1  # times the usual number of nodes, for a value with many kinks
+    share: Numbers = None  # for the only state of an option on a geometric mean: that of each fixing in the mean's log
 
     @classmethod
     def flag(cls, start: Numbers = False) -> "State":

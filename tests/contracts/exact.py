@@ -1,4 +1,4 @@
-"""Prices under Black-Scholes by closed forms and convolution, without the package."""
+"""Prices by closed forms and convolution, without the package."""
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -11,6 +11,30 @@ def geometric_call(strike, times, volatility, rate):
     above = (mean - np.log(strike)) / deviation
     value = np.exp(mean + deviation**2 / 2) * norm.cdf(above + deviation) - strike * norm.cdf(above)
     return np.exp(-rate * times[-1]) * value
+
+
+def heston_geometric(asian, model, market):
+    """The log of the mean is affine, so its moments follow from a Riccati step for each period, backward."""
+    times, count, strike = asian.times, len(asian.times) + len(asian.past), asian.strike
+
+    def moment(z):
+        constant = slope = 0 * z
+        for to_come, dt in enumerate(np.diff(times, prepend=0)[::-1], 1):
+            u = z * to_come / count
+            pull = model.kappa - model.rho * model.sigma * u
+            root = np.sqrt(pull**2 - model.sigma**2 * u * (u - 1))
+            low, high = (pull - root) / model.sigma**2, (pull + root) / model.sigma**2
+            ratio, decay = (slope - low) / (slope - high), np.exp(-root * dt)
+            integral = low * dt - 2 / model.sigma**2 * np.log((1 - ratio * decay) / (1 - ratio))
+            constant = constant + (market.rate - market.dividend_yield) * u * dt + model.kappa * model.theta * integral
+            slope = (low - high * ratio * decay) / (1 - ratio * decay)
+        fixed = (len(times) * np.log(market.spot) + np.log(asian.past).sum()) / count
+        return np.exp(constant + slope * model.v0 + z * fixed)
+
+    angles = 5e-4 * (np.arange(20_000) + 0.5)
+    z = 0.5 + 0.5j * np.sinh(angles)
+    capped = 5e-4 / np.pi * np.sum((moment(z) * strike ** (1 - z)).real * 2 / np.cosh(angles))
+    return np.exp(-market.rate * times[-1]) * ((moment(1 + 0j).real if asian.kind == "call" else strike) - capped)
 
 
 def cliquet(contract, volatility, rate, cells=4000):

@@ -1,5 +1,7 @@
 """Contracts at the sizes that desks book."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -28,6 +30,55 @@ def test_a_geometric_average_at_a_low_volatility(count, years, volatility, rate)
     assert found == approx(exact.geometric_call(100, times, volatility, rate), abs=2e-3)
 
 
+def random_geometric(random, count):
+    draw, years = random.uniform, np.exp(random.uniform(np.log(0.1), np.log(5)))
+    asian = jh.Asian(
+        kind=random.choice(["call", "put"]).item(),
+        strike=100 * np.exp(draw(-0.25, 0.25) * years**0.5),
+        times=years * np.arange(1, count + 1) / count,
+        past=100 * np.exp(draw(-0.1, 0.1) + random.normal(0, 0.03, random.choice([0, 0, 5, 30]))),
+        average="geometric",
+    )
+    model = jh.Heston(
+        v0=draw(0.01, 0.2), kappa=draw(0.5, 9), theta=draw(0.02, 0.12), sigma=draw(0.2, 3.5), rho=draw(-0.9, 0.2)
+    )
+    return asian, model, jh.Market(spot=100.0, rate=draw(-0.01, 0.08), dividend_yield=draw(0, 0.05))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("accuracy", "counts", "tolerance"),
+    [
+        ("standard", (1, 2, 4, 8, 156), 2e-3),
+        pytest.param("fast", (1, 2, 4, 12, 156, 1260), 5e-2, marks=pytest.mark.exhaustive),
+        pytest.param("high", (2, 4, 12), 2e-4, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_geometric_averages_against_their_transform(accuracy, counts, tolerance):
+    random = np.random.default_rng(1)
+    cases = [random_geometric(random, count) for count in counts * 8]
+    found = [jh.price(*case, jh.ADI(accuracy=accuracy)) for case in cases]
+    np.testing.assert_allclose(found, [exact.heston_geometric(*case) for case in cases], rtol=0, atol=tolerance)
+
+
+@pytest.mark.slow
+def test_the_greeks_of_a_geometric_average_that_has_started():
+    asian = jh.Asian(kind="put", strike=104, times=np.arange(1, 7) / 12, past=[95, 97, 102], average="geometric")
+
+    def price(spot=100.0, sigma=MODEL.sigma, elapsed=0.0):
+        moved = dataclasses.replace(asian, times=asian.times - elapsed), dataclasses.replace(MODEL, sigma=sigma)
+        return exact.heston_geometric(*moved, dataclasses.replace(MARKET, spot=spot))
+
+    greeks = jh.greeks(asian, MODEL, MARKET)
+    expected = [
+        (price(100.1) - price(99.9)) / 0.2,
+        (price(100.1) - 2 * price() + price(99.9)) / 0.01,
+        (price(elapsed=1e-4) - price(elapsed=-1e-4)) / 2e-4,
+        (price(sigma=MODEL.sigma + 1e-3) - price(sigma=MODEL.sigma - 1e-3)) / 2e-3,
+    ]
+    np.testing.assert_allclose([greeks.delta, greeks.gamma, greeks.theta, greeks.model.sigma], expected, rtol=3e-3)
+
+
 def daily(kind, years):
     days = np.arange(1, 252 * years + 1) / 252
     return {
@@ -52,7 +103,7 @@ SIZES = [
         pytest.param(kind, years, accuracy, marks=pytest.mark.exhaustive)
         for kind in ("asian", "geometric", "variance-swap", "cliquet", "note", "barrier")
         for years, accuracy in ((5, "fast"), (2, "standard"), (1, "high"))
-        if (kind, accuracy) not in (("geometric", "high"), ("cliquet", "high"))
+        if (kind, accuracy) != ("cliquet", "high")
     ),
 ]
 

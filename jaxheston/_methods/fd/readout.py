@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxheston._contracts.rules import TOUCHED, States
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.events import log_mean
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.layers import along_ray, amount_weights, end_slopes
 from jaxheston._methods.fd.exercise_boundary import at_floor
@@ -49,6 +50,9 @@ def value_at(
         slopes = jnp.moveaxis(jnp.sum(slopes[..., lines] * line_weights, axis=-1), -1, 0)
         beyond = jnp.sum(ray.excess[..., None] * by_layer[:, None, None] * slopes, axis=(1, 2, 3))
         x, by_layer = ray.x, (ray.weights[:, :, None] * by_layer[:, None]).reshape(len(spot), -1)
+    elif log_mean.has_one_layer(frame):
+        x, factor, beyond, _ = log_mean.slid(frame, when, x, state)
+        by_layer *= factor[:, None]
 
     first, last = frame.smooth_span(-1, x)
     if rules.remembers_touch:

@@ -239,7 +239,8 @@ class FiniteDifference(Method):
         if not rules.has_amounts:  # those are not straight at the edges, and need the domain only for one period
             cut_off = truncation_error(frame, surfaces[0].values, scales.extents, spot, list(starts(model).values()))
             cut_off *= value_scale(rules, model, market)
-        has_grid = any(state.kind == "amount" for state in rules.states.values())
+        states = zip(rules.amounts.values(), frame.mesh.amounts, strict=True)
+        has_grid = any(state.kind == "amount" and nodes.size > 1 for state, nodes in states)
         share = _BY_EXTRAPOLATION_OF_AMOUNTS if has_grid else _BY_EXTRAPOLATION
         rounding = 100 * jnp.finfo(best.dtype).eps * (rules.size + jnp.abs(best[0]))
         margin = _AMERICAN_MARGIN if rules.stops_any_time else 1

@@ -33,8 +33,9 @@ def can_move_nodes(rules: Rules) -> bool:
 
 
 class Moment(NamedTuple):
-    """What the rates make of a point in time."""
+    """A point in time, and what the rates make of it."""
 
+    remaining: Numbers  # the share of the contract's life
     carry: jax.Array  # the integral of r − q from then to maturity
     bend: Numbers  # how much of that is beyond its mean rate's share
     growth: jax.Array  # what one unit of money paid then is worth in grid units
@@ -48,9 +49,9 @@ class Frame:
         self.interest = accrued(market.rate, rules.maturity)
         self.income = accrued(market.dividend_yield, rules.maturity)
         unit = rules.stop_sign * rules.size
-        self.today = Moment(self.interest - self.income, 0.0, jnp.exp(self.interest) / unit)
+        self.today = Moment(1.0, self.interest - self.income, 0.0, jnp.exp(self.interest) / unit)
         self._per_unit = jnp.asarray(1 / unit)
-        self.expiry = Moment(jnp.zeros(()), 0.0, self._growth(jnp.zeros(()), jnp.zeros(())))
+        self.expiry = Moment(0.0, jnp.zeros(()), 0.0, self._growth(jnp.zeros(()), jnp.zeros(())))
         self.follows_forward, self.free = self._motion(), self._free_nodes()
 
     def _growth(self, remaining: jax.Array, interest: jax.Array) -> jax.Array:
@@ -126,13 +127,13 @@ class Frame:
     def moment(self, remaining: jax.Array) -> Moment:
         """At the time when this share of the contract's life remains."""
         if not self.has_curves:
-            return Moment(remaining * self.today.carry, 0.0, self._growth(remaining, remaining * self.interest))
+            growth = self._growth(remaining, remaining * self.interest)
+            return Moment(remaining, remaining * self.today.carry, 0.0, growth)
         time = self.rules.maturity * (1 - remaining)
         interest = self.interest - accrued(self.market.rate, time)
         income = self.income - accrued(self.market.dividend_yield, time)
-        return Moment(
-            interest - income, interest - income - remaining * self.today.carry, self._growth(remaining, interest)
-        )
+        carry = interest - income
+        return Moment(remaining, carry, carry - remaining * self.today.carry, self._growth(remaining, interest))
 
     def with_rates(self, steps: Schedule) -> Schedule:
         """One step or all, with their two moments and their mean drift."""

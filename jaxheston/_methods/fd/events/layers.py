@@ -38,7 +38,9 @@ def amount_weights(frame: Frame, state: States) -> jax.Array:
     combined = jnp.ones(1)
     for name, nodes in zip(frame.rules.amounts, frame.mesh.amounts, strict=True):
         value = state[name]
-        if frame.rules.amounts[name].kind == "count":
+        if nodes.size == 1:
+            weights = jnp.ones((*jnp.shape(value), 1))
+        elif frame.rules.amounts[name].kind == "count":
             weights = 1.0 * (jnp.clip(jnp.round(value), 0, nodes.size - 1)[..., None] == nodes)
         elif nodes.size == 2:
             share = (value - nodes[0]) / (nodes[1] - nodes[0])

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxheston._contracts.rules import Date, Event, compared_levels
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.events import log_mean
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.layers import in_next_state
@@ -99,5 +100,8 @@ def before_event(
     weights, outcome = _by_region(frame, rule, compared_levels(rule), when)
     cash = frame.in_layers(jnp.sum(weights * (outcome.cash + jnp.zeros_like(spots)), axis=0) * when.growth)
     cash = cash if bond is None else cash * bond  # what a late payment is worth on each line
-    going_on = in_next_state(frame, frame.flipped(u), spots, outcome.state, weights * ~outcome.ends)
+    if log_mean.has_one_layer(frame):
+        going_on = log_mean.at_next_state(frame, when, u, outcome.state)
+    else:
+        going_on = in_next_state(frame, frame.flipped(u), spots, outcome.state, weights * ~outcome.ends)
     return impose(frame, frame.flipped(cash + going_on), when), variation(frame, cash)

@@ -17,7 +17,7 @@ from jaxheston._methods.fd.grid.lines import factor_nodes, on_lines
 from jaxheston._methods.fd.grid.maps import with_node_at_zero
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._methods.fd.grid.spot_nodes import has_nodes_beyond_levels, spot_nodes
-from jaxheston._methods.fd.grid.states import state_nodes
+from jaxheston._methods.fd.grid.states import for_one_layer, needs_one_layer, state_nodes
 from jaxheston._models.interface import FactorModel, layout_of
 from jaxheston._numerics.interpolation import step_at
 
@@ -57,6 +57,8 @@ class Mesh:
 
 def build_mesh(rules: Rules, model: FactorModel, market: Market, level: Level) -> Mesh:
     scales = measure(rules, model)
+    if needs_one_layer(rules, model, market):
+        rules, scales = for_one_layer(rules, market, scales)
     x, alive = spot_nodes(rules, model, market, scales, level)
     flat = flat_levels(rules)
     walls = None if flat is None or has_nodes_beyond_levels(rules) else flat.watched

@@ -11,10 +11,27 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales
 from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh
 from jaxheston._methods.method import scales_with_spot
-from jaxheston._models.interface import FactorModel
+from jaxheston._models.interface import FactorModel, has_own_rates
 
 _AT_KINK = 0.12  # an amount's nodes gather within this share of its deviation
+_WIDEST = np.array([24.0, 12.0])  # of a single layer, below and above. Wide cells amplify errors where values are large
 _FIXING_REACH, _AT_SPOT = 0.7, 1.0  # of the spot's own extents, and of its deviation
+
+
+def needs_one_layer(rules: Rules, model: FactorModel, market: Market) -> bool:
+    """Whether it is a geometric mean whose state can be traded for the spot, as in `events/log_mean.py`."""
+    is_geometric = any(state.share is not None for state in rules.states.values())
+    return is_geometric and scales_with_spot(model, market) and not has_own_rates(model)
+
+
+def for_one_layer(rules: Rules, market: Market, scales: Scales) -> tuple[Rules, Scales]:
+    """What sizes its mesh. The layer is for a state of zero, and its kink moves with the carry."""
+    times, maturity, market = lax.stop_gradient((rules.events[0].times, rules.maturity, market))
+    longest, travel = jnp.max(jnp.diff(jnp.maximum(times, 0.0), prepend=0.0)), jnp.abs(carry(market, maturity))
+    # The edges spoil the value as far inward as the spot moves between two dates.
+    extents = jnp.minimum(scales.extents * (1 + jnp.minimum(2 * longest / maturity, 1.0)), _WIDEST) + travel
+    states = {name: state._replace(start=0.0) for name, state in rules.states.items()}
+    return rules._replace(states=states), scales._replace(extents=extents, core=jnp.hypot(scales.core, travel))
 
 
 def count_nodes(rules: Rules, model: FactorModel, market: Market, lines: int) -> tuple[int, list[int]]:
@@ -24,6 +41,8 @@ def count_nodes(rules: Rules, model: FactorModel, market: Market, lines: int) ->
     def count(state: State) -> int:
         if state.kind != "amount":
             return state.most + 1
+        if needs_one_layer(rules, model, market):
+            return 1
         return max(lines + 2, 8) * (1 if needs_fixings else state.fineness)  # both would not fit in memory
 
     amounts = list(map(count, rules.amounts.values()))
@@ -39,7 +58,7 @@ def state_nodes(
     drift = jnp.abs(lax.stop_gradient(carry(market, rules.maturity)))
     amounts = tuple(
         _amount_nodes(state, count, scales, jnp.max(jnp.abs(spots)), drift)
-        if state.kind == "amount"
+        if state.kind == "amount" and count > 1
         else np.arange(count, dtype=float)[:: -1 if name == TOUCHED else 1]
         for (name, state), count in zip(rules.amounts.items(), counts, strict=True)
     )
