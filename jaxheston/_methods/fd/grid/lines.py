@@ -21,6 +21,7 @@ from jaxheston._numerics.interpolation import window
 # The log of the ratio of neighbouring cells in the variance. Five-point stencils turn unstable well above log 2.
 _CELL_GROWTH, _AMERICAN_CELL_GROWTH = 0.6, 0.75
 _AT_V0 = 0.25  # American lines also gather within this share of v0
+_V0_SHARE = 0.4  # but not so closely that it takes more than this share of the lines. A large σ needs them near zero
 # A correlation with a normal factor brings √v into the equation, which is steep near v = 0.
 _CLOSER_FOR_ROOTS = 300.0
 _NORMAL_SCALE = 0.7  # of the deviation at maturity, since most of the life has a narrower one
@@ -66,7 +67,7 @@ def _variance_nodes(rules: Rules, factor: Factor, level: Level, has_roots: bool)
     # Greeks near the exercise boundary need close lines around its start as well. The nodes solve
     # arcsinh(v/width) + arcsinh((v − v0)/second) = angle, which is a quadratic in v.
     centre = jnp.mean(factor.start)
-    second = jnp.maximum(jnp.maximum(centre, typical / 2) * _AT_V0, top / math.sinh(min(most, 30)))
+    second = jnp.maximum(jnp.maximum(centre, typical / 2) * _AT_V0, top / math.sinh(min(_V0_SHARE * most, 30)))
     offset = centre / second
     first, last = arcsinh(jnp.stack([-offset, top / second - offset]))
     width = jnp.maximum(width, top / sinh(jnp.clip(most - (last - first), 3.0, 30.0)))

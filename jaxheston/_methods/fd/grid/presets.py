@@ -66,7 +66,7 @@ class Grid:
 
 # By accuracy. Variance counts are one short of a multiple of 8, so that a line fills whole vectors.
 _EUROPEAN = (Sizes(64, 15, 20), Sizes(144, 31, 56), Sizes(288, 55, 288))
-_AMERICAN = (Sizes(96, 23, 32), Sizes(240, 39, 72), Sizes(480, 79, 176))
+_AMERICAN = (Sizes(96, 23, 40), Sizes(240, 39, 72), Sizes(480, 79, 176))
 _BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
 _LEVERAGE = (Sizes(96, 23, 40), Sizes(256, 39, 112), Sizes(480, 71, 288))
 _STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a fixing or an amount
