@@ -201,7 +201,9 @@ def operators(model: FactorModel, mesh: Mesh, maturity: Numbers = 1.0, free: Num
         # Where cells widen along the drift, central differences take away diffusion, which v = 0 does not have.
         total = jnp.maximum(diffusion + upwind, drift * widening)
         spot = Tridiagonal(total * second.lower + drift * first.lower, total * second.upper + drift * first.upper)
-        spot = Tridiagonal(maturity * spot.lower, maturity * spot.upper)
+        # XLA keeps a quotient of two arrays. A product it would work out again in each kernel, and for each layer.
+        per_life = 1 / maturity + lax.stop_gradient(0 * total)
+        spot = Tridiagonal(spot.lower / per_life, spot.upper / per_life)
         return Operator(spot, slope, lines, None if rate is None else maturity * rate * free[:, :, None])
 
     return build
