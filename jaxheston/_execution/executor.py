@@ -37,15 +37,15 @@ def map_rows(solve_row: Callable[[Any, Any], Any], rows: Any, common: Any, sprea
         results = over_devices(on_device, spread.mesh, _take((rows, in_use), filled), common)
         return _take(results, slice(count))
 
-    def at(index: Any) -> Any:
-        return solve_row(_take(rows, index), common)
+    def solved(row: Any) -> Any:
+        return solve_row(row, common)
 
     if count == 1:
-        return _take(at(0), None)
+        return _take(solved(_take(rows, 0)), None)
     if in_use is not None and spread.at_once is None:
-        return in_pieces(lambda index: _take(at(index), None), 1, jnp.sum(in_use), count)
-    return lax.map(jax.checkpoint(at) if count > _ROWS_KEPT else at, jnp.arange(count), batch_size=spread.at_once)
+        return in_pieces(lambda index: _take(solved(_take(rows, index)), None), 1, jnp.sum(in_use), count)
+    return lax.map(jax.checkpoint(solved) if count > _ROWS_KEPT else solved, rows, batch_size=spread.at_once)
 
 
 def _take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+    return jax.tree.map(lambda leaf: leaf[index], tree)

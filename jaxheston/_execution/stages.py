@@ -20,7 +20,7 @@ from jaxheston._execution.cores import usable_cores
 # `compiler(lowered, cheaply)` gives the compiled function.
 Compiler: TypeAlias = Callable[[Any, bool], Any]
 
-_WORTH_CUTTING = 1e9  # in `_work`, or about 8 ms. Stages add half a millisecond to each call
+_WORTH_CUTTING = 4e8  # in `_work`, or about 3 ms. Stages add half a millisecond to each call
 _LIGHT_SHARE = 2e-5  # of the whole work. An equation with less can run ten times as slowly without being noticed
 
 
