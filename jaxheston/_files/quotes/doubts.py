@@ -70,27 +70,28 @@ def without_theoretical_prices(chain: Chain, build: Callable[[Chain], Quotes]) -
     header = simplified(chain.cells.headers.get("price"))
     if chain.quoted_in != ("price",) or not (header.startswith(("settl", "sttl")) or (chain.live.traded == 0).any()):
         return build(chain)
-    trial = chain.copy()
-    build(trial)
-    vols, traded = trial.frame.implied_vol.dropna(), chain.frame.traded > 0
+    unbuilt, quotes = chain.copy(), build(chain)
+    vols, traded = chain.frame.implied_vol.dropna(), unbuilt.frame.traded > 0
     idle, active = vols[~traded], vols[traded]
     level = idle.median()
     alike = (idle - level).abs() < _UNIFORM
-    knows_trades = chain.has("traded")
-    if alike.sum() >= 2 * _FEW and alike.mean() > (0.6 if knows_trades else 0.4) and _spans_strikes(trial, idle[alike]):
+    knows_trades = unbuilt.has("traded")
+    if alike.sum() >= 2 * _FEW and alike.mean() > (0.6 if knows_trades else 0.4) and _spans_strikes(chain, idle[alike]):
         if active.empty:
-            chain.warnings.append(
+            vars(quotes)["warnings"] += (
                 f"{alike.sum()} of {len(idle)} prices give the same volatility, {level:.1%}, so they are probably the "
                 "exchange's theoretical prices. Map a column of volumes (--column traded=NAME), or one of traded "
-                "prices (--column price=NAME)."
+                "prices (--column price=NAME).",
             )
         elif (active - level).abs().median() > _DIFFERENT:
+            vars(chain).update(vars(unbuilt))
             chain.drop(~traded, "theoretical price")
             chain.notes.append(
                 f"The contracts that did not trade all settled at a volatility of {level:.1%}. These are the "
                 "exchange's theoretical prices, and were left out."
             )
-    return build(chain)
+            return build(chain)
+    return quotes
 
 
 def _spans_strikes(chain: Chain, vols: pd.Series) -> bool:
