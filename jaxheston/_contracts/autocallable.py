@@ -10,6 +10,7 @@ import numpy as np
 from jaxheston._contracts.interface import ROOM_FOR_DATES, Contract, padded_dates
 from jaxheston._contracts.rules import TOUCHED, Date, Event, Outcome, Right, Rules, State, States, Watch
 from jaxheston._descriptions.fields import declare
+from jaxheston._descriptions.functions import is_users
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import POSITIVE, YEARS, Range, as_flag, check_increasing, is_traced
 
@@ -97,13 +98,12 @@ class Autocallable(Contract):
     def _prepared(self) -> Self:
         """Terms that are plainly absent become None, so that they add no level to the grid and no state."""
         absent = {name: None for name in ("floor", "participation") if _is_zero(getattr(self, name))}
-        is_callable_without_memory = self.issuer_call is not None and self.memory is False
-        flags = {
-            "knocked_in": self.knocked_in * 1.0,
-            "memory": False if is_callable_without_memory else self.memory * 1.0,
-        }
+        if self.memory is False and _is_zero(self.owed) and not is_users(type(self)):  # their rules may read it
+            absent["owed"] = None
+        memory = False if self.memory is False else self.memory * 1.0
         autocall = np.inf if self.autocall is None else self.autocall
-        return Contract._prepared(unchecked(self, **flags, **absent, autocall=autocall))
+        numbers = {"knocked_in": self.knocked_in * 1.0, "memory": memory, "autocall": autocall}
+        return Contract._prepared(unchecked(self, **absent, **numbers))
 
     def rules(self) -> Rules:
         watch = right = None
@@ -115,7 +115,7 @@ class Autocallable(Contract):
             if self.memory is not False:  # what is owed sways the issuer, so the value is not linear in it
                 owed = State.amount(self.owed, low=0.0, high=self.owed + self._all_coupons())
         return Rules(
-            states={"owed": owed},
+            states={} if self.owed is None else {"owed": owed},
             events=[Event(self.times, self._observe, pay_times=self.pay_times)],
             watch=watch,
             right=right,
@@ -127,12 +127,12 @@ class Autocallable(Contract):
         def reaches(levels: Numbers) -> Numbers:
             return date.above(jnp.minimum(levels[date.index], _NEVER) * self.initial)
 
-        called, coupon = reaches(self.autocall), self.coupon[date.index]
+        called, coupon, owed = reaches(self.autocall), self.coupon[date.index], state.get("owed", 0.0)
         pays = called | reaches(self.coupon_barrier)
         repaid = jnp.where(called, 1 + self.call_premium[date.index], date.is_last * self._at_maturity(date, state))
         return Outcome(
-            cash=self.notional * (pays * (coupon + state["owed"]) + repaid),
-            state={"owed": jnp.where(pays, 0.0, state["owed"] + self.memory * coupon)},
+            cash=self.notional * (pays * (coupon + owed) + repaid),
+            state={"owed": jnp.where(pays, 0.0, owed + self.memory * coupon)} if "owed" in state else {},
             ends=called,
         )
 

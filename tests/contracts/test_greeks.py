@@ -63,3 +63,11 @@ def test_vmap_shard_and_scenarios_give_the_same_prices():
     np.testing.assert_allclose(
         jh.scenarios(NOTE, MODEL, MARKET, FAST, spot=[0, 1 / 9]).ravel(), direct[1::-1], atol=0.01
     )
+
+
+@pytest.mark.slow
+def test_a_note_that_can_owe_nothing_has_the_price_of_one_that_keeps_count():
+    plain = dataclasses.replace(NOTE, memory=False, owed=0.0)
+    counting = jax.jit(lambda owed: jh.price(dataclasses.replace(plain, owed=owed), MODEL, MARKET, FAST))
+    assert jh.price(plain, MODEL, MARKET, FAST) == approx(counting(0.0), abs=1e-9)
+    assert 0 < counting(0.01) - counting(0.0) < 1

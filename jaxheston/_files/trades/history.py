@@ -7,6 +7,7 @@ import numpy as np
 from jaxheston._contracts.aged import Aged, Ended
 from jaxheston._contracts.interface import Contract, outline
 from jaxheston._contracts.option import Barrier, Bermudan, Option
+from jaxheston._contracts.rules import TOUCHED
 from jaxheston._descriptions.fields import Declared
 from jaxheston._execution.inputs import in_working_precision
 from jaxheston._files.trades.fixings import Closes
@@ -206,13 +207,13 @@ def _check_coverage(times: np.ndarray, age: float, clock: Clock, is_stated: bool
 def _check_history(terms: Terms, aged: Aged, states: list[str], clock: Clock, closes: Closes) -> None:
     """A field stands for a state's value, or with None for the closes on the dates that have passed."""
     for name, state in getattr(terms.build, "_history", {}).items():
-        if name not in terms.values or (state is not None and state not in states):
+        if name not in terms.values or state in (TOUCHED, ""):
             continue
         if state is None:
             passed = terms.values["times"][terms.values["times"] < 0]
             found = np.interp(passed, clock.until("fixings", closes.days), closes.spots)
-        else:
-            found = np.asarray(aged.starts[states.index(state)])
+        else:  # a contract leaves out a state that can only be zero
+            found = np.asarray(aged.starts[states.index(state)] if state in states else 0.0)
         given = np.asarray(terms.values[name], float)
         if given.size != found.size or not np.allclose(given, found, rtol=_AGREEMENT, atol=1e-5):
             shown = (np.array2string(own, precision=6, threshold=6) for own in (given, found))

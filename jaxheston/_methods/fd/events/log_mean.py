@@ -45,7 +45,7 @@ def slid(frame: Frame, when: Moment, x: jax.Array, state: States) -> Slid:
     x = jnp.clip(target, _TRUSTED * frame.mesh.x[0], _TRUSTED * frame.mesh.x[-1])
 
     # Each side's payoff is straight in the mean, so twice that at one mean less that at its double is a.
-    logs = np.log([[1 / 4, 2], [1 / 2, 4]])
+    logs = jnp.log(np.array([[1 / 4, 2], [1 / 2, 4]]))
     half, whole = rules.at_maturity(Date(rules.centre), {name: logs}) * frame.expiry.growth
     below, above = 2 * half - whole
     a = jnp.where(target < x, below, above)
