@@ -15,7 +15,10 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-_CHEAPLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+
+# Changes to those, for code that hardly runs; and for kernels too short to be worth handing to other cores.
+CHEAPLY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+ON_ONE_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
 
 
 class Key(NamedTuple):
@@ -40,8 +43,8 @@ def compiler_options() -> dict[str, Any]:
     return dict(CPU_OPTIONS) if platform_in_use() == "cpu" else {}
 
 
-def compile_lowered(lowered: Any, cheaply: bool) -> Any:
+def compile_lowered(lowered: Any, changes: dict[str, Any]) -> Any:
     if platform_in_use() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):  # another jaxlib may not know an option
-            return lowered.compile(CPU_OPTIONS | _CHEAPLY if cheaply else CPU_OPTIONS)
+            return lowered.compile(CPU_OPTIONS | changes)
     return lowered.compile()

@@ -21,6 +21,8 @@ from jaxheston._execution.task import Job, Results, Solve, Task
 from jaxheston._methods.method import Hints, Method
 from jaxheston._numerics.promotion import with_default_promotion
 
+_NODES_FOR_CORES = 100_000  # from which one solve gains from several
+
 
 class Placement(NamedTuple):
     """Where a batch is priced, and who hears of it."""
@@ -40,7 +42,8 @@ def run_direct(job: Job, batch: Batch, method: Method, placement: Placement) -> 
     labels = np.arange(batch.size) if alone else labels
     rows, width, piece = _call_shape(job, inputs, hints, np.bincount(labels), alone, devices)
     layout, plan = RowFormat.of(batch, shared, width, piece, hints.tile is not None), Plan.of(labels, width)
-    spread = Spread(placement.mesh, rows if is_accelerator() else None)
+    one_core = hints.suits_threads and hints.nodes < _NODES_FOR_CORES
+    spread = Spread(placement.mesh, rows if is_accelerator() else None, one_core)
     # Dealing rows out in turn keeps every device busy in a short last call.
     dealt = np.arange(rows * devices).reshape(rows, devices).T.ravel()
 

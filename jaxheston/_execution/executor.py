@@ -20,6 +20,7 @@ class Spread(NamedTuple):
 
     mesh: Mesh | None = None  # each of its devices takes a share
     at_once: int | None = None  # how many an accelerator solves together; None on a CPU, which takes them in turn
+    one_core: bool = False  # whether a solve is too small to gain from more
 
 
 def map_rows(solve_row: Callable[[Any, Any], Any], rows: Any, common: Any, spread: Spread, in_use: Any = None) -> Any:

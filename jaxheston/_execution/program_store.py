@@ -113,12 +113,12 @@ def _load(path: Path) -> Program | None:
 def _compile(path: Path, build: Callable[[Compiler], Program]) -> Program:
     needs_lapack = threading.Event()
 
-    def compiler(lowered: Any, cheaply: bool) -> Any:
+    def compiler(lowered: Any, changes: dict[str, Any]) -> Any:
         if "lapack" in lowered.as_text():  # JAX loads LAPACK only while tracing, so these are left to its cache
             needs_lapack.set()
-            return compile_lowered(lowered, cheaply)
+            return compile_lowered(lowered, changes)
         with JAX_CACHE.switched_off() if jax.config.values["jax_compilation_cache_dir"] else contextlib.nullcontext():
-            return compile_lowered(lowered, cheaply)
+            return compile_lowered(lowered, changes)
 
     with contextlib.suppress(OSError):
         path.unlink()  # whatever is there did not load

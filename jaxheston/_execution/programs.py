@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import Mesh
 
 from jaxheston._execution.cache_folder import default_store
-from jaxheston._execution.compiling import Key, compile_lowered
+from jaxheston._execution.compiling import ON_ONE_CORE, Key, compile_lowered
 from jaxheston._execution.devices import is_accelerator, spread_over
+from jaxheston._execution.executor import Spread
 from jaxheston._execution.program_store import ProgramStore
 from jaxheston._execution.progress import waiting_for
 from jaxheston._execution.stages import compile_program
@@ -98,10 +98,17 @@ def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
     function.__name__ = key.function.__name__
     if key.shardings is None:
         return jax.jit(function)
-    is_placed = any(key.shardings) or any(isinstance(part, Mesh) for part in jax.tree.leaves(key.static))
-    build = functools.partial(compile_program, function, arguments, on_one_cpu=not (is_placed or is_accelerator()))
+    spread = _spread_in(key.static)
+    on_one_cpu = not (spread.mesh or any(key.shardings) or is_accelerator())
+    changes = ON_ONE_CORE if spread.one_core else {}
+    build = functools.partial(compile_program, function, arguments, changes=changes, on_one_cpu=on_one_cpu)
     with waiting_for("compiling"), _without_collecting():
         return build(compile_lowered) if (store := _store()) is None else store(key, build)
+
+
+def _spread_in(static: tuple[Any, ...]) -> Spread:
+    """A function that says where it runs does so through a static argument."""
+    return next((part for part in static if isinstance(part, Spread)), Spread())
 
 
 @contextlib.contextmanager

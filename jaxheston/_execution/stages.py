@@ -15,12 +15,13 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxheston._execution.compiling import CHEAPLY
 from jaxheston._execution.cores import usable_cores
 
-# `compiler(lowered, cheaply)` gives the compiled function.
-Compiler: TypeAlias = Callable[[Any, bool], Any]
+# From a lowered function and changes to XLA's options, to the compiled function.
+Compiler: TypeAlias = Callable[[Any, dict[str, Any]], Any]
 
-_WORTH_CUTTING = 4e8  # in `_work`, or about 3 ms. Stages add half a millisecond to each call
+_WORTH_CUTTING = 1e9  # in `_work`, or about 8 ms. Stages add about a millisecond to each call
 _LIGHT_SHARE = 2e-5  # of the whole work. An equation with less can run ten times as slowly without being noticed
 
 
@@ -43,13 +44,15 @@ class Program:
         return function(*[values[at] for at in reads])
 
 
-def compile_program(function: Callable[..., Any], arguments: Any, compiler: Compiler, on_one_cpu: bool) -> Program:
+def compile_program(
+    function: Callable[..., Any], arguments: Any, compiler: Compiler, changes: dict[str, Any], on_one_cpu: bool
+) -> Program:
     """Only a long program is cut, and only on one CPU device."""
     leaves, structure = jax.tree.flatten(arguments)
     traced = _jit(function.__name__, lambda *leaves: function(*jax.tree.unflatten(structure, leaves))).trace(*leaves)
     whole, constants = traced.jaxpr.jaxpr, traced.jaxpr.consts
     if not on_one_cpu or whole.effects or _work(whole.eqns) < _WORTH_CUTTING:
-        return Program((Stage(compiler(traced.lower(), False), tuple(range(len(leaves)))),))
+        return Program((Stage(compiler(traced.lower(), changes), tuple(range(len(leaves)))),))
 
     whole = dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)[0]
     parts = _cut(whole)
@@ -58,7 +61,7 @@ def compile_program(function: Callable[..., Any], arguments: Any, compiler: Comp
         pending = {}
         for at in sorted(range(len(parts)), key=lambda at: -_work(parts[at].jaxpr.eqns)):  # the longest wait first
             lowered = _lowered(function.__name__, parts[at].jaxpr, constants, results[at])
-            pending[at] = pool.submit(compiler, lowered, parts[at].is_light)
+            pending[at] = pool.submit(compiler, lowered, CHEAPLY if parts[at].is_light else changes)
     values = itertools.chain(whole.invars, *(part.jaxpr.outvars for part in parts[:-1]))
     place = {value: at for at, value in enumerate(values)}
     reads = (tuple(place[value] for value in part.jaxpr.invars) for part in parts)

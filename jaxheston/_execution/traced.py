@@ -35,7 +35,6 @@ class _Layout(NamedTuple):
     tasks: tuple[Task, ...]
     shared: tuple[str, ...]
     width: int
-    spread: Spread
     both_kinds: bool
 
 
@@ -62,8 +61,8 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
     # A mesh of the caller's own decides where it runs.
     mesh = chosen_mesh() if jax.sharding.get_abstract_mesh().empty and explicit_mesh(inputs) is None else None
     inputs = inputs if mesh is None else on_all_devices(inputs, mesh)
-    layout = _Layout(job.tasks, shared, width, Spread(mesh, at_once), both_kinds)
-    return without_explicit_axes(functools.partial(_solve_batch, layout), inputs, moves, method)
+    layout = _Layout(job.tasks, shared, width, both_kinds)
+    return without_explicit_axes(functools.partial(_solve_batch, layout, Spread(mesh, at_once)), inputs, moves, method)
 
 
 def label_solves(inputs: Inputs, shared: Collection[str], known: Identities = ()) -> np.ndarray:
@@ -83,8 +82,10 @@ def identities(inputs: Inputs) -> Identities:
     return tuple(found)
 
 
-@functools.partial(compiled, static_argnums=(0,))
-def _solve_batch(layout: _Layout, inputs: Inputs, moves: Any, method: Method) -> tuple[Results, jax.Array]:
+@functools.partial(compiled, static_argnums=(0, 1))
+def _solve_batch(
+    layout: _Layout, spread: Spread, inputs: Inputs, moves: Any, method: Method
+) -> tuple[Results, jax.Array]:
     shape = batch_shape(inputs)
     inputs, valid = sanitised(inputs)
     valid = jnp.broadcast_to(valid, shape)
@@ -101,15 +102,17 @@ def _solve_batch(layout: _Layout, inputs: Inputs, moves: Any, method: Method) ->
     if layout.both_kinds:
         signs = jnp.array([1.0, -1.0]).reshape(2, *(1,) * len(shape))
         both = map_fields(lambda field: signs if field.path == KIND else field.value, inputs)
-        pairs = _by_rows(layout, both, (2, *shape), moves, method)
+        pairs = _by_rows(layout, spread, both, (2, *shape), moves, method)
         results = jax.tree.map(lambda pair: where(inputs.contract.kind > 0, pair[0], pair[1]), pairs)
     else:
-        results = _by_rows(layout, inputs, shape, moves, method)
+        results = _by_rows(layout, spread, inputs, shape, moves, method)
     failed = jnp.any(valid & jnp.isnan(results["price"])) if "price" in results else jnp.array(False)
     return jax.tree.map(masked, results), failed
 
 
-def _by_rows(layout: _Layout, inputs: Inputs, shape: tuple[int, ...], moves: Any, method: Method) -> Results:
+def _by_rows(
+    layout: _Layout, spread: Spread, inputs: Inputs, shape: tuple[int, ...], moves: Any, method: Method
+) -> Results:
     """`moves` holds the plan's table and places, or is None if the batch is in the order of the rows already."""
 
     def in_rows(field: Field) -> Numbers:
@@ -136,5 +139,5 @@ def _by_rows(layout: _Layout, inputs: Inputs, shape: tuple[int, ...], moves: Any
         return (flat if moves is None else flat[moves[1]]).reshape(shape + table.shape[2:])
 
     count = math.prod(shape) // layout.width if moves is None else len(moves[0])
-    tables = map_rows(solve_row, np.arange(count), (map_fields(in_rows, inputs), method), layout.spread)
+    tables = map_rows(solve_row, np.arange(count), (map_fields(in_rows, inputs), method), spread)
     return jax.tree.map(in_shape, tables)

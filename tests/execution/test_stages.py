@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxheston._execution import stages
-from jaxheston._execution.compiling import compile_lowered
+from jaxheston._execution.compiling import CHEAPLY, compile_lowered
 
 LINE = np.linspace(0, 1, 4000)
 
@@ -27,14 +27,16 @@ def test_stages_give_the_results_of_the_whole(monkeypatch, on_one_cpu):
     monkeypatch.setattr(stages, "_WORTH_CUTTING", 1e8)
     efforts, arguments = [], (0.3, np.float64(2.0), np.ones(3))
 
-    def compiler(lowered, cheaply):
-        efforts.append(cheaply)
-        return compile_lowered(lowered, cheaply)
+    def compiler(lowered, changes):
+        efforts.append(changes == CHEAPLY)
+        return compile_lowered(lowered, changes)
 
-    found = stages.compile_program(relax, arguments, compiler, on_one_cpu)(0.5, np.float64(4.0), np.ones(3))
+    found = stages.compile_program(relax, arguments, compiler, {}, on_one_cpu)(0.5, np.float64(4.0), np.ones(3))
     assert set(efforts) == {False, on_one_cpu}
     decay = np.exp(-0.5 / 50_000)
     expected = {"mean": 2 * np.exp(-0.5), "again": [decay, decay], "start": 4.0, "constant": [0, 1], "plain": 1.0}
     for name, value in expected.items():
         np.testing.assert_allclose(found[name], value, rtol=1e-9)
-    assert stages.compile_program(slope, arguments, compiler, on_one_cpu)(*arguments) == pytest.approx(np.exp(-0.3) / 2)
+    assert stages.compile_program(slope, arguments, compiler, {}, on_one_cpu)(*arguments) == pytest.approx(
+        np.exp(-0.3) / 2
+    )

@@ -15,6 +15,7 @@ from jaxheston._calibration.optimisers.levenberg_marquardt import levenberg_marq
 from jaxheston._calibration.problem.least_squares import Objective, Quadratic
 from jaxheston._calibration.problem.parameters import Box
 from jaxheston._execution.devices import device_mesh
+from jaxheston._execution.executor import Spread
 from jaxheston._execution.progress import waiting_for
 from jaxheston._methods.fourier import Fourier
 
@@ -139,7 +140,7 @@ def _solve_all(problems: dict[int, Problem]) -> dict[int, Outcome]:
             objective, box, stopping, z = chosen[0][1]
             idle = [(objective, box, stopping._replace(max_steps=1), z)] * (size - len(chosen))
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(problem for _, problem in chosen), *idle)
-            states = jax.device_get(optax_loop.finish_many(optimizer, room, mesh, stacked))
+            states = jax.device_get(optax_loop.finish_many(optimizer, room, Spread(mesh), stacked))
             for position, (number, _) in enumerate(chosen):
                 runs[number].append(jax.tree.map(operator.itemgetter(position), states))
     return {number: Outcome.best_of(states) for number, states in runs.items()}

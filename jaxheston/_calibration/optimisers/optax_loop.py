@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jax.sharding import Mesh
 
 from jaxheston._calibration.problem.least_squares import Objective, Quadratic
 from jaxheston._calibration.problem.parameters import Box
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._execution.devices import over_devices
+from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.programs import compiled
 from jaxheston._numerics.dense import inverse, times
 from jaxheston._numerics.promotion import with_default_promotion
@@ -137,13 +136,13 @@ def advance(
 def finish_many(
     optimizer: optax.GradientTransformation,
     length: int,
-    mesh: Mesh,
+    spread: Spread,
     problems: tuple[Objective, Box, Stopping, jax.Array],
 ) -> Progress:
     """Run stacked problems to their ends, each device taking its share."""
 
-    def finish(problem: tuple[Objective, Box, Stopping, jax.Array]) -> Progress:
+    def finish(problem: tuple[Objective, Box, Stopping, jax.Array], _: None) -> Progress:
         objective, box, stopping, z = problem
         return advance(optimizer, objective, box, stopping, start(optimizer, length, objective, z), length)
 
-    return over_devices(lambda part, _: lax.map(finish, part), mesh, problems, ())
+    return map_rows(finish, problems, None, spread)
