@@ -12,14 +12,13 @@ from jax.sharding import Mesh
 from jaxheston._execution.devices import over_devices
 from jaxheston._execution.task import in_pieces
 
-_ROWS_KEPT = 4  # beyond this, reverse mode solves each row again in place of keeping it
-
 
 class Spread(NamedTuple):
-    """Where rows run."""
+    """Where and how rows run."""
 
     mesh: Mesh | None = None  # each of its devices takes a share
     at_once: int | None = None  # how many an accelerator solves together; None on a CPU, which takes them in turn
+    rows_kept: int = 4  # beyond this, reverse mode solves each row again in place of keeping it
     one_core: bool = False  # whether a solve is too small to gain from more
 
 
@@ -45,7 +44,7 @@ def map_rows(solve_row: Callable[[Any, Any], Any], rows: Any, common: Any, sprea
         return _take(solved(_take(rows, 0)), None)
     if in_use is not None and spread.at_once is None:
         return in_pieces(lambda index: _take(solved(_take(rows, index)), None), 1, jnp.sum(in_use), count)
-    return lax.map(jax.checkpoint(solved) if count > _ROWS_KEPT else solved, rows, batch_size=spread.at_once)
+    return lax.map(jax.checkpoint(solved) if count > spread.rows_kept else solved, rows, batch_size=spread.at_once)
 
 
 def _take(tree: Any, index: Any) -> Any:

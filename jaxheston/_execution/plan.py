@@ -15,6 +15,7 @@ from jaxheston._methods.method import Hints
 
 _ADJOINT_COST, _TANGENT_COST = 4.0, 1.5  # in prices
 MEMORY_BUDGET = 2 * 2**30  # bytes, for the solves that an accelerator runs at once
+_NUMBERS_KEPT = 12_000_000  # nodes times steps times rows
 _ARRAYS_PER_SOLVE, _NUMBERS_PER_PRICE = 48, 512  # above what XLA's memory analysis finds
 
 
@@ -66,3 +67,8 @@ def rounded_up(count: int) -> int:
     """By less than a quarter, to one of four sizes in each doubling. Similar counts then share a program."""
     unit = 2 ** max(count.bit_length() - 3, 0)
     return unit * math.ceil(count / unit)
+
+
+def rows_kept(hints: Hints) -> int:
+    """How many rows reverse mode can keep all the steps of."""
+    return int(np.clip(_NUMBERS_KEPT // (hints.nodes * hints.steps), 4, 16))

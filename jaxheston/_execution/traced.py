@@ -22,7 +22,7 @@ from jaxheston._execution.devices import (
 )
 from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs, sanitised
-from jaxheston._execution.plan import Plan, goes_alone, rows_within_budget
+from jaxheston._execution.plan import Plan, goes_alone, rows_kept, rows_within_budget
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.task import Job, Results, Solve, Task
 from jaxheston._methods.method import KIND, STRIKE, Method
@@ -57,12 +57,14 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
     plan = Plan.of(labels, width)
     index = plan.table(width)[0]
     moves = None if np.array_equal(index.ravel(), np.arange(len(labels))) else (index, plan.places(width))
-    at_once = rows_within_budget(job, inputs, method._hints(*inputs.outlined), width) if is_accelerator() else None
+    hints = method._hints(*inputs.outlined)
+    at_once = rows_within_budget(job, inputs, hints, width) if is_accelerator() else None
     # A mesh of the caller's own decides where it runs.
     mesh = chosen_mesh() if jax.sharding.get_abstract_mesh().empty and explicit_mesh(inputs) is None else None
     inputs = inputs if mesh is None else on_all_devices(inputs, mesh)
     layout = _Layout(job.tasks, shared, width, both_kinds)
-    return without_explicit_axes(functools.partial(_solve_batch, layout, Spread(mesh, at_once)), inputs, moves, method)
+    spread = Spread(mesh, at_once, rows_kept(hints))
+    return without_explicit_axes(functools.partial(_solve_batch, layout, spread), inputs, moves, method)
 
 
 def label_solves(inputs: Inputs, shared: Collection[str], known: Identities = ()) -> np.ndarray:
