@@ -67,8 +67,9 @@ def _geometric(model: jh.Heston, market: jh.Market) -> None:
 def _snowball() -> None:
     case, (note, model, market) = contract_case("snowball")
     market, exact = dataclasses.replace(market, spot=100.0), case["prices"][1]
-    ours = functools.partial(jh.price, note, model, market, FAST)
-    report("the snowball at fast", f"{best(ours)[0]:.2f} s, error {abs(ours() - exact):.0e}")
+    for accuracy in ("fast", "standard", "high"):
+        ours = functools.partial(jh.price, note, model, market, jh.ADI(accuracy=accuracy))
+        report(f"the snowball at {accuracy}", f"{best(ours)[0]:.2f} s, error {abs(ours() - exact):.0e}")
     if importlib.util.find_spec("quantark") is not None:
         from benchmarks import snowball_peer
 

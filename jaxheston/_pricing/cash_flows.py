@@ -39,7 +39,8 @@ def cash_flows(
         raise ValueError(f"cash_flows needs a grid, and {type(method).__name__} has none. Use method=ADI().")
     one_contract("cash_flows", contract, model, market)
     found = run(Job((_task,), interpolates=False, alone=True), Inputs(contract, model, market), method)
-    table = pd.DataFrame(np.asarray(found["flows"], float), columns=["time", "ends", "cash", "value"])
+    flows = np.asarray(found["flows"], float) + 0.0  # which turns −0 into 0
+    table = pd.DataFrame(flows, columns=["time", "ends", "cash", "value"])
     is_date = np.asarray(found["is_date"]) > 0
     table = table[is_date | (table != 0).iloc[:, 1:].any(axis=1)]
     table = table.groupby(table.time.round(9), as_index=False, sort=True).agg(

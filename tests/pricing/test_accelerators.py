@@ -153,7 +153,7 @@ def test_an_accelerator_gets_a_batch_whole_with_little_padding(calls):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "spots"),
-    [(jh.price, 1), *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [(jh.greeks, 1), (jh.greeks, 16)])],
+    [(jh.price, 1), (jh.greeks, 1), pytest.param(jh.greeks, 16, marks=pytest.mark.exhaustive)],
 )
 def test_a_large_batch_keeps_to_the_memory_budget(calls, monkeypatch, function, spots):
     def needs(*given):
