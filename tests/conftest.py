@@ -48,3 +48,12 @@ def single_precision():
     with jax.enable_x64(False), warnings.catch_warnings():
         warnings.simplefilter("ignore", jh.PrecisionWarning)
         yield
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("first_in_ci"):
+            item.add_marker("exhaustive" if item.function in seen else "slow")
+            seen.add(item.function)

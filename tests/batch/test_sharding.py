@@ -25,7 +25,7 @@ print(json.dumps(jax.device_get(jh.shard(jh.price)(CONTRACTS, MODEL, MARKET, FAS
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_two_devices_give_the_single_device_prices_and_gradient():
     sharded = jh.shard(jh.price)(CONTRACTS, MODEL, MARKET, FAST)
     assert len(sharded.sharding.device_set) == 2

@@ -46,7 +46,7 @@ def test_an_american_chain_recovers_the_parameters(table, known):
     np.testing.assert_allclose(fit.market.rate.zero_rates, 0.05, atol=5e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_treating_it_as_european_does_not(table):
     assert (
         worst_miss(jh.calibrate(jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.01, exercise="european")))
@@ -65,7 +65,7 @@ def test_cash_dividends():
     assert worst_miss(fit) < 0.01
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_shortcut_ends_at_the_optimum_of_the_true_loss(table):
     """The misses are those of a real fit, large and smooth. Given an optimizer, it differentiates the PDE itself."""
     quotes = jh.read_quotes(table, spot=100, rate=0.05, dividend_yield=0.01, exercise="american")

@@ -138,7 +138,7 @@ def test_a_chain_of_another_length_does_not_compile_again(caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_barrier_quotes_join_a_calibration():
     contracts = option("call", 100, [0.5, 1.0], barrier=jh.Barrier(upper=130))
     barriers = jh.Quotes(option=contracts, market=MARKET, price=jh.price(contracts, MODEL, MARKET))

@@ -67,7 +67,7 @@ def test_many_expiries_give_few_calm_pieces():
     assert all(np.abs(np.diff(np.log(np.abs(pieces.values)))).max() < 0.5 for pieces in fit.model._pieces().values())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize("exercise", [{}, {"exercise": "american"}], ids=["european", "american"])
 def test_pieces_are_recovered(exercise):
     values = {"theta": [0.03, 0.07], "sigma": [0.8, 0.4], "rho": [-0.5, -0.75]}
@@ -77,7 +77,7 @@ def test_pieces_are_recovered(exercise):
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(fit.model)), np.hstack(jax.tree.leaves(truth)), rtol=0.02)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_many_surfaces_in_stages(dax):
     fits = jh.calibrate_many([dax, synthetic(MODEL, [0.2, 1.0], noise=0.002)], model="bates", breaks=[0.3])
     assert fits[0].rmse_vol == approx(jh.calibrate(dax, model="bates", breaks=[0.3]).rmse_vol, rel=1e-4)

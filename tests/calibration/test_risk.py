@@ -45,7 +45,7 @@ def test_parametric_fits(options, tmp_path):
     assert_agrees(PUTS, jh.sample_quotes(), jh.Fourier(), 0.015, tmp_path, **options)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_fit_to_american_quotes(tmp_path):
     strikes, maturities = np.linspace(80, 120, 9), np.array([[0.2], [0.6], [1.5]])
     contracts = option(np.where(strikes > 100, "call", "put"), strikes, maturities, exercise="american")
@@ -53,7 +53,7 @@ def test_a_fit_to_american_quotes(tmp_path):
     assert_agrees(option(), jh.Quotes(option=contracts, market=MARKET, implied_vol=vols), jh.Fourier(), 0.02, tmp_path)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_barrier_under_stochastic_local_volatility(tmp_path):
     knock_out = option("call", 4500, 0.8, barrier=jh.Barrier(upper=5600))
     assert_agrees(knock_out, jh.sample_quotes(), jh.ADI(), 0.03, tmp_path, model="slv", mixing=0.6)

@@ -56,7 +56,7 @@ def test_the_cache_serves_other_numbers_and_survives_damage(run, tmp_path):
     assert price(PUT, cache=stored[0] / "not-a-folder") == put
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_program_that_only_jax_has_cached_is_stored_whole(run, tmp_path):
     """As when a script shares the cache folder: the command must not keep a copy without its code."""
     folder = tmp_path / "cache/jaxheston" / f"cpu-{processor_key()}"
@@ -153,7 +153,7 @@ def test_jumps_pieces_dates_and_single_precision(run):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_from_currency_quotes_to_a_book_and_its_risk(run, tmp_path):
     market = "--spot 1.3465 --rate 0.0294 --dividend-yield 0.0346"
     done = run(

@@ -54,7 +54,7 @@ def test_contracts(run, flags, contract):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_methods_and_markets(run):
     expected = jh.price(option(), MODEL, MARKET, jh.ADI(scheme="hv", accuracy="fast"))
     assert run(f"price {PUT} {HESTON} --accuracy fast --scheme hv")["price"] == approx(expected, rel=1e-9)
@@ -74,7 +74,7 @@ def test_a_models_name_is_not_a_fit(run):
     assert "--jump-intensity" in run(f"price {PUT} --model bates", status=2)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_term_sheet_and_a_book_of_ones_own_contract(run, tmp_path):
     sheet = {"contract": "TargetForward", "strike": 98, "times": ["2026-07-02", "2027-01-01"], "target": 8}
     (tmp_path / "one.json").write_text(json.dumps(sheet))

@@ -44,14 +44,14 @@ def test_jumps_of_one_size_are_a_mixture_of_spots(method, tolerance):
     assert jh.price(option(), dataclasses.replace(BATES, jump_std=0), MARKET, method) == approx(expected, abs=tolerance)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_very_frequent_jumps_get_more_steps():
     model = dataclasses.replace(BATES, jump_intensity=300, jump_mean=-0.002, jump_std=0.01)
     solution = jh.solve(option(), model, MARKET)
     assert abs(solution.price - peer.analytic(option(), model, MARKET)) < min(solution.error, 1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_second_order_in_time():
     prices = [
         jh.price(option(), BATES, MARKET, jh.ADI(grid=jh.Grid(spot=64, variance=15, time=n), extrapolate=False))
@@ -73,7 +73,7 @@ def test_all_eight_sensitivities_against_bumps_of_quantlib(method):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize(
     "terms",
     [

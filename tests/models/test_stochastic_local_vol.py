@@ -47,7 +47,7 @@ def test_without_sigma_a_leverage_in_time_is_black_scholes():
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_forward_and_backward_solves_agree_on_random_models():
     for _, model, market, maturity, deviation in random_cases("slv", 20, 12):
         strikes = 100 * np.exp(deviation * np.linspace(-2, 2, 9))
@@ -57,7 +57,7 @@ def test_forward_and_backward_solves_agree_on_random_models():
         np.testing.assert_array_less(np.abs(forward[::4] - backward), 1e-5 * strikes[::4])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize("form", ["table", "function"])
 def test_greeks_against_bumps(form):
     spots, times = np.geomspace(40, 250, 9), np.array([0.1, 0.6])
@@ -83,7 +83,7 @@ def test_greeks_against_bumps(form):
         assert np.sum(greeks.model.leverage.values * change) == approx(slope("change", 0, change), rel=2e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_error_estimate_and_monte_carlo():
     case, (contract, model, market) = model_case("leverage-down-out")
     solution, simulated = (

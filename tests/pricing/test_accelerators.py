@@ -112,7 +112,7 @@ def test_single_precision_calibration(single_precision):
 RICHER = ["bates-often-monthly-up-out", "piecewise-american", "leverage-american"]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize("name", RICHER)
 def test_richer_models_lower_and_work_in_single_precision(single_precision, name):
     case, (contract, model, market) = model_case(name)
@@ -124,7 +124,7 @@ def test_richer_models_lower_and_work_in_single_precision(single_precision, name
     np.testing.assert_allclose(greeks.price, case["prices"], atol=3e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize(
     ("options", "most"), [({"model": "bates"}, 39), ({"breaks": "expiries"}, 45), ({"model": "slv"}, 6.5)]
 )

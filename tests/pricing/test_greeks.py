@@ -153,7 +153,7 @@ def test_exotic_greeks_against_bumps_of_a_high_accuracy_price(contract, spots, d
     np.testing.assert_array_less(np.abs(table(jh.greeks(contract, MODEL, market)) - expected), allowed)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize(
     "terms",
     [{}, {"knock": "in", "monitoring": QUARTERS}],

@@ -58,7 +58,7 @@ def test_dax_is_fitted_saved_drawn_and_priced(tmp_path):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize(
     ("model", "exercise"),
     [(CALM, "european"), (CRASH, "european"), (CALM, "american")],
@@ -77,7 +77,7 @@ def test_the_mixing_moves_barriers_and_leaves_vanillas():
     assert (np.diff(np.log([jh.price(no_touch, fit.model, fit.market) for fit in fits])) > 0.1).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_barrier_greeks_hardly_depend_on_the_noise():
     contract, market = (
         option("call", 100, 0.5, barrier=jh.Barrier(upper=120)),
@@ -90,7 +90,7 @@ def test_barrier_greeks_hardly_depend_on_the_noise():
     np.testing.assert_allclose(first.gamma, second.gamma, atol=0.25 * np.abs(first.gamma).max())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_mixing_out_of_reach_names_one_within_it():
     """With ρ near −1 and a large σ, no path reaches the strikes at which these calls are still bid."""
     quotes, wild = noisy_chain(CALM), {"sigma": 4.0, "rho": -0.98, "kappa": 0.5, "theta": 0.05, "v0": 0.04}
@@ -100,7 +100,7 @@ def test_a_mixing_out_of_reach_names_one_within_it():
     assert asked.inside_spread < 0.95 < chosen.inside_spread
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_cash_dividends_and_the_risk_under_them():
     market = jh.Market(spot=100.0, rate=0.04, dividends=jh.Dividends(times=[0.1, 0.35, 0.6], amounts=[1.5] * 3))
     maturities, moves = np.array([[0.08], [0.25], [0.5], [1.0]]), np.linspace(-2, 1.2, 7)
@@ -127,7 +127,7 @@ def test_theta_does_not_depend_on_the_mixing():
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_shortest_quotes_hardly_move_a_long_barrier():
     table, no_touch = (
         pd.read_csv(FILES / "usdjpy_from_overnight.csv"),
@@ -138,14 +138,14 @@ def test_the_shortest_quotes_hardly_move_a_long_barrier():
     np.testing.assert_allclose(*(jh.price(no_touch, fit.model, fit.market) for fit in fits), rtol=0.05)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_carry_of_up_to_fifty_percent():
     quotes = jh.read_quotes(FILES / "usdtry_high_carry.csv", spot=40)
     fit = jh.calibrate(quotes, model="slv")
     assert fit.converged and fit.rmse_vol < 1e-3 and one_by_one(quotes, fit, 4) < 5e-4
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_monte_carlo_takes_more_steps_under_a_steep_leverage():
     quotes = jh.read_quotes(FILES / "fx_eurjpy_by_delta.csv", spot=90.72, rate=0.0171, dividend_yield=0.0294)
     fit, call = jh.calibrate(quotes, model="slv"), option("call", 105.0)

@@ -77,7 +77,7 @@ def test_no_dividends_are_invented(pays):
     assert [quotes.market.dividends for _, quotes in american_chains(pays, 8)] == [None] * 8
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_dividends_are_estimated_together_with_the_rate():
     """The reader allows for early exercise at a flat volatility, and the fit then corrects for the skew."""
     read = list(american_chains("cash", 12))

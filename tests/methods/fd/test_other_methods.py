@@ -25,7 +25,7 @@ def test_europeans(method):
     assert per_hundred(jh.price(*europeans(HOUT_FOULON), method), HOUT_FOULON).max() < 5e-3
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize(
     "case", [case for case in EXOTICS.case.unique() if case.startswith("ckm")] + ["ikonen-toivanen-low"]
 )
@@ -34,7 +34,7 @@ def test_method_of_lines(case):
     assert per_hundred(jh.price(*inputs, jh.MethodOfLines()), rows).max() < 3e-3
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_sweep_gives_the_same_greeks_and_boundary_as_adi():
     _, (contract, model, market) = exotic("ikonen-toivanen-low")
     lines, adi = (
@@ -61,7 +61,7 @@ def test_the_method_of_lines_reports_failure():
         jh.price(option(), MODEL, MARKET, jh.MethodOfLines(grid=SMALL, max_iterations=2))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize(
     ("case", "tolerance"), [("ikonen-toivanen-low", 5e-4), ("ikonen-toivanen-high", 5e-4), ("equity-american", 5e-3)]
 )
@@ -96,7 +96,7 @@ def test_explicit_refuses_too_few_steps_and_accepts_the_number_it_names():
     assert price(needed) == approx(jh.price(option(), MODEL, MARKET, jh.Fourier()), abs=5e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize(
     "method",
     [

@@ -12,7 +12,7 @@ def test_europeans_are_within_the_standard_error():
     assert (np.abs(solution.price - EUROPEAN.price.to_numpy()) < 4 * solution.error + 1e-6).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize("case", EXOTICS.case.unique())
 def test_exotics_are_within_the_standard_error_and_the_stated_bias(case):
     rows, inputs = exotic(case)
