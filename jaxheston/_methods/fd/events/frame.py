@@ -23,7 +23,7 @@ from jaxheston._methods.fd.grid.nodes import Mesh, with_levels
 from jaxheston._methods.schedule import Schedule
 from jaxheston._numerics.interpolation import per_time
 
-_ALWAYS = 1.0  # known before tracing, so that a drift of zero is not differentiated
+_ALWAYS, _NEVER = 1.0, 0.0  # known before tracing, so that a drift or an offset of zero is not differentiated
 _NO_RIGHT = -1e12  # a floor that never binds
 
 
@@ -77,7 +77,7 @@ class Frame:
         """1 if nodes move with the forward, which removes the drift, and 0 if they keep their spot."""
         if not can_move_nodes(self.rules):
             if self.rules.watch is not None or self.rules.fixing is not None or not self.rules.has_amounts:
-                return 0.0
+                return _NEVER
             # Where the drift outruns the diffusion, upwinding would bias a sum over the dates.
             return (self.today.carry**2 > self.mesh.typical_variance * self.rules.maturity).astype(float)
         if self.rules.stops_any_time:
@@ -150,6 +150,8 @@ class Frame:
 
         Nodes that may move follow at least the bends of the curves, which leaves a drift that is the same in all steps.
         """
+        if self.follows_forward is _NEVER:
+            return jnp.zeros(())
         if not (self.has_curves and can_move_nodes(self.rules)) or self.follows_forward is _ALWAYS:
             return self.follows_forward * when.carry
         return self.follows_forward * when.carry + (1 - self.follows_forward) * when.bend
