@@ -64,7 +64,7 @@ def run_batch(job: Job, batch: Batch, method: Method, placement: Placement) -> R
     batch = batch.with_curves() if hints.takes_curves else batch
     method = method._sized_for(rules, model, market)
     backward = functools.partial(run_direct, job, method=method, placement=placement)
-    if job.goes_forward and (forward := forward_method(method, rules, model, market)) is not None:
+    if job.only_prices and (forward := forward_method(method, rules, model, market)) is not None:
         return _forward_where_shared(functools.partial(backward, method=forward), backward, batch)
     if job.interpolates and hints.strike_tolerance is not None and can_interpolate(rules, model, market):
         shared = tuple(path for path in method._shared(rules, model, market) if path not in placement.separate)
@@ -86,7 +86,7 @@ def _forward_where_shared(
 
 @with_default_promotion
 def run_in_trace(job: Job, inputs: Inputs, method: Method) -> Results:
-    forward = forward_method(method, *inputs.outlined) if job.goes_forward and 0 not in batch_shape(inputs) else None
+    forward = forward_method(method, *inputs.outlined) if job.only_prices and 0 not in batch_shape(inputs) else None
     if forward is not None and np.bincount(label_solves(inputs, (STRIKE, KIND))).min() >= _FEWEST_FORWARD:
         method = forward
     results, failed = run_traced(job, in_working_precision(inputs), method)

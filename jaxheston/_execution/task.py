@@ -56,7 +56,7 @@ class Job(NamedTuple):
     tasks: tuple[Task, ...]
     directions: Callable[[Inputs], int] | None = None  # in how many it differentiates the solve
     interpolates: bool = True  # whether strikes may share solves by interpolation
-    goes_forward: bool = False  # whether it needs only prices, which the forward equation gives too
+    only_prices: bool = False  # which the forward equation gives too
     alone: bool = False  # whether each price needs a solve of its own
     shares: tuple[str, ...] = ()  # fields that its tasks let vary within a row, beside the method's
 

@@ -40,4 +40,4 @@ def price_task(solve: Solve) -> tuple[Results, Any]:
     return {"price": prices + boundary_motion(solve)}, solved
 
 
-PRICES = Job((price_task,), goes_forward=True)
+PRICES = Job((price_task,), only_prices=True)

@@ -40,7 +40,7 @@ def model_prices(
     """`price` of a list of quotes, or of those at `index`, as a NumPy array."""
     contracts, _ = Batch.of(prepared_inputs(option, model, market))
     chosen = contracts if index is None else contracts.take(index)
-    return run_batch(PRICES._replace(goes_forward=False), chosen, method, Placement())["price"].astype(float)
+    return run_batch(PRICES._replace(only_prices=False), chosen, method, Placement())["price"].astype(float)
 
 
 class Corrected:
