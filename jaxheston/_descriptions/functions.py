@@ -23,6 +23,7 @@ from jaxheston._numerics.promotion import with_default_promotion
 
 T = TypeVar("T")
 
+_TRACED = "traced "  # starts the fingerprint of code that reads a traced value
 _ADVICE = "It must use jax.numpy, as in jnp.maximum and jnp.where, not NumPy, math, max or if."
 
 
@@ -43,13 +44,18 @@ def fingerprint(traced: Any) -> str:
         current = pending.pop()
         for constant in getattr(current, "consts", ()):
             if is_traced(constant):  # its value is not known, so nothing can be shared
-                return uuid.uuid4().hex
+                return _TRACED + uuid.uuid4().hex
             digest.update(np.asarray(constant).tobytes())
         for equation in current.eqns:
             for literal in (variable.val for variable in equation.invars if hasattr(variable, "val")):
                 digest.update(np.asarray(literal).tobytes())
             pending += [inner for inner in jax.tree.leaves(equation.params) if hasattr(inner, "eqns")]
     return digest.hexdigest()
+
+
+def reads_traced_values(*descriptions: Any) -> bool:
+    """Whether the methods of a user's prepared contract or model close over one, which none of its leaves shows."""
+    return any(getattr(own, "_code", "").startswith(_TRACED) for own in descriptions)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,13 +157,15 @@ def as_it_is_now(label: str, function: Callable[..., jax.Array]) -> Callable[...
 
         examples = jax.ShapeDtypeStruct(weights.shape, number.dtype), number, number
         traced = trace(label, of_one_spot, *examples)
-        if not any(map(is_traced, traced.consts)):
+        closed = {at: constant for at, constant in enumerate(traced.consts) if is_traced(constant)}
+        if not closed:
             return Closure(TracedFunction(traced), weights if weights.size else None)
-        converted, closed = jax.closure_convert(of_one_spot, *(jnp.zeros(x.shape) for x in examples))
-        inner, both = _Slots.of(closed)[0], _joined([weights, *closed])
+        # Unlike `jax.closure_convert`, this also takes those that have no derivative, as under `vmap`.
+        inner, both = _Slots.of(closed)[0], _joined([weights, *closed.values()])
 
         def with_closed(both: jax.Array, spot: jax.Array, other: jax.Array) -> jax.Array:
-            return converted(both[: weights.size], spot, other, *inner.rebuilt(both[weights.size :]))
+            constants = dict(enumerate(traced.consts)) | inner.rebuilt(both[weights.size :])
+            return jax.core.eval_jaxpr(traced.jaxpr, [*constants.values()], both[: weights.size], spot, other)[0]
 
         room = jax.ShapeDtypeStruct(both.shape, number.dtype)
         return Closure(TracedFunction(trace(label, with_closed, room, number, number)), both if both.size else None)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.fields import batch_shape
+from jaxheston._descriptions.functions import reads_traced_values
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.across_strikes import across_strikes, can_interpolate
 from jaxheston._execution.batch import Batch
@@ -51,6 +52,8 @@ def as_batch(inputs: Inputs, method: Method | None) -> tuple[Batch, tuple[int, .
     """The contracts and their shape; or None if they are traced, or not all valid, or none at all."""
     arrays = (leaf for leaf in jax.tree.leaves((inputs, method)) if type(leaf) is not float)
     if any(is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True) for leaf in arrays):
+        return None
+    if reads_traced_values(inputs.contract, inputs.model):
         return None
     batch, shape = Batch.of(inputs)
     return (batch, shape) if batch.size and batch.is_valid() else None

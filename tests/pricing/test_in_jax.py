@@ -1,6 +1,7 @@
 """The library's objects in the usual tools of a JAX program."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -50,15 +51,30 @@ def test_a_mask_freezes_a_parameter():
     assert updates.kappa == 0 and updates.rho == MODEL.rho
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AnyPayoff(jh.Contract):
+    maturity: float
+    pays: Callable
+
+    def rules(self):
+        return jh.Rules(lambda date, state: self.pays(date.spot, 100.0), centre=100.0)
+
+
 @pytest.mark.slow
-def test_a_payoff_that_closes_over_a_traced_value():
+@pytest.mark.parametrize("is_own_class", [False, True])
+def test_a_payoff_that_closes_over_a_traced_value(is_own_class):
     def price(power):
-        return jh.price(option(None, payoff=lambda spot, strike: (spot / strike) ** power), FLAT, MARKET)
+        def pays(spot, strike):
+            return (spot / strike) ** power
+
+        return jh.price(AnyPayoff(maturity=1, pays=pays) if is_own_class else option(None, payoff=pays), FLAT, MARKET)
 
     def exact(power):
         return jnp.exp(-0.04 + power * 0.01 + 0.02 * power**2)
 
     np.testing.assert_allclose(jax.value_and_grad(price)(2.0), jax.value_and_grad(exact)(2.0), rtol=1e-4)
+    whole_powers = jnp.arange(1, 3)  # traced, but without a derivative
+    np.testing.assert_allclose(jax.vmap(price)(whole_powers), exact(whole_powers), rtol=1e-4)
 
 
 @pytest.mark.slow
