@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.fields import Field, batch_fields, batch_shape, map_fields
+from jaxheston._descriptions.functions import reads_traced_values
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import label_rows
@@ -20,6 +21,7 @@ from jaxheston._execution.devices import (
     on_all_devices,
     without_explicit_axes,
 )
+from jaxheston._execution.eager_gradient import is_under_eager_grad, with_compiled_gradient
 from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs, sanitised
 from jaxheston._execution.plan import Plan, goes_alone, rows_kept, rows_within_budget
@@ -64,7 +66,14 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
     inputs = inputs if mesh is None else on_all_devices(inputs, mesh)
     layout = _Layout(job.tasks, shared, width, both_kinds)
     spread = Spread(mesh, at_once, rows_kept(hints))
-    return without_explicit_axes(functools.partial(_solve_batch, layout, spread), inputs, moves, method)
+    is_one_price = job.only_prices and math.prod(shape) == 1 and mesh is None
+
+    def solve(*arguments: Any) -> tuple[Results, jax.Array]:
+        if is_one_price and is_under_eager_grad(arguments) and not reads_traced_values(inputs.contract, inputs.model):
+            return with_compiled_gradient(_solve_batch, (layout, spread), *arguments)
+        return compiled(_solve_batch, static_argnums=(0, 1))(layout, spread, *arguments)
+
+    return without_explicit_axes(solve, inputs, moves, method)
 
 
 def label_solves(inputs: Inputs, shared: Collection[str], known: Identities = ()) -> np.ndarray:
@@ -84,7 +93,6 @@ def identities(inputs: Inputs) -> Identities:
     return tuple(found)
 
 
-@functools.partial(compiled, static_argnums=(0, 1))
 def _solve_batch(
     layout: _Layout, spread: Spread, inputs: Inputs, moves: Any, method: Method
 ) -> tuple[Results, jax.Array]:

@@ -4,6 +4,7 @@ import sys
 
 import jax
 import pytest
+from scipy.stats import norm
 
 import jaxheston as jh
 from benchmarks import peer
@@ -72,6 +73,15 @@ def test_nothing_is_stored_once_the_source_has_changed(tmp_path, monkeypatch):
     jh.enable_cache(tmp_path)
     assert jh.price(option(), MODEL, MARKET, jh.Fourier()) == pytest.approx(peer.analytic(option(), MODEL, MARKET))
     assert not list(tmp_path.glob("*/program-*"))
+
+
+def test_an_eager_gradient_is_kept_too(tmp_path):
+    def price(spot):
+        return jh.price(option("call"), jh.BlackScholes(volatility=0.2), jh.Market(spot=spot), jh.Fourier())
+
+    jh.enable_cache(tmp_path)
+    assert jax.grad(price)(100.0) == pytest.approx(norm.cdf(0.1), abs=1e-8)
+    assert len(list(tmp_path.glob("*/program-*"))) == 1
 
 
 _PRICE = """
