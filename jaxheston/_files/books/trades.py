@@ -20,10 +20,19 @@ from jaxheston._files.tables.dates import DateReader, date_option, whole_days
 from jaxheston._files.tables.numbers import NumberReader
 from jaxheston._files.tables.sources import Source
 from jaxheston._files.trades.cells import Differs, Many, as_value, is_empty
-from jaxheston._files.trades.columns import MARKET_ROLES, NAMES, Columns, builder_of, builders, fields_of, snake
+from jaxheston._files.trades.columns import (
+    MARKET_ROLES,
+    NAMES,
+    Columns,
+    builder_of,
+    builders,
+    fields_of,
+    role_by_content,
+    snake,
+)
 from jaxheston._files.trades.fixings import read_fixings
 from jaxheston._files.trades.times import NoValuationDate
-from jaxheston._files.trades.trade import Trade, TradeReader
+from jaxheston._files.trades.trade import MOST_MONTHS, Trade, TradeReader
 from jaxheston._models.catalogue import lacking, named_by, parameter_names, with_parameters
 from jaxheston._models.interface import FactorModel, parameters_of
 
@@ -194,7 +203,8 @@ class Trades:
                 elif text(self.header[at]).lower() == "maturity":
                     found[at] = np.where(values <= 100, values, np.nan)
                 elif (bare := values[values < 20_000]).size:
-                    reader.counts_days |= bool(np.median(bare) > 10 and bare.max() > 360)
+                    # It takes most of the rows, so that one stray number cannot change the others.
+                    reader.counts_days |= bool(np.mean(bare > 10) > 1 / 2 and bare.max() > MOST_MONTHS)
         return found
 
     def _is_read(self, at: int) -> bool:
@@ -227,6 +237,8 @@ class Trades:
                 "basket",
             ):
                 keys.append(list(map(key, column)))
+            elif self._columns.may_hold_terms(self.header[at]):
+                keys.append([cell if role_by_content(cell) else None for cell in column])
         named = [column for column, role in zip(columns, self._roles, strict=True) if role in ("contract", "product")]
         others = {cell for column in named for cell in set(map(key, column)) if builder_of(cell) not in (None, Option)}
         groups: dict[Any, list[int]] = {}

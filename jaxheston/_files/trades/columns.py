@@ -62,9 +62,18 @@ _TOUCHES = (Option.one_touch, Option.no_touch, Option.double_no_touch)
 _TERM_WORDS = (
     "barrier knock ko ki level strike lower upper cap floor coupon autocall rebate trigger side buy sell long short "
     "payoff average averaging asian gearing participation exercise monitoring observation fixing maturity expiry "
-    "digital binary touch lookback bermudan american dividend quantity qty notional spot"
+    "digital binary touch lookback bermudan american dividend quantity qty notional spot protection hurdle threshold "
+    "buffer uo ui di uko dko"
 )
 _LABEL_ENDINGS = "id name code comment comments note notes description desc desk trader book currency ccy source pv pnl"
+# Under these headers, words such as Asian or Short say nothing of the trade's terms.
+_ABOUT_OTHERS = "region country market exchange counterparty client account portfolio strategy view rating bucket"
+_SIDE_WORDS = re.compile(r"\s*(buy|buyer|bought|long|sell|seller|sold|short)\s*", re.IGNORECASE)
+_PRODUCT_WORDS = re.compile(
+    r"\s*(american|bermudan|asian|barrier|digital|binary|lookback|cliquet|autocall(able)?|forward\W?start|"
+    r"variance\W?swap|(one|no)\W?touch|knock\W?(in|out)|(up|down)\W?(and)?\W?(in|out))(\W(call|put|option))*\s*",
+    re.IGNORECASE,
+)
 _GREEKS = ("dividend_rho", "spot_risk")  # as in a book that has been priced before
 _ORDINARY = ("time", "note", "notes", "ticker", "trader", "status", "sector", "last", "case", "price", "date", "start")
 _NOT_OFFERED = re.compile(r"quanto|underlyings|basket|worstof|bestof|(underlying|initial|spot|asset)[2-9]")
@@ -92,6 +101,13 @@ def snake(header: Any) -> str:
 def check_offered(header: Any) -> None:
     if _NOT_OFFERED.search(simplified(header)):
         raise ValueError(f"{text(header)[:40]!r} asks for several underlyings or for a quanto. Those are not offered.")
+
+
+def role_by_content(cell: Any) -> str | None:
+    """It is "side" or "product" if the cell is nothing but a word for one."""
+    if not isinstance(cell, str):
+        return None
+    return "side" if _SIDE_WORDS.fullmatch(cell) else "product" if _PRODUCT_WORDS.fullmatch(cell) else None
 
 
 class Columns:
@@ -144,9 +160,19 @@ class Columns:
             return role._replace(unit=0.01) if re.search(r"%|pct|percent", text(header), re.IGNORECASE) else None
         return role
 
+    def _is_named_as_a_label(self, header: Any) -> bool:
+        words = snake(header).split("_")
+        is_result = words[0] == "d" or snake(header) in _GREEKS
+        return self.is_marked(header) or words[-1] in _LABEL_ENDINGS.split() or is_result
+
+    def may_hold_terms(self, header: Any) -> bool:
+        """Whether a side or a product under this unknown header would be that of the trade."""
+        words = snake(header).split("_")
+        return not (self._is_named_as_a_label(header) or words[-1] in (*LABELS, *_ABOUT_OTHERS.split()))
+
     def looks_like_a_term(self, header: Any) -> bool:
         words = snake(header).split("_")
-        if self.is_marked(header) or words[-1] in _LABEL_ENDINGS.split() or words[0] == "d" or snake(header) in _GREEKS:
+        if self._is_named_as_a_label(header):
             return False
         if snake(header) in self._fields or {*words, simplified(header)} & {*_TERM_WORDS.split()}:
             return True

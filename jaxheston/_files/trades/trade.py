@@ -30,6 +30,7 @@ from jaxheston._files.trades.columns import (
     builders,
     check_offered,
     fields_of,
+    role_by_content,
     snake,
 )
 from jaxheston._files.trades.fixings import Closes, FixingSource, read_fixings
@@ -38,10 +39,12 @@ from jaxheston._files.trades.options import OptionRow, is_neutral, is_touch
 from jaxheston._files.trades.terms import NO_REFERENCE, TermReader, Terms, unknown_field
 from jaxheston._files.trades.times import Clock, is_day
 
-_SIDES = dict.fromkeys(("buy", "b", "long", "l", "bought"), 1.0) | dict.fromkeys(("sell", "s", "short", "sold"), -1.0)
+_SIDES = dict.fromkeys(("buy", "b", "long", "l", "bought", "buyer"), 1.0)
+_SIDES |= dict.fromkeys(("sell", "s", "short", "sold", "seller"), -1.0)
 # Words in a product's name that add nothing to a row's other cells.
 _PLAIN_WORDS = "option options opt vanilla plain listed otc equity eq fx index stock future futures single and exotic"
 _TIME_ROLES = ("expiry", "days", "years")
+MOST_MONTHS = 360  # a larger bare number counts days
 _SAME_MATURITY = 5 / 365  # a tenor is rolled to a business day
 _NOT_A_SHARE = "must be a plain number, and not a percentage"
 
@@ -71,7 +74,7 @@ class TradeReader:
         """`given` may hold a `Many` for a number, and the result is then a batch."""
         values = {header: value for header, cell in given.items() if not is_empty(value := as_value(cell))}
         build, is_named = self._builder(values)
-        roles, fields, products = self._by_meaning(values, build, is_named)
+        roles, fields, remarks = self._by_meaning(values, build, is_named)
         market = {name: self._market_number(name, roles.pop(name)) for name in MARKET_ROLES if name in roles}
         parameters = {name: roles.pop(name) for name in self.parameters if name in roles}
         quantity, clock = self._quantity(roles), self._clock(roles, is_named)
@@ -83,8 +86,11 @@ class TradeReader:
         reader = TermReader(clock, NO_REFERENCE if reference is None else reference)
         try:
             terms = self._terms(build, roles, fields, reader, market.get("spot", self.spot))
-            for product in products:
-                _check_product(product, terms)
+            for cell in remarks:
+                if role_by_content(cell.value) == "side":
+                    _check_side(cell, quantity)
+                else:
+                    _check_product(cell, terms)
             return Trade(contract_today(terms, stated, clock, self.closes), quantity, market, parameters)
         except (RecursionError, TypeError) as error:
             raise ValueError(f"The terms of {build.__name__} cannot be read: {error}") from None
@@ -113,14 +119,14 @@ class TradeReader:
     def _by_meaning(
         self, values: Mapping[Any, Any], build: Callable[..., Any], is_named: bool
     ) -> tuple[dict[str, Cell], dict[str, Cell], list[Cell]]:
-        """The cells by role, those of the contract's own fields, and those that describe the product."""
+        """The cells by role, those of the contract's own fields, and those that must agree with the rest."""
         is_option, owner = build is Option or not isinstance(build, type), f"{build.__name__}." * is_named
         nested = next(
             (own for header, own in values.items() if snake(header) == "terms" and isinstance(own, dict)), None
         )
         roles: dict[str, Cell] = {}
         fields: dict[str, Cell] = {}
-        products: list[Cell] = []
+        remarks: list[Cell] = []
         entries = [(header, value, False) for header, value in values.items() if value is not nested]
         entries += [(header, value, True) for header, value in (nested or {}).items()]
 
@@ -140,6 +146,8 @@ class TradeReader:
                 self._check_label(
                     header, value, build, is_strict=is_term or (self.is_sheet and nested is None), is_free=is_outside
                 )
+                if not is_outside and role_by_content(value) and self.columns.may_hold_terms(header):
+                    remarks.append(Cell(text(header), value))
                 continue
             role, _, part = meaning.role.partition(".")
             is_field = role in fields_of(build) and not is_outside
@@ -147,7 +155,7 @@ class TradeReader:
             cell = cell._replace(name=text(header)) if role in _TIME_ROLES else cell
             target = fields if is_field and not is_option else roles
             if role in ("contract", "product") or (role == "kind" and role in target):
-                products += [cell._replace(name=text(header))] * (role != "contract" or not _is_identifier(value))
+                remarks += [cell._replace(name=text(header))] * (role != "contract" or not _is_identifier(value))
             elif role == "quantity" and cell.word in _SIDES and "side" not in roles:
                 roles["side"] = cell
             elif part:
@@ -158,7 +166,7 @@ class TradeReader:
                 raise cell.refuse(
                     f"is given twice, and {text(header)!r} contradicts the other. Remove one, or mark it as a label"
                 )
-        return roles, fields, products
+        return roles, fields, remarks
 
     def _agree(self, first: Cell, second: Cell) -> bool:
         if all(isinstance(cell.value, Many) or is_number(cell.value) for cell in (first, second)):
@@ -239,7 +247,7 @@ class TradeReader:
 
     def _unit_of_bare(self, cell: Cell) -> float:
         value = cell.number(self.numbers)
-        if self.counts_days:
+        if value > MOST_MONTHS or (self.counts_days and (value > 50 or value % 1 == 0)):
             return 1 / 365
         if value > (50 if value % 1 else 10):
             raise cell.refuse(
@@ -296,6 +304,15 @@ def _is_identifier(value: Any) -> bool:
     return bool(re.search(r"\d", spelling)) or (spelling.isupper() and len(spelling) <= 4)
 
 
+def _check_side(cell: Cell, quantity: Any) -> None:
+    """A side in a column that is not read must be the one that the quantity has."""
+    if np.any(_SIDES[cell.word] * (1.0 if quantity is None else quantity) < 0):
+        raise ValueError(
+            f"{cell.refuse('looks like a side, but is not read')}. Map it with columns= (--column side={cell.name}), "
+            f"or mark it as a label (--column label={cell.name})."
+        )
+
+
 def _check_product(cell: Cell, terms: Terms) -> None:
     """A name for the product must not say more than the terms that were read."""
     check_offered(cell.value)
@@ -311,7 +328,8 @@ def _check_product(cell: Cell, terms: Terms) -> None:
     barrier = terms.values.get("barrier")
     said = {terms.values.get("kind"), "bermudan" if isinstance(exercise, Terms) else exercise, *_PLAIN_WORDS.split()}
     if isinstance(barrier, Terms):
-        said |= {"barrier", "knock", barrier.values.get("knock", "out")}
+        knock = barrier.values.get("knock", "out")
+        said |= {"barrier", "knock", knock, f"knock{knock}"}
         said |= {word for word, side in (("up", "upper"), ("down", "lower")) if side in barrier.values}
     said |= {"digital", "binary"} if "payoff" in terms.values else set()
     sign = read_kind(cell.value)

@@ -48,7 +48,7 @@ REFUSED = [
     ({"valuation_date": "2026-02-30"}, "must be a date"),
     *(
         ({name: 80}, "looks like a term.*label")
-        for name in ("KO level", "knock_in", "KI barrier", "Upper level", "barier")
+        for name in ("KO level", "knock_in", "KI barrier", "Upper level", "barier", "Protection", "UO")
     ),
     ({"lower": 80, "knock": "up-and-out"}, "contradicts"),
     ({"lower": 80, "barrier": 70, "knock": "down-and-out"}, "contradicts"),
@@ -57,6 +57,9 @@ REFUSED = [
     ({"product": "Barrier option"}, "names a product"),
     ({"contract": "Asain"}, "names a product"),
     ({"contract": "Asian"}, "Asian needs times"),
+    ({"Action": "SELL"}, "looks like a side.*side=Action"),
+    ({"Way": "Buy", "quantity": -2}, "looks like a side"),
+    *(({"Instrument": name}, "names a product") for name in ("Barrier", "American put", "Asian", "Down-and-out")),
     ({"side": "hold"}, "buy or sell"),
     ({"quantity": "ten"}, "quantity must be a number"),
     ({"rebate": "5%", "lower": 80}, "not a percentage"),
@@ -81,6 +84,7 @@ def test_a_doubtful_row_is_refused_and_its_neighbour_is_priced(change, reason):
         {"kind": "Put", "exercise": "European", "rate": "3%"},
         {"delta": -0.4, "theta": 0.02, "rho": -0.45},
         {"contract": "SPX 270319P100", "product": "Vanilla put", "desk": "A", "trade_date": "2020-01-01"},
+        {"Action": "Sell", "quantity": -2, "region": "Asian", "comment": "American"},
         {"strike": "100%", "reference": 100},
         {"maturity": "19 March 2027"},
         {"maturity": "18M", "trade_date": "2025-09-19"},
@@ -98,6 +102,27 @@ def test_sides_labels_and_mapped_columns():
     assert priced([PUT | {"KO level": 80}], columns={"label": ["KO level"]}).status[0] == "ok"
     (found,) = read([PUT | {"KO level": 80}], columns={"lower": "KO level"})
     assert found.barrier.lower == 80
+
+
+def test_a_label_may_name_the_product_that_the_row_describes():
+    rows = [
+        PUT | {"Instrument": "Down-and-out put", "lower": 80},
+        PUT | {"Instrument": "Knockin", "lower": 80, "knock": "in"},
+        PUT | {"Instrument": "One-touch", "kind": "one-touch", "lower": 80},
+        {"Instrument": "Autocallable", "contract": "Autocallable", "initial": 100, "times": "1Y"},
+    ]
+    assert [type(found) for found in read(rows)] == [jh.Option, jh.Option, jh.Option, jh.Autocallable]
+
+
+def test_one_stray_expiry_does_not_change_the_unit_of_the_others():
+    def years(*expiries):
+        return [
+            float(np.ravel(own.maturity)[0])
+            for own in read([{"kind": "put", "strike": 100, "expiry": x} for x in expiries])
+        ]
+
+    assert years(1, 730) == [1, 2] and years(0.5, 365, 730) == [0.5, 1, 2]
+    assert years(5, 73, 730) == pytest.approx([5 / 365, 0.2, 2])
 
 
 def test_levels_counts_and_tenors():
