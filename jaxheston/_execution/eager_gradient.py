@@ -27,7 +27,7 @@ def is_under_eager_grad(arguments: Any) -> bool:
 
 
 def with_compiled_gradient(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
-    """`function(*static, *arguments)`, which gives a pytree of one number and a flag, with its gradient as a program."""
+    """`function(*static, *arguments)`, which gives a pytree of one number, and a flag."""
     leaves, structure = jax.tree.flatten(arguments)
 
     @jax.custom_jvp
