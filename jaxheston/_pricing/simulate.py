@@ -44,7 +44,8 @@ def simulate(
 ) -> Paths:
     """The paths that `MonteCarlo` uses, at `times`. It works under `jit`, `vmap` and `grad`.
 
-    They come in antithetic pairs. `steps` is as for `MonteCarlo`, and each of `times` adds one.
+    They come in antithetic pairs. `steps` is as for `MonteCarlo`, and each of `times` adds one. Derivatives are
+    pathwise, so that in the intensity of jumps leaves out the change in their number.
 
     Examples:
         >>> from jaxheston import BlackScholes

@@ -36,7 +36,7 @@ class MonteCarlo(Method):
     Continuous barriers get a Brownian-bridge correction. Early exercise follows Longstaff-Schwartz
     rules fitted to separate paths, so those prices are biased low. `key` defaults to
     `jax.random.key(0)`; the same key gives the same price. Each of the contract's dates adds a step. By default there
-    are 128 steps, or as many more as a steep leverage needs.
+    are 128 steps, or as many more as a fast variance or a steep leverage needs.
     """
 
     paths: int = 131_072
