@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._contracts.rules import Date, Rules, with_arrays
+from jaxheston._contracts.rules import Date, Rules, leaves_a_kink, with_arrays
 from jaxheston._descriptions.fields import (
     Declared,
     batch_shape,
@@ -191,7 +191,8 @@ def rules_of(contract: Contract, dividends: Dividends | None = None) -> Rules:
         raise TypeError(f"{owner.__name__}.rules must return a jaxheston.Rules, got {type(rules).__name__}.")
     if rules.watch is not None and all(level is None for level in rules.watch[:2]):
         raise ValueError(f"{owner.__name__}'s Watch needs a lower level, an upper level or both.")
-    return with_arrays(rules._replace(maturity=contract.maturity, is_users=rules.is_users or is_users(owner)))
+    rules = with_arrays(rules._replace(maturity=contract.maturity, is_users=rules.is_users or is_users(owner)))
+    return rules._replace(resets=rules.fixing is not None and any(leaves_a_kink(own, rules) for own in rules.events))
 
 
 def outline(contract: Contract) -> Rules:

@@ -271,6 +271,7 @@ class Rules(NamedTuple):
     maturity: Numbers = None
     pay_time: Numbers = None
     is_users: bool = False
+    resets: bool = False  # whether its dates have levels that move with a fixing, which makes each period a new option
     worth: Numbers = None  # at maturity, of a unit that is paid at the pay time
     receivable: tuple[Numbers, Numbers] | None = None  # times and amounts that earlier dates have fixed
     pauses: Numbers = None  # times at which the values are wanted
@@ -420,3 +421,8 @@ def compared_levels(rule: Callable[[Callable[[Numbers], jax.Array]], Any]) -> li
 
     rule(record)
     return levels
+
+
+def leaves_a_kink(event: Event, rules: Rules) -> bool:
+    state = dict.fromkeys((*rules.amounts, *rules.states), jnp.ones(()))
+    return bool(compared_levels(lambda is_above: event.outcome(0, jnp.ones(()), state, is_above)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._contracts.rules import Event, Rules, compared_levels
+from jaxheston._contracts.rules import Rules, leaves_a_kink
 from jaxheston._descriptions.dates import SAME_DATE, falls_due, maturity_rounding
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
@@ -19,6 +19,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.interface import FactorModel, count_breaks
 
 _GRADING = 1.4  # steps grow as this power after a kink. More resolves the kink, and less the rest
+_GRADING_OF_RESETS = 2.0  # each period is read where its kink was, so that matters most
 MANY_DATES, RESERVED_UNITS = 128, 6
 _POLISH = 0.1  # the length of each of two last, damped steps, as a share of an ordinary one
 
@@ -97,11 +98,6 @@ def _count_smooth(rules: Rules, model: FactorModel) -> int:
     return count_breaks(model) + (0 if rules.pauses is None else rules.pauses.size)
 
 
-def _leaves_a_kink(event: Event, rules: Rules) -> bool:
-    state = dict.fromkeys((*rules.amounts, *rules.states), jnp.ones(()))
-    return bool(compared_levels(lambda is_above: event.outcome(0, jnp.ones(()), state, is_above)))
-
-
 def build_schedule(
     rules: Rules, model: FactorModel, market: Market, plan: Steps, damping: int, multiple: Numbers = 1
 ) -> Schedule:
@@ -119,7 +115,7 @@ def build_schedule(
     lists, structure = jax.tree.flatten(own)
     sizes = [times.size for times in lists]
     # A change of parameters leaves no kink, and nor does an event that compares the spot with no level.
-    kinked = [True] * (len(lists) - len(own.events)) + [_leaves_a_kink(event, rules) for event in rules.events]
+    kinked = [True] * (len(lists) - len(own.events)) + [leaves_a_kink(event, rules) for event in rules.events]
     kinks = np.repeat([*kinked, False], [*sizes, _count_smooth(rules, model)])
     polishes = _ends_damped(rules, plan, damping) and not sum(sizes)
     dates = jnp.concatenate(
@@ -200,7 +196,9 @@ def _steps_through(
 
 def _graded(fraction: Numbers, rules: Rules) -> Numbers:
     """Short steps follow a kink. American steps shorten again at the end, where Greeks are read."""
-    return fraction**2 * (3 - 2 * fraction) if rules.stops_any_time else fraction**_GRADING
+    if rules.stops_any_time:
+        return fraction**2 * (3 - 2 * fraction)
+    return fraction ** (_GRADING_OF_RESETS if rules.resets else _GRADING)
 
 
 def _ends_damped(rules: Rules, plan: Steps, damping: int) -> bool:

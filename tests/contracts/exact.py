@@ -50,6 +50,24 @@ def cliquet(contract, volatility, rate, cells=4000):
     return contract.notional * np.exp(-rate * maturity) * law @ paid
 
 
+def heston_cliquet(contract, model, market):
+    """With local limits alone. Each period is a call spread, on a variance whose law at its start is known."""
+    z = 0.5 + 0.1j * (np.arange(40_000) + 0.5)
+    pull, level = model.kappa - model.rho * model.sigma * z, model.kappa * model.theta / model.sigma**2
+    root = np.sqrt(pull**2 - model.sigma**2 * z * (z - 1))
+    ratio, total = (pull - root) / (pull + root), 0.0
+    for start, dt in zip(contract.times, np.diff(contract.times), strict=False):
+        decay = np.exp(-root * dt)
+        slope = (pull - root) / model.sigma**2 * (1 - decay) / (1 - ratio * decay)
+        constant = level * ((pull - root) * dt - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        tilt = 1 + slope * model.sigma**2 * np.expm1(-model.kappa * start) / (2 * model.kappa)
+        by_variance = slope * model.v0 * np.exp(-model.kappa * start) / tilt - 2 * level * np.log(tilt)
+        moment = np.exp(constant + by_variance + z * (market.rate - market.dividend_yield) * dt)
+        spread = (1 + contract.local_cap) ** (1 - z) - (1 + contract.local_floor) ** (1 - z)
+        total += contract.local_floor + 0.1 / np.pi * np.sum((moment * spread / (z * (1 - z))).real)
+    return contract.notional * np.exp(-market.rate * contract.times[-1]) * total
+
+
 def daily_note_gamma(spots, days, volatility, rate, income):
     """Observed on the first day and the last, with a coupon of 2 above 70, a call at 100 and a knock-in at 60."""
     cell, dt = 1e-4, 1 / 365

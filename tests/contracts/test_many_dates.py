@@ -108,21 +108,15 @@ SIZES = [
 ]
 
 
-def known_miss(kind, years, accuracy, regime):
-    """Both are stated in docs/performance.md."""
-    if (kind, regime) == ("note", "still"):
-        return "The spot passes 0.3% above the autocall level, and without volatility the grid blurs that."
-    return (kind, years, accuracy) == ("cliquet", 5, "fast") and regime != "still" and "Sixty periods need more nodes."
-
-
 @pytest.mark.parametrize("regime", ["still", "random", "wild"])
 @pytest.mark.parametrize(("kind", "years", "accuracy"), SIZES)
 def test_daily_dates_against_monte_carlo(request, kind, years, accuracy, regime):
-    if reason := known_miss(kind, years, accuracy, regime):
+    if (kind, regime) == ("note", "still"):  # docs/performance.md states this limit
+        reason = "The spot passes 0.3% above the autocall level, and without volatility the grid blurs that."
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     contract, wild = daily(kind, years), jh.Heston(v0=0.06, kappa=9, theta=0.05, sigma=3.3, rho=-0.6)
     model = {"still": flat(0.0), "random": random_model("heston", np.random.default_rng(years)), "wild": wild}[regime]
-    simulated = jh.solve(contract, model, MARKET, jh.MonteCarlo(paths=32_768, steps=256))
+    simulated = jh.solve(contract, model, MARKET, jh.MonteCarlo(paths=32_768, steps=None if kind == "cliquet" else 256))
     error = jh.price(contract, model, MARKET, jh.ADI(accuracy=accuracy)) - simulated.price
     assert abs(error) < 3.5 * simulated.error + (0.03 if accuracy == "fast" else 0.01)
 
@@ -158,6 +152,30 @@ def test_cliquets_with_local_limits():
         found = jh.price(contract, flat(volatility), jh.Market(spot=100, rate=0.03))
         errors.append(abs(found - exact.cliquet(contract, volatility, 0.03)))
     assert np.median(errors) < 5e-4 and np.max(errors) < 1e-2
+
+
+@pytest.mark.slow
+def test_cliquets_with_local_limits_under_heston():
+    """The correlation leaves an error in each period's time steps, which a flat volatility does not show."""
+    random, errors = np.random.default_rng(2), []
+    for _ in range(24):
+        draw, years = random.uniform, random.integers(1, 4)
+        model = jh.Heston(
+            v0=draw(0.01, 0.2), kappa=draw(1, 9), theta=draw(0.02, 0.1), sigma=draw(0.2, 3.5), rho=draw(-0.9, 0)
+        )
+        times = np.linspace(0, years, random.integers(4, 25))
+        contract = jh.Cliquet(times=times, local_floor=-draw(0, 0.08), local_cap=draw(0.01, 0.08), notional=100)
+        errors.append(abs(jh.price(contract, model, MARKET) - exact.heston_cliquet(contract, model, MARKET)))
+    assert np.median(errors) < 5e-4 and np.max(errors) < 1e-2
+
+
+@pytest.mark.slow
+def test_monte_carlo_takes_the_steps_that_a_fast_variance_needs():
+    """With 128 steps it is 15 standard errors too high."""
+    model = jh.Heston(v0=0.11, kappa=7.6, theta=0.09, sigma=2, rho=-0.8)
+    contract = jh.Cliquet(times=np.linspace(0, 5, 61), local_floor=-0.03, local_cap=0.03, notional=100)
+    simulated = jh.solve(contract, model, MARKET, jh.MonteCarlo(paths=32_768))
+    assert abs(simulated.price - exact.heston_cliquet(contract, model, MARKET)) < 3 * simulated.error
 
 
 @pytest.mark.slow

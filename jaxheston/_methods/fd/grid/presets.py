@@ -72,6 +72,7 @@ _LEVERAGE = (Sizes(96, 23, 40), Sizes(256, 39, 112), Sizes(480, 71, 288))
 _STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a fixing or an amount
 FORWARD = _LEVERAGE
 _STEPS_PER_DATE, _STEPS_PER_DAY = (4, 8, 16), (4, 4, 16)
+_STEPS_PER_RESET, _MOST_RESETS = (8, 24, 48), 64  # more periods than these are short, and need fewer steps each
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
 
@@ -96,6 +97,8 @@ def preset_sizes(accuracy: str, rules: Rules, model: FactorModel, market: Market
         variance = max(4 * round((variance + 1) / variances**0.6 / 4), 12) - 1
     intervals = dates + 1
     least = (_STEPS_PER_DAY if is_daily else _STEPS_PER_DATE)[rank] * (intervals + RESERVED_UNITS * is_daily)
+    if rules.resets:  # the errors of all periods add up
+        least = max(least, _STEPS_PER_RESET[rank] * min(intervals, _MOST_RESETS))
     time = max(4 * math.ceil(time * intervals**0.25 / 4), least)
     return Sizes(spot, variance, time)
 

@@ -20,6 +20,7 @@ _TRAVEL_SHARE = 0.25  # of the distance that the kink moves, added to that
 _CORRIDOR_SHARE = 1 / 8  # between two barriers, at most this share of their distance
 _SHARPEST = 1 / 30  # a near date or level narrows the gathering by at most this, or little is left for the rest
 _AT_EVENT = 0.5  # of the deviation since the date before
+_AT_RESET = 0.5  # of that, where the levels move with a fixing
 _MOST_CENTRES = 2.0  # all levels of events together draw at most as many nodes as so many barriers
 
 
@@ -43,7 +44,10 @@ def spot_nodes(
 
     density = _around_flat_levels(rules, model, scales, level, width)
     if others.size and not level.uniform:
-        density = _with_other_levels(density, others, deviation_until(waits, model), scales)
+        deviations = deviation_until(waits, model)
+        if rules.resets:  # a later period may start from almost no variance, and its kinks then stay sharp
+            deviations *= _AT_RESET * scales.core / scales.deviation
+        density = _with_other_levels(density, others, deviations, scales)
     return _through_flat_levels(rules, density, level, left, right)
 
 
