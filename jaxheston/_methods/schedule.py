@@ -20,7 +20,7 @@ from jaxheston._models.interface import FactorModel, count_breaks
 
 _GRADING = 1.4  # steps grow as this power after a kink. More resolves the kink, and less the rest
 _GRADING_OF_RESETS = 2.0  # each period is read where its kink was, so that matters most
-MANY_DATES, RESERVED_UNITS = 128, 6
+_MANY_KINKS, RESERVED_UNITS = 16, 6
 _POLISH = 0.1  # the length of each of two last, damped steps, as a share of an ordinary one
 
 
@@ -169,7 +169,7 @@ def _steps_through(
     last = live & (jnp.cumsum(live) == jnp.sum(live))
     table = plan.by_dates or ((plan.units, plan.split),)
     units, split = jnp.asarray(table)[jnp.minimum(jnp.sum(live), len(table)) - 1]
-    steps = split * _allocate(lax.stop_gradient(lengths), live, last, units * multiple)
+    steps = split * _allocate(lax.stop_gradient(lengths), live, last, units * multiple, int(kinks.sum()))
     kinks_so_far = jnp.cumsum(jnp.append(True, jnp.asarray(kinks)[order]))
     halved = jnp.minimum(damping, steps) * (kinks_so_far > jnp.append(0, lax.cummax(kinks_so_far * live)[:-1]))
     polished = 2 * (polishes & last & (halved < steps))
@@ -219,15 +219,15 @@ def _without_dates(rules: Rules, plan: Steps, damping: int) -> Schedule:
     return Schedule(jnp.asarray(fraction[:-1]), jnp.asarray(fraction[1:]), jnp.asarray(damped))
 
 
-def _allocate(lengths: jax.Array, live: jax.Array, last: jax.Array, units: jax.Array) -> jax.Array:
+def _allocate(lengths: jax.Array, live: jax.Array, last: jax.Array, units: jax.Array, kinks: int) -> jax.Array:
     """Share `units` steps among the `live` intervals, by the root of their length, and at least one each."""
     weight = jnp.where(live, jnp.sqrt(lengths), 0.0)
     # Greeks are read at the end of the last interval. However short it is, its date's kink is as hard to resolve.
     weight = jnp.cumsum(jnp.where(last, jnp.maximum(weight, jnp.max(weight) / 2), weight))
     spare, reserved = units - jnp.sum(live), jnp.zeros(live.size, int)
-    if live.size > MANY_DATES:  # each gets few steps, but today's gamma needs more after the nearest dates
-        nearness = jnp.sum(live) - jnp.cumsum(live)
-        reserved = live * (spare >= RESERVED_UNITS) * jnp.where(nearness == 0, RESERVED_UNITS - 2, nearness < 3)
+    if kinks > _MANY_KINKS:  # each gets few steps, but today's gamma needs more after the nearest dates
+        nearness, applies = jnp.sum(live) - jnp.cumsum(live), (jnp.sum(live) > _MANY_KINKS) & (spare >= RESERVED_UNITS)
+        reserved = live * applies * jnp.where(nearness == 0, RESERVED_UNITS - 2, nearness < 3)
     # An irrational offset keeps equal intervals away from rounding ties.
     extra = jnp.floor(weight / weight[-1] * (spare - jnp.sum(reserved)) + 0.4142).astype(int)
     return live + reserved + jnp.diff(extra, prepend=0)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxheston as jh
 from tests.contracts import exact
-from tests.support import FAST, MARKET, MODEL, PARAMETERS, approx, flat, random_model
+from tests.support import FAST, MARKET, MODEL, PARAMETERS, approx, flat, option, random_model
 
 
 @pytest.mark.parametrize(
@@ -134,6 +134,23 @@ def test_gamma_next_to_a_daily_knock_in():
     expected = exact.daily_note_gamma(spots, 365, 0.2, 0.04, 0.015)
     gamma = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(price))))(spots)
     assert np.abs(gamma - expected).max() < 0.03 * np.abs(expected).max()
+
+
+@pytest.mark.slow
+def test_gamma_next_to_a_daily_knock_in_does_not_ring_at_a_large_sigma():
+    """No exact value is known, so it is held against eight times the steps."""
+    spots, days = np.linspace(57, 64, 36), np.arange(1, 51) / 365
+    knock_in = option(maturity=days[-1], barrier=jh.Barrier(lower=60, knock="in", monitoring=days))
+    model = jh.Heston(v0=0.195, kappa=15.7, theta=0.075, sigma=3.36, rho=-0.51)
+
+    def gamma(steps):
+        def price(move):
+            return jh.price(knock_in, model, jh.Market(spot=spots + move), jh.ADI(grid=jh.Grid(time=steps)))
+
+        return jax.jit(jax.jacfwd(jax.jacfwd(price)))(0.0)
+
+    found, expected = gamma(None), gamma(3200)
+    assert np.abs(found - expected).max() < 0.03 * np.abs(expected).max()
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
-from jaxheston._methods.schedule import MANY_DATES, RESERVED_UNITS, Steps
+from jaxheston._methods.schedule import RESERVED_UNITS, Steps
 from jaxheston._models.interface import FactorModel, has_leverage, layout_of
 
 ACCURACIES = ("fast", "standard", "high")
@@ -72,6 +72,7 @@ _LEVERAGE = (Sizes(96, 23, 40), Sizes(256, 39, 112), Sizes(480, 71, 288))
 _STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a fixing or an amount
 FORWARD = _LEVERAGE
 _STEPS_PER_DATE, _STEPS_PER_DAY = (4, 8, 16), (4, 4, 16)
+_MANY_DATES = 128  # beyond which a watch counts as daily
 _STEPS_PER_RESET, _MOST_RESETS = (8, 24, 48), 64  # more periods than these are short, and need fewer steps each
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
@@ -83,7 +84,7 @@ def preset_sizes(accuracy: str, rules: Rules, model: FactorModel, market: Market
     table = _STATES if rules.has_amounts else _BARRIER if rules.watch is not None or rules.events else table
     spot, variance, time = table[rank]
     on_both_sides = rules.remembers_touch or rules.watch_changes or rules.watch_times is not None
-    is_daily = rules.watch_times is not None and rules.watch_times.size > MANY_DATES  # the steps limit its accuracy
+    is_daily = rules.watch_times is not None and rules.watch_times.size > _MANY_DATES  # the steps limit its accuracy
     goes_beyond_levels = on_both_sides or (rules.events and not rules.has_amounts)
     if goes_beyond_levels and not (is_daily and rank):
         spot = 4 * round(spot * 1.5 / 4)
