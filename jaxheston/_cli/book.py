@@ -83,7 +83,7 @@ def book(
         )
     else:
         print(f"Priced {tally.rows - tally.failed:,} of {tally.rows:,} rows into {out}.\n")
-        columns = {label_of(name): total for name, total in tally.totals.items()}
+        columns = {label_of(name, model): total for name, total in tally.totals.items()}
         print(of_batch("Total, by quantity", columns, vega_remarks(model) * greeks).as_text())
     if tally.failed:
         display.say(

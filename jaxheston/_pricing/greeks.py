@@ -60,18 +60,16 @@ class Greeks(Summarised):
         return {name: getattr(self, name) for name in ("price", *GREEK_NAMES)} | by_parameter
 
     def _sections(self) -> list[Section]:
-        return [
-            of_batch(
-                "Greeks", {label_of(name): value for name, value in self._columns().items()}, vega_remarks(self.model)
-            )
-        ]
+        columns = {label_of(name, self.model): value for name, value in self._columns().items()}
+        return [of_batch("Greeks", columns, vega_remarks(self.model))]
 
 
-def label_of(name: str) -> str:
+def label_of(name: str, model: FactorModel | None) -> str:
     """For a column of results."""
     if name.startswith("d_"):
         return f"d price / d {name[2:]}"
-    return f"{name} (by √v0)" if name in ("vega", "vanna", "volga") else name.replace("_", " ")
+    is_by_variance = name in ("vega", "vanna", "volga") and (model is None or layout_of(model).has_variance)
+    return f"{name} (by √v0)" if is_by_variance else name.replace("_", " ")
 
 
 def vega_remarks(model: FactorModel | None) -> list[str]:

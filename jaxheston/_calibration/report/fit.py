@@ -142,7 +142,7 @@ class Fit(Summarised):
         quality = [
             ("converged", "yes" if self.converged else "no"),
             ("RMSE, vol points", f"{100 * self.rmse_vol:.4f}"),
-            ("Feller ratio", f"{self.feller_ratio:.3g}"),
+            *([("Feller ratio", f"{self.feller_ratio:.3g}")] if hasattr(self.model, "feller_ratio") else []),
             *([] if self.inside_spread is None else [("inside the spread", f"{self.inside_spread:.0%}")]),
             *([] if self.mixing is None else [("mixing", f"{self.mixing:g}")]),
             ("quotes used", str(self.quotes_used)),
