@@ -36,6 +36,7 @@ class Condition:
         return self.apply(step.end, values), note
 
 
+@jax.tree_util.register_pytree_node_class
 class Floor(Condition):
     """It keeps the solution at or above `values`: an array that broadcasts to the grid, or a function of the time.
 
@@ -46,6 +47,13 @@ class Floor(Condition):
 
     def __init__(self, values: ArrayLike | Callable[[jax.Array], ArrayLike]) -> None:
         self.values = values
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        return ((), self.values) if callable(self.values) else ((self.values,), None)
+
+    @classmethod
+    def tree_unflatten(cls, function: Any, leaves: tuple[Any, ...]) -> "Floor":
+        return cls(function or leaves[0])
 
     def level(self, step: Any) -> jax.Array:
         """The floor at the end of the step."""

@@ -119,6 +119,18 @@ def test_a_floor_gives_the_american_put():
     assert both(0.9)[1] == approx((both(0.91)[0] - both(0.89)[0]) / 0.02, rel=1e-2)
 
 
+def test_a_floor_is_an_argument_like_any_other():
+    """The solution comes to rest on a concave floor."""
+
+    def middle(floor):
+        axis = pde.Axis(X, pde.Value(0), pde.Value(0))
+        return pde.solve(pde.Terms([1.0]), axis, 0.0, np.linspace(0, 1, 40), conditions=[floor]).at(X[len(X) // 2])
+
+    floor = pde.Floor((X - X[0]) * (X[-1] - X))
+    value, slopes = jax.jit(jax.value_and_grad(middle))(floor)
+    assert (value, slopes.values @ floor.values) == pytest.approx([floor.values[len(X) // 2]] * 2, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
