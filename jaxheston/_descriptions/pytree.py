@@ -2,15 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
-# A scalar, sequence, NumPy array, pandas column, JAX array or tracer. No narrower type covers
-# both what constructors accept and what the stored fields support.
-Numbers: TypeAlias = Any
+# A constructor accepts a list, and its field then holds an array. A type checker has one type for both, so it is
+# told nothing. `help` shows what may be given.
+if TYPE_CHECKING:
+    Numbers: TypeAlias = Any
+else:
+    Numbers = float | list[float] | np.ndarray | jax.Array
 
 # Where mapping over the leaves has put labels or booleans in place of numbers, this names the fields that stay leaves.
 _MAPPED = "_mapped"
