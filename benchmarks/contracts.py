@@ -10,7 +10,8 @@ import QuantLib as ql
 import jaxheston as jh
 from benchmarks import peer
 from benchmarks.timing import best, report, seconds
-from tests.support import CONTRACT_CASES, FAST, HIGH, contract_case, option
+from tests.contracts.exact import heston_cliquet
+from tests.support import CONTRACT_CASES, FAST, HIGH, contract_case, option, random_cliquet
 
 DAILY_BARRIER = 1.56957  # from a COS method
 SNOWBALL_GRID = (300, 135, 1764)  # on which quantark is within 2e-3
@@ -64,6 +65,16 @@ def _geometric(model: jh.Heston, market: jh.Market) -> None:
     report("a geometric Asian with 156 fixings, in arithmetic ones", f"{ratio:.1f}")
 
 
+def _cliquets(market: jh.Market) -> None:
+    """With local limits, against their transform. The seed is not the one that the grid was tuned on."""
+    random = np.random.default_rng(11)
+    cases = [(*random_cliquet(random), market) for _ in range(100)]
+    exact = np.array([heston_cliquet(*case) for case in cases])
+    for accuracy in ("fast", "standard", "high"):
+        errors = np.abs([jh.price(*case, jh.ADI(accuracy=accuracy)) for case in cases] - exact)
+        report(f"100 cliquets at {accuracy}: median, worst", f"{np.median(errors):.1e}, {errors.max():.1e}")
+
+
 def _snowball() -> None:
     case, (note, model, market) = contract_case("snowball")
     market, exact = dataclasses.replace(market, spot=100.0), case["prices"][1]
@@ -85,4 +96,5 @@ def run() -> None:
     _daily(model, market)
     _asian(asian, model, market)
     _geometric(model, market)
+    _cliquets(market)
     _snowball()

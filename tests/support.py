@@ -259,3 +259,14 @@ def random_contract(kind, random, maturity, deviation):
         return jh.VarianceSwap(times=times, strike=0.2, notional=100, **past, elapsed=0.4 if started else None)
     limits = {"local_floor": -deviation / 2, "local_cap": deviation * random.uniform(0.1, 0.5), "global_floor": 0}
     return jh.Cliquet(times=times, notional=100, global_cap=deviation, **limits, **past)
+
+
+def random_cliquet(random):
+    """With local limits, and a Heston model whose σ may be that of a real fit."""
+    draw, years = random.uniform, random.integers(1, 4)
+    model = jh.Heston(
+        v0=draw(0.01, 0.2), kappa=draw(1, 9), theta=draw(0.02, 0.1), sigma=draw(0.2, 3.5), rho=draw(-0.9, 0)
+    )
+    times = np.linspace(0, years, random.integers(4, 25))
+    contract = jh.Cliquet(times=times, local_floor=-draw(0, 0.08), local_cap=draw(0.01, 0.08), notional=100)
+    return contract, model

@@ -8,7 +8,7 @@ import pytest
 
 import jaxheston as jh
 from tests.contracts import exact
-from tests.support import FAST, MARKET, MODEL, PARAMETERS, approx, flat, option, random_model
+from tests.support import FAST, MARKET, MODEL, PARAMETERS, approx, flat, option, random_cliquet, random_model
 
 
 @pytest.mark.parametrize(
@@ -176,12 +176,7 @@ def test_cliquets_with_local_limits_under_heston():
     """The correlation leaves an error in each period's time steps, which a flat volatility does not show."""
     random, errors = np.random.default_rng(2), []
     for _ in range(24):
-        draw, years = random.uniform, random.integers(1, 4)
-        model = jh.Heston(
-            v0=draw(0.01, 0.2), kappa=draw(1, 9), theta=draw(0.02, 0.1), sigma=draw(0.2, 3.5), rho=draw(-0.9, 0)
-        )
-        times = np.linspace(0, years, random.integers(4, 25))
-        contract = jh.Cliquet(times=times, local_floor=-draw(0, 0.08), local_cap=draw(0.01, 0.08), notional=100)
+        contract, model = random_cliquet(random)
         errors.append(abs(jh.price(contract, model, MARKET) - exact.heston_cliquet(contract, model, MARKET)))
     assert np.median(errors) < 5e-4 and np.max(errors) < 1e-2
 
