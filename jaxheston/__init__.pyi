@@ -70,13 +70,13 @@ from ._models.heston_hull_white import HestonHullWhite as HestonHullWhite
 from ._models.interface import Convention as Convention
 from ._models.interface import FactorModel as FactorModel
 from ._models.interface import Smile as Smile
-from ._models.interface import parameter as parameter
 from ._models.jumps import Jumps as Jumps
 from ._models.leverage import Leverage as Leverage
 from ._models.local_vol import LocalVol as LocalVol
 from ._models.one_variance import Coefficients as Coefficients
 from ._models.one_variance import Model as Model
 from ._models.one_variance import Step as Step
+from ._models.parameters import parameter as parameter
 from ._models.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
 from ._pricing.advance import advance as advance
 from ._pricing.cash_flows import cash_flows as cash_flows

@@ -38,7 +38,8 @@ from jaxheston._methods.fd.forward import forward_method
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import STRIKE, Method
-from jaxheston._models.interface import FactorModel, check_one_model, defines, has_leverage, named_values, with_values
+from jaxheston._models.interface import FactorModel, check_one_model, defines, has_leverage
+from jaxheston._models.parameters import named_values, with_values
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import has_closed_form
 

@@ -27,7 +27,8 @@ from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import FactorModel, defines, named_values, with_values
+from jaxheston._models.interface import FactorModel, defines
+from jaxheston._models.parameters import named_values, with_values
 from jaxheston._pricing.black_scholes import as_european, at_expiry
 
 _ONE_EXPIRY = 1.3  # maturities within this ratio say nothing of a term structure

@@ -15,7 +15,8 @@ from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import FUTURE_YEARS, Range, check_choice, check_count, require, require_one
 from jaxheston._methods.method import Method
 from jaxheston._models.catalogue import BY_SHORT_NAME
-from jaxheston._models.interface import FactorModel, check_one_model, named_values, parameters_of
+from jaxheston._models.interface import FactorModel, check_one_model
+from jaxheston._models.parameters import named_values, parameters_of
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 
 _OTHER_STEPS = 5000  # for an optimizer that does not know the curvature

@@ -8,7 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxheston._calibration.problem.parameters import as_vector, box_and_held, linear
-from jaxheston._models.interface import FactorModel, check_one_model, named_values, with_values
+from jaxheston._models.interface import FactorModel, check_one_model
+from jaxheston._models.parameters import named_values, with_values
 from jaxheston._numerics.promotion import with_default_promotion
 
 

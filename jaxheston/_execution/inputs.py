@@ -17,7 +17,8 @@ from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_type, is_traced
 from jaxheston._methods.method import KIND
-from jaxheston._models.interface import FactorModel, layout_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import layout_of
 
 
 class Inputs(NamedTuple):

@@ -20,8 +20,9 @@ from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._files.tables.output import replacing
 from jaxheston._models import catalogue  # noqa: F401  (it defines the models that a file may name)
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import FactorModel, check_one_model, named_values, parameters_of
+from jaxheston._models.interface import FactorModel, check_one_model
 from jaxheston._models.leverage import Leverage
+from jaxheston._models.parameters import named_values, parameters_of
 
 FORMAT, VERSION = "jaxheston-fit", 3
 _MAX_BYTES = 500_000_000

@@ -14,7 +14,8 @@ from jaxheston._calibration.report.fit import Fit
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._files.tables.output import replacing
-from jaxheston._models.interface import FactorModel, parameters_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.parameters import parameters_of
 
 _MAX_SMILES = 12
 _DAY_TICKS = [1, 3, 7, 14, 30, 90, 180, 365, 730, 1825]

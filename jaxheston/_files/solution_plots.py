@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxheston._descriptions.validation import check_type
 from jaxheston._files.plots import saved
-from jaxheston._models.interface import first_variance
+from jaxheston._models.layout import first_variance
 from jaxheston._pricing.solve import Solution
 
 _DEVIATIONS = 2.5  # of the log-spot, shown on each side of today's

@@ -15,8 +15,9 @@ from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_count, is_traced
 from jaxheston._methods.method import Feature, Hints, Method, OfSolve
-from jaxheston._models.interface import FactorModel, current, defines, first_variance, with_first_variance
+from jaxheston._models.interface import FactorModel, current, defines
 from jaxheston._models.jumps import Jumps
+from jaxheston._models.layout import first_variance, with_first_variance
 from jaxheston._models.series import cosine_and_sine
 from jaxheston._numerics.dense import times
 from jaxheston._numerics.promotion import with_default_promotion

@@ -10,15 +10,8 @@ import numpy as np
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._models.interface import (
-    FactorModel,
-    changes_with_time,
-    defines,
-    has_jumps,
-    has_leverage,
-    has_own_rates,
-    layout_of,
-)
+from jaxheston._models.interface import FactorModel, changes_with_time, defines, has_jumps, has_leverage, has_own_rates
+from jaxheston._models.layout import layout_of
 
 
 class Feature(enum.Enum):

@@ -8,8 +8,8 @@ from jax.scipy.special import ndtr
 
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import parameter
 from jaxheston._models.jumps import Jumps
+from jaxheston._models.parameters import parameter
 from jaxheston._models.series import root
 
 _NARROWEST = 1e-5  # added to the deviation in quadrature, so that jumps of one size have a distribution function

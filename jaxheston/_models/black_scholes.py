@@ -11,7 +11,8 @@ from jaxheston._descriptions.piecewise import Piecewise, combined
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, require
 from jaxheston._models.factors import Factor, Factors, Spread
-from jaxheston._models.interface import FactorModel, Smile, parameter
+from jaxheston._models.interface import FactorModel, Smile
+from jaxheston._models.parameters import parameter
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

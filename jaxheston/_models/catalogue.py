@@ -8,8 +8,9 @@ from jaxheston._models.black_scholes import BlackScholes
 from jaxheston._models.double_heston import DoubleHeston
 from jaxheston._models.heston import Heston
 from jaxheston._models.heston_hull_white import HestonHullWhite
-from jaxheston._models.interface import FactorModel, has_leverage, parameters_of
+from jaxheston._models.interface import FactorModel, has_leverage
 from jaxheston._models.local_vol import LocalVol
+from jaxheston._models.parameters import parameters_of
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 
 BY_SHORT_NAME: dict[str, type[FactorModel]] = {

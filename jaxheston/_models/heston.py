@@ -14,8 +14,9 @@ from jaxheston._descriptions.piecewise import Piecewise, combined
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
 from jaxheston._models.factors import Factor, Spread
-from jaxheston._models.interface import Convention, FactorModel, Smile, changes_with_time, defines, parameter
+from jaxheston._models.interface import Convention, FactorModel, Smile, changes_with_time, defines
 from jaxheston._models.one_variance import Coefficients, Model, Step
+from jaxheston._models.parameters import parameter
 from jaxheston._models.series import complex_mean_decay, log1p_ratio, mean_decay, reciprocal, root
 
 T = TypeVar("T")

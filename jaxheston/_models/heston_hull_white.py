@@ -11,7 +11,8 @@ import numpy as np
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.factors import SPOT, Correlations, Factor, Factors, Move, cholesky
 from jaxheston._models.heston import Heston, as_factor, heston_within, like_hestons
-from jaxheston._models.interface import Convention, FactorModel, Smile, parameter
+from jaxheston._models.interface import Convention, FactorModel, Smile
+from jaxheston._models.parameters import parameter
 from jaxheston._models.series import mean_decay, root
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(32)

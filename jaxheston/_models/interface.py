@@ -5,17 +5,17 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.fields import Declared, check_fields, map_fields
+from jaxheston._descriptions.fields import check_fields, map_fields
 from jaxheston._descriptions.functions import fingerprint, is_users, trace, with_functions_gathered
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
-from jaxheston._descriptions.validation import Range, check_choice, check_type, is_traced, require
+from jaxheston._descriptions.validation import check_type, is_traced, require
 from jaxheston._models.factors import (
     SPOT,
     Correlations,
@@ -31,46 +31,9 @@ from jaxheston._models.factors import (
     spread_of,
 )
 from jaxheston._models.jumps import Jumps
+from jaxheston._models.layout import first_variance, in_range, layout_of, starts
+from jaxheston._models.parameters import parameters_of
 from jaxheston._models.series import root
-
-M = TypeVar("M", bound="FactorModel")
-
-
-class Parameter(NamedTuple):
-    valid: Range
-    bounds: tuple[float, float]
-    guess: float
-    piecewise: bool
-    fitted: bool = True
-
-    @property
-    def logarithmic(self) -> bool:
-        """Whether calibration works on its log."""
-        return self.valid.low >= 0
-
-
-def parameter(
-    *,
-    valid: tuple[float, float],
-    bounds: tuple[float, float],
-    guess: float,
-    piecewise: bool = False,
-    hint: str = "",
-    default: Any = dataclasses.MISSING,
-    fitted: bool = True,
-) -> Any:
-    """A field of a model that is validated, differentiated, calibrated and saved.
-
-    Args:
-        valid: the range outside which it is refused, with `hint` added to the message.
-        bounds: where a calibration searches by default.
-        guess: where it starts.
-        piecewise: whether a `Piecewise` may stand for it.
-        default: its value if none is given.
-        fitted: false if options say too little about it, so that a calibration needs it given.
-    """
-    declared = Parameter(Range(*valid, guess, hint=hint), bounds, guess, piecewise, fitted)
-    return dataclasses.field(default=default, metadata={"parameter": declared, "declared": Declared(declared.valid)})
 
 
 class Smile(NamedTuple):
@@ -335,12 +298,6 @@ class Convention(NamedTuple):
     held: dict[str, float]
 
 
-@functools.cache
-def parameters_of(kind: type[FactorModel]) -> dict[str, Parameter]:
-    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
-    return {field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata}
-
-
 # The methods that a method's result must agree with. A step is taken with the result of `at`, and so follows that.
 _FACTORS = ("factors", "spot_variance", "correlations")
 _DERIVED_FROM = {
@@ -365,77 +322,6 @@ def defines(model: FactorModel | type[FactorModel], method: str) -> bool:
 def current(model: FactorModel, method: str) -> Any:
     """That method of the model, or the general one if its own was written for another equation."""
     return getattr(model, method) if defines(model, method) else functools.partial(getattr(FactorModel, method), model)
-
-
-class Layout(NamedTuple):
-    """A model's factors without their numbers. Variances come first."""
-
-    names: tuple[str, ...]
-    kinds: tuple[str, ...]  # of their nodes
-    fields: tuple[str | None, ...]  # the parameter that is each one's start, if one is
-
-    @property
-    def has_variance(self) -> bool:
-        return self.kinds[:1] == ("variance",)
-
-    @property
-    def lead(self) -> str | None:
-        """The parameter that is read off a solution, as the spot is, so that its values share a solve."""
-        return self.fields[0] if self.has_variance else None
-
-
-_LAYOUTS: dict[Any, Layout] = {}
-
-
-def _numbers_of(model: FactorModel) -> list[str]:
-    return [name for name, value in vars(model).items() if isinstance(value, float) or getattr(value, "ndim", 1) == 0]
-
-
-def layout_of(model: FactorModel) -> Layout:
-    key = (
-        type(model),
-        *(value for name, value in vars(model).items() if isinstance(value, bool | str) and name != "_code"),
-    )
-    if key not in _LAYOUTS:
-        probes = {name: np.array(declared.guess) for name, declared in parameters_of(type(model)).items()}
-        probes |= {name: np.array(0.04) for name in _numbers_of(model) if name not in probes}
-        factors = unchecked(model, **probes).factors()
-        for name, factor in factors.items():
-            check_type(f"The factor {name!r}", factor, Factor)
-            check_choice(f"The nodes of the factor {name!r}", factor.nodes, ("variance", "normal"))
-        names = tuple(sorted(factors, key=lambda name: factors[name].nodes != "variance"))
-        fields = (next((own for own, x in probes.items() if x is factors[name].start), None) for name in names)
-        _LAYOUTS[key] = Layout(names, tuple(factors[name].nodes for name in names), tuple(fields))
-    return _LAYOUTS[key]
-
-
-def starts(model: FactorModel) -> dict[str, Numbers]:
-    """Today's value of each factor, in the order of the layout."""
-    factors = model.factors()
-    moved = {name: vars(model).get(f"_start_of_{name}") for name in layout_of(model).names}
-    return {name: factors[name].start if value is None else value for name, value in moved.items()}
-
-
-def started_at(model: M, name: str, value: Numbers) -> M:
-    """For reading a solution elsewhere. A start that is no field is lost if JAX rebuilds the model."""
-    layout = layout_of(model)
-    return unchecked(model, **{layout.fields[layout.names.index(name)] or f"_start_of_{name}": value})
-
-
-def first_variance(model: FactorModel) -> Numbers:
-    """Its start, or 0 for a model that has none."""
-    return next(iter(starts(model).values())) if layout_of(model).has_variance else 0.0
-
-
-def with_first_variance(model: M, value: Numbers) -> M:
-    layout = layout_of(model)
-    return started_at(model, layout.names[0], value) if layout.has_variance else model
-
-
-def in_range(model: FactorModel, factors: Factors) -> dict[str, jax.Array]:
-    """Euler's step can take a variance below 0."""
-    pairs = zip(*layout_of(model)[:2], strict=True)
-    return {name: jnp.maximum(factors[name], 0.0) if kind == "variance" else factors[name] for name, kind in pairs}
 
 
 def has_own_rates(model: FactorModel) -> bool:
@@ -466,28 +352,3 @@ def check_one_model(label: str, model: FactorModel) -> None:
     for name in parameters_of(type(model)):
         if shape := getattr(getattr(model, name), "shape", ()):
             raise ValueError(f"{label} must be one model, but its {name} has the shape {shape}.")
-
-
-def named_values(model: FactorModel) -> dict[str, Numbers]:
-    """Each number that can be calibrated, as in "kappa" or, for a piece, "theta[2]"."""
-    found: dict[str, Numbers] = {}
-    for name in parameters_of(type(model)):
-        value = getattr(model, name)
-        if isinstance(value, Piecewise):
-            found |= {f"{name}[{index}]": value.values[..., index] for index in range(value.values.shape[-1])}
-        else:
-            found[name] = value
-    return found
-
-
-def with_values(model: FactorModel, values: Numbers) -> FactorModel:
-    """The inverse of `named_values`, from a vector. Nothing is validated."""
-    changes, position = {}, 0
-    for name in parameters_of(type(model)):
-        value = getattr(model, name)
-        if isinstance(value, Piecewise):
-            count = value.values.shape[-1]
-            changes[name], position = unchecked(value, values=values[position : position + count]), position + count
-        else:
-            changes[name], position = values[position], position + 1
-    return unchecked(model, **changes)

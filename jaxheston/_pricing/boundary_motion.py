@@ -24,7 +24,8 @@ from jaxheston._execution.task import Solve, bare_price
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import KIND, STRIKE
 from jaxheston._methods.schedule import count_dates
-from jaxheston._models.interface import Parameter, current, parameters_of
+from jaxheston._models.interface import current
+from jaxheston._models.parameters import Parameter, parameters_of
 from jaxheston._numerics.promotion import with_default_promotion
 
 Leaves = Sequence[Any]

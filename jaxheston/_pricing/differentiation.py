@@ -16,7 +16,8 @@ from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Results, Solve, described, read_price
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Method, StateDerivatives
-from jaxheston._models.interface import FactorModel, first_variance, layout_of, started_at, starts, with_first_variance
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import first_variance, layout_of, started_at, starts, with_first_variance
 from jaxheston._models.leverage import Leverage
 from jaxheston._pricing.boundary_motion import boundary_motion
 

@@ -19,7 +19,9 @@ from jaxheston._execution.run import run
 from jaxheston._execution.task import Job
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Method, check_method
-from jaxheston._models.interface import FactorModel, has_leverage, layout_of, named_values
+from jaxheston._models.interface import FactorModel, has_leverage
+from jaxheston._models.layout import layout_of
+from jaxheston._models.parameters import named_values
 from jaxheston._pricing.differentiation import count_shifts, greeks_task, is_lead, unnamed_starts, varies
 from jaxheston._pricing.price import DEFAULT_METHOD
 

@@ -9,7 +9,8 @@ from jaxheston._execution.direct import Placement
 from jaxheston._execution.run import run_batch
 from jaxheston._execution.task import Results
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import has_leverage, named_values
+from jaxheston._models.interface import has_leverage
+from jaxheston._models.parameters import named_values
 from jaxheston._pricing.greeks import GREEK_NAMES, GREEKS
 from jaxheston._pricing.price import PRICES
 from jaxheston._pricing.solve import ERRORS

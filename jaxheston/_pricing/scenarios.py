@@ -15,7 +15,9 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, is_traced, require
 from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import FactorModel, layout_of, parameters_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import layout_of
+from jaxheston._models.parameters import parameters_of
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.price import DEFAULT_METHOD, price
 

@@ -18,7 +18,8 @@ from jaxheston._execution.inputs import in_working_precision, sanitised
 from jaxheston._execution.programs import compiled
 from jaxheston._methods.mc.monte_carlo import MonteCarlo, check_can_simulate
 from jaxheston._methods.mc.paths import draw, moved_spot
-from jaxheston._models.interface import FactorModel, starts
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import starts
 from jaxheston._numerics.promotion import with_default_promotion
 
 _PATH_STEPS, _MOST_NUMBERS = 2**21, 2**31  # held at once while simulating, and in a result

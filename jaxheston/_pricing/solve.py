@@ -27,7 +27,8 @@ from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.representative import representative, strike_scale
 from jaxheston._methods.fd.solver import FiniteDifference, frame_of
 from jaxheston._methods.method import Feature, Method, contract_features
-from jaxheston._models.interface import FactorModel, layout_of, starts, with_first_variance
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import layout_of, starts, with_first_variance
 from jaxheston._numerics.interpolation import bracket
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.differentiation import state_derivatives

@@ -29,7 +29,8 @@ from jaxheston._methods.fd.readout import value_at
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Method
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import FactorModel, starts
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import starts
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.price import DEFAULT_METHOD
 

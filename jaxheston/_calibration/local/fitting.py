@@ -27,8 +27,9 @@ from jaxheston._methods.fd.forward import Forward
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import FactorModel, named_values
+from jaxheston._models.interface import FactorModel
 from jaxheston._models.local_vol import LocalVol
+from jaxheston._models.parameters import named_values
 from jaxheston._models.stochastic_local_vol import StochasticLocalVol
 from jaxheston._pricing.black_scholes import at_expiry
 

@@ -24,7 +24,8 @@ from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._execution.run import run_batch
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import FactorModel, with_values
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.parameters import with_values
 from jaxheston._pricing.black_scholes import as_european, at_expiry
 from jaxheston._pricing.price import PRICES
 

@@ -9,7 +9,9 @@ from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._models.interface import FactorModel, Smile, layout_of, named_values, parameters_of, with_values
+from jaxheston._models.interface import FactorModel, Smile
+from jaxheston._models.layout import layout_of
+from jaxheston._models.parameters import named_values, parameters_of, with_values
 
 _MOST_PIECES = 10
 _CLOSEST_BREAKS = 1.25  # as a ratio of times. A shorter piece moves too few prices to be told from its neighbours

@@ -6,7 +6,8 @@ from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, requi
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import Method, check_method
-from jaxheston._models.interface import FactorModel, check_one_model, defines, named_values
+from jaxheston._models.interface import FactorModel, check_one_model, defines
+from jaxheston._models.parameters import named_values
 from jaxheston._pricing.black_scholes import has_closed_form
 
 FOURIER = Fourier(nodes=64)  # good to about 1e-9 of the strike, far below any spread

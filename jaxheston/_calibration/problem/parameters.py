@@ -11,7 +11,8 @@ import numpy as np
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_choice, is_traced, require
-from jaxheston._models.interface import FactorModel, Parameter, named_values, parameters_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.parameters import Parameter, named_values, parameters_of
 
 
 def base_name(name: str) -> str:

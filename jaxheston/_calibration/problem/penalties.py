@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxheston._calibration.problem.parameters import base_name, linear, logarithmic, values_like
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._models.interface import FactorModel, named_values, with_values
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.parameters import named_values, with_values
 
 _SIGNED_STIFFNESS = 2.0  # a step of 0.5 in a correlation counts as much as a factor of e in the rest
 _ANCHORING = 2.05  # without it, κ and every σ grow together until σ is on its bound

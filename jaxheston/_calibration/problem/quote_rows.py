@@ -29,7 +29,9 @@ from jaxheston._methods import black
 from jaxheston._methods.fourier import Fourier
 from jaxheston._methods.method import STRIKE, Method, lead_path
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import FactorModel, first_variance, with_first_variance, with_values
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import first_variance, with_first_variance
+from jaxheston._models.parameters import with_values
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import at_expiry, black_terms, has_closed_form
 from jaxheston._pricing.price import price_task

@@ -16,7 +16,8 @@ from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._calibration.report.fit import Fit, Recipe
 from jaxheston._contracts.option import Option, is_vanilla
 from jaxheston._descriptions.market import Market
-from jaxheston._models.interface import FactorModel, has_jumps, named_values, with_values
+from jaxheston._models.interface import FactorModel, has_jumps
+from jaxheston._models.parameters import named_values, with_values
 
 _QUOTE_NOISE = {"vol": 1e-3, "price": 2e-4}  # the least that real quotes have, for judging what they identify
 _LONG_SPAN = 2.0  # years between the first expiry and the last

@@ -14,8 +14,9 @@ from jaxheston._contracts.option import Option, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.summary import Section, Summarised
 from jaxheston._models.heston import Heston
-from jaxheston._models.interface import FactorModel, named_values
+from jaxheston._models.interface import FactorModel
 from jaxheston._models.leverage import Leverage
+from jaxheston._models.parameters import named_values
 
 QUOTE_COLUMNS = ("kind", "strike", "maturity", "forward", "price", "model_price", "bid", "ask", "vol", "model_vol")
 

@@ -20,9 +20,10 @@ from jaxheston._execution.cores import together
 from jaxheston._execution.devices import on_host
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import Method
-from jaxheston._models.interface import FactorModel, named_values
+from jaxheston._models.interface import FactorModel
 from jaxheston._models.leverage import Leverage
 from jaxheston._models.local_vol import LocalVol
+from jaxheston._models.parameters import named_values
 from jaxheston._pricing.greeks import greeks
 
 

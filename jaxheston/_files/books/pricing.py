@@ -21,7 +21,8 @@ from jaxheston._files.tables.sources import Source
 from jaxheston._files.trades.fixings import FixingSource
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.catalogue import with_parameters
-from jaxheston._models.interface import FactorModel, named_values, parameters_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.parameters import named_values, parameters_of
 from jaxheston._pricing.book import deltas_and_slopes, for_each_group, price_batch
 from jaxheston._pricing.price import DEFAULT_METHOD
 from jaxheston._pricing.result_table import result_names

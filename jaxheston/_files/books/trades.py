@@ -34,7 +34,8 @@ from jaxheston._files.trades.fixings import read_fixings
 from jaxheston._files.trades.times import NoValuationDate
 from jaxheston._files.trades.trade import MOST_MONTHS, Trade, TradeReader
 from jaxheston._models.catalogue import lacking, named_by, parameter_names, with_parameters
-from jaxheston._models.interface import FactorModel, parameters_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.parameters import parameters_of
 
 _NUMBERS = (
     "strike",

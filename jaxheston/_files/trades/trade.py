@@ -15,7 +15,6 @@ from jaxheston._descriptions.dates import DateWarning, warn
 from jaxheston._descriptions.fields import declarations
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import FINITE, POSITIVE, YEARS
-from jaxheston._files.quotes.symbols import read_kind
 from jaxheston._files.tables.cells import text
 from jaxheston._files.tables.dates import DateReader, date_option, whole_days
 from jaxheston._files.tables.numbers import NumberReader, is_number
@@ -36,13 +35,10 @@ from jaxheston._files.trades.columns import (
 from jaxheston._files.trades.fixings import Closes, FixingSource, read_fixings
 from jaxheston._files.trades.history import Stated, contract_today
 from jaxheston._files.trades.options import OptionRow, is_neutral, is_touch
+from jaxheston._files.trades.remarks import SIDES, check_product, check_side
 from jaxheston._files.trades.terms import NO_REFERENCE, TermReader, Terms, unknown_field
 from jaxheston._files.trades.times import Clock, is_day
 
-_SIDES = dict.fromkeys(("buy", "b", "long", "l", "bought", "buyer"), 1.0)
-_SIDES |= dict.fromkeys(("sell", "s", "short", "sold", "seller"), -1.0)
-# Words in a product's name that add nothing to a row's other cells.
-_PLAIN_WORDS = "option options opt vanilla plain listed otc equity eq fx index stock future futures single and exotic"
 _TIME_ROLES = ("expiry", "days", "years")
 MOST_MONTHS = 360  # a larger bare number counts days
 _SAME_MATURITY = 5 / 365  # a tenor is rolled to a business day
@@ -88,9 +84,9 @@ class TradeReader:
             terms = self._terms(build, roles, fields, reader, market.get("spot", self.spot))
             for cell in remarks:
                 if role_by_content(cell.value) == "side":
-                    _check_side(cell, quantity)
+                    check_side(cell, quantity)
                 else:
-                    _check_product(cell, terms)
+                    check_product(cell, terms)
             return Trade(contract_today(terms, stated, clock, self.closes), quantity, market, parameters)
         except (RecursionError, TypeError) as error:
             raise ValueError(f"The terms of {build.__name__} cannot be read: {error}") from None
@@ -156,7 +152,7 @@ class TradeReader:
             target = fields if is_field and not is_option else roles
             if role in ("contract", "product") or (role == "kind" and role in target):
                 remarks += [cell._replace(name=text(header))] * (role != "contract" or not _is_identifier(value))
-            elif role == "quantity" and cell.word in _SIDES and "side" not in roles:
+            elif role == "quantity" and cell.word in SIDES and "side" not in roles:
                 roles["side"] = cell
             elif part:
                 target[role] = _with_part(target.get(role, cell._replace(value={})), part, value)
@@ -199,7 +195,7 @@ class TradeReader:
         if (side := roles.pop("side", None)) is None:
             return amount
         signs = {"1": 1.0, "+1": 1.0, "-1": -1.0}
-        sign = signs.get(text(side.value)) or side.choice(_SIDES, "buy or sell, or long or short")
+        sign = signs.get(text(side.value)) or side.choice(SIDES, "buy or sell, or long or short")
         if sign > 0 and amount is not None and np.any(amount < 0):
             raise side.refuse("contradicts a negative quantity")
         return sign * (1.0 if amount is None else abs(amount))
@@ -302,43 +298,6 @@ def _is_identifier(value: Any) -> bool:
     """As an exchange's symbol is, and the name of a product is not."""
     spelling = text(value)
     return bool(re.search(r"\d", spelling)) or (spelling.isupper() and len(spelling) <= 4)
-
-
-def _check_side(cell: Cell, quantity: Any) -> None:
-    """A side in a column that is not read must be the one that the quantity has."""
-    if np.any(_SIDES[cell.word] * (1.0 if quantity is None else quantity) < 0):
-        raise ValueError(
-            f"{cell.refuse('looks like a side, but is not read')}. Map it with columns= (--column side={cell.name}), "
-            f"or mark it as a label (--column label={cell.name})."
-        )
-
-
-def _check_product(cell: Cell, terms: Terms) -> None:
-    """A name for the product must not say more than the terms that were read."""
-    check_offered(cell.value)
-    if builder_of(cell.value) in (terms.build, Option) or cell.word in terms.build.__name__.replace("_", "").lower():
-        return
-    if (
-        terms.build is not Option
-        and (is_touch(cell) or builder_of(cell.value) is not None)
-        and not isinstance(terms.build, type)
-    ):
-        return
-    exercise = terms.values.get("exercise", "european")
-    barrier = terms.values.get("barrier")
-    said = {terms.values.get("kind"), "bermudan" if isinstance(exercise, Terms) else exercise, *_PLAIN_WORDS.split()}
-    if isinstance(barrier, Terms):
-        knock = barrier.values.get("knock", "out")
-        said |= {"barrier", "knock", knock, f"knock{knock}"}
-        said |= {word for word, side in (("up", "upper"), ("down", "lower")) if side in barrier.values}
-    said |= {"digital", "binary"} if "payoff" in terms.values else set()
-    sign = read_kind(cell.value)
-    words = {"call" if sign > 0 else "put"} if not np.isnan(sign) else set(snake(cell.value).split("_"))
-    if not words <= said and (terms.build is Option or builder_of(cell.value) is not None):
-        raise ValueError(
-            f"{cell.refuse('names a product that the row does not describe')}. Name one of {', '.join(builders())}, or "
-            f"mark the column as a label with columns= (--column label={cell.name})."
-        )
 
 
 def read_contract(

@@ -20,7 +20,8 @@ from jaxheston._methods.fd.operator.jump_integral import JumpTerm
 from jaxheston._methods.fd.stability import nan_if_unstable, variation
 from jaxheston._methods.replay import late_bond
 from jaxheston._methods.schedule import Schedule, date_tolerance
-from jaxheston._models.interface import FactorModel, has_leverage, layout_of
+from jaxheston._models.interface import FactorModel, has_leverage
+from jaxheston._models.layout import layout_of
 
 
 class Stepping(NamedTuple):

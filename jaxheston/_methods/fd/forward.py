@@ -31,7 +31,8 @@ from jaxheston._methods.fd.readout import Surface
 from jaxheston._methods.fd.steppers.adi import ADI
 from jaxheston._methods.method import KIND, STRIKE, Feature, Hints, Method, contract_features, model_features
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import FactorModel, has_leverage, has_own_rates, starts
+from jaxheston._models.interface import FactorModel, has_leverage, has_own_rates
+from jaxheston._models.layout import starts
 from jaxheston._numerics.interpolation import step_weights, window
 
 _GATHERING = 1.0  # nodes gather within so many widths of the returns' peak

@@ -34,7 +34,8 @@ from jaxheston._methods.fd.truncation import truncation_error
 from jaxheston._methods.method import Hints, Method, OfSolve, StateDerivatives
 from jaxheston._methods.schedule import Schedule, build_schedule, count_dates
 from jaxheston._methods.today import after_today
-from jaxheston._models.interface import FactorModel, first_variance, has_jumps, layout_of, starts, with_first_variance
+from jaxheston._models.interface import FactorModel, has_jumps
+from jaxheston._models.layout import first_variance, layout_of, starts, with_first_variance
 
 # Jumps are explicit, so frequent ones need more steps: at most this many are expected in a step of the finest grid.
 _JUMPS_PER_STEP = 0.15

@@ -9,7 +9,8 @@ from jax import lax
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.factors import Factors
-from jaxheston._models.interface import FactorModel, current, in_range, starts
+from jaxheston._models.interface import FactorModel, current
+from jaxheston._models.layout import in_range, starts
 
 
 class Draws(NamedTuple):

@@ -7,7 +7,8 @@ from jaxheston._descriptions.fields import map_fields
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.factors import Spread
-from jaxheston._models.interface import FactorModel, current, defines, has_leverage, layout_of
+from jaxheston._models.interface import FactorModel, current, defines, has_leverage
+from jaxheston._models.layout import layout_of
 
 _FEWEST, _MOST = 128, 4096
 _UNDER_TRACING = 1024  # for a leverage whose values are not known

@@ -13,7 +13,8 @@ from jaxheston._methods.mc.paths import Draws, moved_spot
 from jaxheston._methods.mc.regression import Regression
 from jaxheston._methods.replay import late_bond
 from jaxheston._methods.today import after_today
-from jaxheston._models.interface import FactorModel, layout_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import layout_of
 
 
 class Dates(NamedTuple):

@@ -17,8 +17,9 @@ from jaxheston._descriptions.market import Market, accrued, carry
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.levels import flat_levels
 from jaxheston._models.factors import Spread
-from jaxheston._models.interface import FactorModel, current, first_variance, with_first_variance
+from jaxheston._models.interface import FactorModel, current
 from jaxheston._models.jumps import Jumps
+from jaxheston._models.layout import first_variance, with_first_variance
 
 # A wider domain loses less at its edges, and leaves fewer nodes for its middle.
 _DEVIATIONS = 5.0  # of the log-spot, to either side

@@ -15,7 +15,8 @@ from jaxheston._methods.fd.grid.lengths import at_both_ends, variance_lengths
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._models.factors import Factor, deviation_of, outlook, spread_of
-from jaxheston._models.interface import FactorModel, Layout, layout_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import Layout, layout_of
 from jaxheston._numerics.interpolation import window
 
 # The log of the ratio of neighbouring cells in the variance. Five-point stencils turn unstable well above log 2.

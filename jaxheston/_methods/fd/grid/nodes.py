@@ -18,7 +18,8 @@ from jaxheston._methods.fd.grid.maps import with_node_at_zero
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._methods.fd.grid.spot_nodes import has_nodes_beyond_levels, spot_nodes
 from jaxheston._methods.fd.grid.states import for_one_layer, needs_one_layer, state_nodes
-from jaxheston._models.interface import FactorModel, layout_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import layout_of
 from jaxheston._numerics.interpolation import step_at
 
 _ROUNDING = 1e-7  # in log-spot

@@ -8,7 +8,8 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.schedule import RESERVED_UNITS, Steps
-from jaxheston._models.interface import FactorModel, has_leverage, layout_of
+from jaxheston._models.interface import FactorModel, has_leverage
+from jaxheston._models.layout import layout_of
 
 ACCURACIES = ("fast", "standard", "high")
 

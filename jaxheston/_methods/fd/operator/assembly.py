@@ -30,7 +30,8 @@ from jaxheston._methods.fd.grid.lines import hermite, on_lines, strides
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.operator.stencils import log_stencils
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import FactorModel, changes_with_time, current, has_leverage, has_own_rates, layout_of
+from jaxheston._models.interface import FactorModel, changes_with_time, current, has_leverage, has_own_rates
+from jaxheston._models.layout import layout_of
 from jaxheston._models.one_variance import Coefficients, Model
 from jaxheston._numerics.dense import times
 from jaxheston._numerics.interpolation import index_derivative, shift, slopes_at_nodes

@@ -23,7 +23,8 @@ from jaxheston._methods.fd.representative import representative
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Evaluate, Hints
 from jaxheston._methods.schedule import Schedule
-from jaxheston._models.interface import FactorModel, layout_of
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import layout_of
 
 _SCHEMES: dict[str, type[pde.Scheme]] = {
     "douglas": pde.Douglas,

@@ -1,0 +1,89 @@
+"""Which factors a model has, in which order, and where they start."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.validation import check_choice, check_type
+from jaxheston._models.factors import Factor, Factors
+from jaxheston._models.parameters import parameters_of
+
+if TYPE_CHECKING:
+    from jaxheston._models.interface import FactorModel
+
+
+M = TypeVar("M", bound="FactorModel")
+
+
+class Layout(NamedTuple):
+    """A model's factors without their numbers. Variances come first."""
+
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]  # of their nodes
+    fields: tuple[str | None, ...]  # the parameter that is each one's start, if one is
+
+    @property
+    def has_variance(self) -> bool:
+        return self.kinds[:1] == ("variance",)
+
+    @property
+    def lead(self) -> str | None:
+        """The parameter that is read off a solution, as the spot is, so that its values share a solve."""
+        return self.fields[0] if self.has_variance else None
+
+
+_LAYOUTS: dict[Any, Layout] = {}
+
+
+def _numbers_of(model: "FactorModel") -> list[str]:
+    return [name for name, value in vars(model).items() if isinstance(value, float) or getattr(value, "ndim", 1) == 0]
+
+
+def layout_of(model: "FactorModel") -> Layout:
+    key = (
+        type(model),
+        *(value for name, value in vars(model).items() if isinstance(value, bool | str) and name != "_code"),
+    )
+    if key not in _LAYOUTS:
+        probes = {name: np.array(declared.guess) for name, declared in parameters_of(type(model)).items()}
+        probes |= {name: np.array(0.04) for name in _numbers_of(model) if name not in probes}
+        factors = unchecked(model, **probes).factors()
+        for name, factor in factors.items():
+            check_type(f"The factor {name!r}", factor, Factor)
+            check_choice(f"The nodes of the factor {name!r}", factor.nodes, ("variance", "normal"))
+        names = tuple(sorted(factors, key=lambda name: factors[name].nodes != "variance"))
+        fields = (next((own for own, x in probes.items() if x is factors[name].start), None) for name in names)
+        _LAYOUTS[key] = Layout(names, tuple(factors[name].nodes for name in names), tuple(fields))
+    return _LAYOUTS[key]
+
+
+def starts(model: "FactorModel") -> dict[str, Numbers]:
+    """Today's value of each factor, in the order of the layout."""
+    factors = model.factors()
+    moved = {name: vars(model).get(f"_start_of_{name}") for name in layout_of(model).names}
+    return {name: factors[name].start if value is None else value for name, value in moved.items()}
+
+
+def started_at(model: M, name: str, value: Numbers) -> M:
+    """For reading a solution elsewhere. A start that is no field is lost if JAX rebuilds the model."""
+    layout = layout_of(model)
+    return unchecked(model, **{layout.fields[layout.names.index(name)] or f"_start_of_{name}": value})
+
+
+def first_variance(model: "FactorModel") -> Numbers:
+    """Its start, or 0 for a model that has none."""
+    return next(iter(starts(model).values())) if layout_of(model).has_variance else 0.0
+
+
+def with_first_variance(model: M, value: Numbers) -> M:
+    layout = layout_of(model)
+    return started_at(model, layout.names[0], value) if layout.has_variance else model
+
+
+def in_range(model: "FactorModel", factors: Factors) -> dict[str, jax.Array]:
+    """Euler's step can take a variance below 0."""
+    pairs = zip(*layout_of(model)[:2], strict=True)
+    return {name: jnp.maximum(factors[name], 0.0) if kind == "variance" else factors[name] for name, kind in pairs}
