@@ -95,7 +95,8 @@ def _interrupts() -> None:
         flags = ["--date", "2002-07-05", *FLAGS.split(), "--spot", "4468", "--greeks", "--out", f"{folder}/out.csv"]
         command, waits = [sys.executable, "-m", "jaxheston", "book", "benchmarks/book_of_notes.jsonl", *flags], []
         for number, delay in ((signal.SIGINT, 4), (signal.SIGTERM, 9), (signal.SIGINT, 15)):
-            with subprocess.Popen(command, cwd=ROOT) as process:
+            heeding = functools.partial(signal.signal, number, signal.SIG_DFL)  # a background job ignores SIGINT
+            with subprocess.Popen(command, cwd=ROOT, preexec_fn=heeding) as process:
                 time.sleep(delay)
                 process.send_signal(number)
                 waits.append(seconds(process.wait))
