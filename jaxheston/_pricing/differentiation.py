@@ -45,9 +45,14 @@ def unnamed_starts(model: FactorModel) -> list[str]:
     return [name for name, field in zip(layout.names, layout.fields, strict=True) if field is None]
 
 
+def has_volatility_shift(model: FactorModel) -> bool:
+    """Whether its vega is to a parallel shift of its volatility."""
+    return hasattr(model, "_volatility_shift")
+
+
 def _count_common(model: FactorModel) -> int:
     """Shifts of the rate, the yield and the valuation date; and of the whole volatility, if the model has that one."""
-    return 3 + hasattr(model, "_volatility_shift")
+    return 3 + has_volatility_shift(model)
 
 
 def count_shifts(inputs: Inputs) -> int:
@@ -70,7 +75,7 @@ def _moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
     contract, model, market = map_fields(move, inputs)
     for name, shift in zip(unnamed, shifts[common:], strict=False):
         model = started_at(model, name, starts(model)[name] + shift)
-    if hasattr(model, "_volatility_shift"):  # it is no field, so a grid, which JAX rebuilds the model for, stays put
+    if has_volatility_shift(model):  # it is no field, so a grid, which JAX rebuilds the model for, stays put
         model = unchecked(model, _volatility_shift=shifts[3])
     rates = {"rate": shifted(market.rate, rate), "dividend_yield": shifted(market.dividend_yield, dividend_yield)}
     return Inputs(contract, model, unchecked(market, **rates))
@@ -117,7 +122,7 @@ def _named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Re
         "volga": 2 * state.by_variance + 4 * variance * state.by_variance_twice,
     }
     if not layout_of(model).has_variance:
-        vega = slopes[:, 3] if hasattr(model, "_volatility_shift") else np.nan * state.price
+        vega = slopes[:, 3] if has_volatility_shift(model) else np.nan * state.price
         by_volatility = dict.fromkeys(by_volatility, vega)
     return {
         "price": state.price,
@@ -135,7 +140,7 @@ def _named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Re
 def greeks_task(solve: Solve) -> tuple[Results, None]:
     """The plan has given a price a solve of its own wherever an adjoint is the cheaper way."""
     greeks_at = _by_adjoint if solve.inputs.market.spot.size == 1 else _by_tangents
-    if not hasattr(solve.inputs.model, "_volatility_shift"):
+    if not has_volatility_shift(solve.inputs.model):
         return greeks_at(solve, jnp.zeros(count_shifts(solve.inputs))), None
     steps = np.zeros((3, count_shifts(solve.inputs)))
     steps[:, 3] = _VOLATILITY_STEP * np.arange(-1, 2)

@@ -22,7 +22,14 @@ from jaxheston._methods.method import Method, check_method
 from jaxheston._models.interface import FactorModel, has_leverage
 from jaxheston._models.layout import layout_of
 from jaxheston._models.parameters import named_values
-from jaxheston._pricing.differentiation import count_shifts, greeks_task, is_lead, unnamed_starts, varies
+from jaxheston._pricing.differentiation import (
+    count_shifts,
+    greeks_task,
+    has_volatility_shift,
+    is_lead,
+    unnamed_starts,
+    varies,
+)
 from jaxheston._pricing.price import DEFAULT_METHOD
 
 GREEK_NAMES = ("delta", "gamma", "theta", "vega", "vanna", "volga", "rho", "dividend_rho")
@@ -75,12 +82,16 @@ def label_of(name: str, model: FactorModel | None) -> str:
 
 
 def vega_remarks(model: FactorModel | None) -> list[str]:
-    if model is None or not (has_leverage(model) and layout_of(model).has_variance):
+    if model is None or has_volatility_shift(model):
         return []
-    return [
-        "Vega is by √v0 with the leverage held, so it depends on the mixing. For the vega to all quotes, "
-        "add up quote_risk (--risk)."
-    ]
+    if not layout_of(model).has_variance:
+        return ["The model has no variance factor, so it has no vega. Use the sensitivities to its parameters."]
+    if has_leverage(model):
+        return [
+            "Vega is by √v0 with the leverage held, so it depends on the mixing. For the vega to all quotes, "
+            "add up quote_risk (--risk)."
+        ]
+    return []
 
 
 def greeks(option: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:

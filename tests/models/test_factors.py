@@ -136,6 +136,25 @@ def test_a_model_of_ones_own_with_two_factors():
     assert abs(simulated.price - expected) < 3.5 * simulated.error
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Lognormal(jh.FactorModel):
+    volatility: float = jh.parameter(valid=(0, 5), bounds=(0.01, 2), guess=0.3)
+
+    def factors(self):
+        return {}
+
+    def spot_variance(self, factors):
+        return self.volatility**2
+
+
+@pytest.mark.slow
+def test_a_model_of_ones_own_without_a_variance_says_why_it_has_no_vega():
+    greeks = jh.greeks(option("call"), Lognormal(volatility=0.2), jh.Market(spot=100, rate=0.0), FAST)
+    assert np.isnan(greeks.vega)
+    assert "no variance factor" in str(greeks)
+    assert greeks.model.volatility == approx(100 * norm.pdf(0.1), rel=1e-3)
+
+
 DOUBLE = jh.DoubleHeston(**VALUES, second_v0=0.02, second_kappa=9, second_theta=0.02, second_sigma=3, second_rho=-0.4)
 MODELS = {
     "black-scholes": jh.BlackScholes(volatility=jh.Piecewise(times=[0.4], values=[0.3, 0.15])),
