@@ -173,7 +173,10 @@ def test_from_currency_quotes_to_a_book_and_its_risk(run, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_ends_a_book_and_leaves_the_earlier_output(tmp_path, number):
+def test_a_signal_ends_a_book_and_leaves_the_earlier_output(request, tmp_path, number):
+    # A background job ignores SIGINT, and the command would inherit that. A handler is not inherited.
+    handler = signal.signal(number, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(number, handler))
     (out := tmp_path / "priced.csv").write_text("earlier")
     flags = ["--date=2002-07-05", "--spot=4468", "--set=volatility=0.3", "--greeks", "--out"]
     command = [sys.executable, "-m", "jaxheston", "book", ROOT / "benchmarks/book_of_notes.jsonl", *flags, out]
