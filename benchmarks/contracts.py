@@ -66,8 +66,8 @@ def _geometric(model: jh.Heston, market: jh.Market) -> None:
 
 
 def _cliquets(market: jh.Market) -> None:
-    """With local limits, against their transform. The seed is not the one that the grid was tuned on."""
-    random = np.random.default_rng(11)
+    """With local limits, against their transform. The grid was not tuned on this seed."""
+    random = np.random.default_rng(13)
     cases = [(*random_cliquet(random), market) for _ in range(100)]
     exact = np.array([heston_cliquet(*case) for case in cases])
     for accuracy in ("fast", "standard", "high"):

@@ -182,6 +182,13 @@ def test_cliquets_with_local_limits_under_heston():
 
 
 @pytest.mark.slow
+def test_a_cliquet_with_long_periods_and_a_strong_correlation():
+    model = jh.Heston(v0=0.154, kappa=2.6, theta=0.083, sigma=1.73, rho=-0.89)
+    contract = jh.Cliquet(times=np.linspace(0, 2, 5), local_floor=-0.045, local_cap=0.041, notional=100)
+    assert jh.price(contract, model, MARKET) == approx(exact.heston_cliquet(contract, model, MARKET), abs=1e-2)
+
+
+@pytest.mark.slow
 def test_monte_carlo_takes_the_steps_that_a_fast_variance_needs():
     """With 128 steps it is 15 standard errors too high."""
     model = jh.Heston(v0=0.11, kappa=7.6, theta=0.09, sigma=2, rho=-0.8)

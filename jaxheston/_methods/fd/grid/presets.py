@@ -74,7 +74,7 @@ _STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a
 FORWARD = _LEVERAGE
 _STEPS_PER_DATE, _STEPS_PER_DAY = (4, 8, 16), (4, 4, 16)
 _MANY_DATES = 128  # beyond which a watch counts as daily
-_STEPS_PER_RESET, _MOST_RESETS = (8, 24, 48), 64  # more periods than these are short, and need fewer steps each
+_STEPS_PER_RESET, _MOST_RESETS = (8, 36, 64), 64  # more periods than these are short, and need fewer steps each
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
 
