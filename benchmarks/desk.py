@@ -91,12 +91,12 @@ def _compare(name: str, before: float, now: float) -> None:
 
 
 def _interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would pass on that it ignores SIGINT
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--date", "2002-07-05", *FLAGS.split(), "--spot", "4468", "--greeks", "--out", f"{folder}/out.csv"]
         command, waits = [sys.executable, "-m", "jaxheston", "book", "benchmarks/book_of_notes.jsonl", *flags], []
         for number, delay in ((signal.SIGINT, 4), (signal.SIGTERM, 9), (signal.SIGINT, 15)):
-            heeding = functools.partial(signal.signal, number, signal.SIG_DFL)  # a background job ignores SIGINT
-            with subprocess.Popen(command, cwd=ROOT, preexec_fn=heeding) as process:
+            with subprocess.Popen(command, cwd=ROOT) as process:
                 time.sleep(delay)
                 process.send_signal(number)
                 waits.append(seconds(process.wait))
