@@ -91,7 +91,7 @@ def _from_number(number: float) -> np.datetime64:
     if 19_000_101 <= number <= 22_001_231:
         return _make(int(number) // 10_000, int(number) // 100 % 100, int(number) % 100)
     if 25_000 <= number <= 80_000:  # a spreadsheet's count of days
-        return np.datetime64("1899-12-30", "s") + round(number * 86_400)
+        return np.datetime64("1899-12-30", "s") + np.timedelta64(round(number * 86_400), "s")
     for per_second in (1, 1e3, 1e6, 1e9):
         if 3e8 <= number / per_second <= 5e9:
             return np.datetime64(int(number / per_second), "s")

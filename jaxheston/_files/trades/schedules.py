@@ -45,7 +45,7 @@ def read_schedule(name: str, given: Mapping[str, Any], clock: Clock) -> Schedule
     calendar = _calendar(str(cells["calendar"].value).strip().upper(), first.item().year, last.item().year + 1)
     skipped = int(not ("include_start" in cells and cells["include_start"].flag()))
     if tenor_years(period) == 1 / 365:
-        days = np.arange(first + skipped, last)
+        days = np.arange(first + np.timedelta64(skipped, "D"), last)
         days = days[np.is_busday(days, busdaycal=calendar)]
     else:
         days = np.array([plus_tenor(start, period, k) for k in range(skipped, int(count) + 2)], "M8[D]")
