@@ -12,6 +12,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
+from jaxheston._methods.mc.control_variate import Batch, estimate, summarise
 from jaxheston._methods.mc.paths import Draws, draw
 from jaxheston._methods.mc.regression import Regression
 from jaxheston._methods.mc.step_count import steps_for, steps_under_tracing
@@ -117,19 +118,16 @@ class MonteCarlo(Method):
             fitted = lax.stop_gradient(along(keys[0], count, None)[2])
 
         @jax.checkpoint
-        def moments(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def summary(key: jax.Array) -> Batch:
             paths, values, _ = along(key, 2 * pairs, fitted)
             values = values.reshape(-1, 2, pairs).mean(axis=1)
             # The spot's growth has mean 1. As a control variate it also tames the heavy tail of a call.
             returns = paths.log_return if paths.jump is None else paths.log_return + paths.jump
             control = jnp.expm1(returns.sum(axis=0)).reshape(2, pairs).mean(axis=0)
-            slope = jnp.mean(values * (control - control.mean()), axis=1) / (control.var() + 1e-30)
-            values = values - lax.stop_gradient(slope)[:, None] * control
-            return values.mean(axis=1), values.var(axis=1)
+            return summarise(values, control)
 
-        means, variances = lax.map(moments, keys[1:])
-        error = jnp.sqrt((variances.mean(axis=0) + means.var(axis=0)) / (batches * pairs - 1))
-        return settle(rules, market.spot, means.mean(axis=0)), lax.stop_gradient(error)
+        mean, error = estimate(lax.map(summary, keys[1:]), pairs)
+        return settle(rules, market.spot, mean), error
 
 
 def check_can_simulate(model: FactorModel) -> None:

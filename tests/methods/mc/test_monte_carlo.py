@@ -4,12 +4,23 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
+from jaxheston._methods.mc import control_variate
 from tests.support import EUROPEAN, EXOTICS, MARKET, MODEL, approx, europeans, exotic, flat, option
 
 
+@pytest.mark.slow
 def test_europeans_are_within_the_standard_error():
-    solution = jh.solve(*europeans(EUROPEAN), jh.MonteCarlo(paths=16_384))
+    """The fifteen-year calls have heavy tails, and with fewer paths their standard error is itself too uncertain."""
+    solution = jh.solve(*europeans(EUROPEAN), jh.MonteCarlo(paths=32_768))
     assert (np.abs(solution.price - EUROPEAN.price.to_numpy()) < 4 * solution.error + 1e-6).all()
+
+
+def test_many_small_batches_leave_no_bias_in_a_heavy_tail():
+    """A call at the money on a lognormal with a deviation of 1 is worth 2·N(1/2) − 1."""
+    growth = np.exp(np.random.default_rng(0).normal(-0.5, 1, (20_000, 32)))
+    batches = jax.vmap(control_variate.summarise)(np.maximum(growth - 1, 0)[:, None], growth - 1)
+    (mean,), (error,) = control_variate.estimate(batches, 32)
+    assert abs(mean - 0.3829249) < 3 * error < 2e-3
 
 
 @pytest.mark.first_in_ci
