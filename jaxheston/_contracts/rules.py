@@ -26,12 +26,17 @@ _FARTHEST = 1e30  # stands for an infinite level in arithmetic
 
 def reaches(spot: Numbers, level: Numbers, xp: ModuleType = jnp) -> Numbers:
     """spot ≥ level, where numbers that are equal as decimals are equal. In binary, 1.1 × 100 is not 110."""
-    slack = _ROUNDINGS * float(jnp.finfo(jnp.result_type(spot, level, float)).eps)
-    return spot >= level - slack * xp.minimum(xp.abs(level), _FARTHEST)
+    return spot >= level - _slack(spot, level, xp)
+
+
+def _slack(spot: Numbers, level: Numbers, xp: ModuleType = jnp) -> Numbers:
+    precision = float(jnp.finfo(jnp.result_type(spot, level, float)).eps)
+    return _ROUNDINGS * precision * xp.minimum(xp.abs(level), _FARTHEST)
 
 
 def is_on(spot: Numbers, level: Numbers) -> jax.Array:
-    return reaches(spot, level) & reaches(level, spot)
+    """It asks for an equality, since a simulation would take each inequality for a jump."""
+    return jnp.maximum(jnp.abs(spot - level) - _slack(spot, level), 0.0) == 0
 
 
 class Date:
@@ -42,7 +47,8 @@ class Date:
     contract's terms and states, but not on the spot.
 
     Attributes:
-        spot: the spot on this date.
+        spot: the spot on this date. Inside `WorstOf`, `BestOf` or `Basket` it is their level.
+        spots: each asset's own spot, by name.
         index: its position in the event's times.
         remaining: how many of those times come later.
     """
@@ -55,6 +61,7 @@ class Date:
         is_above: Callable[[Numbers], jax.Array] | None = None,
     ) -> None:
         self.spot, self.index, self.remaining, self._is_above = spot, index, remaining, is_above
+        self.spots: Mapping[str, jax.Array] = _NOTHING
 
     @property
     def is_last(self) -> jax.Array:
@@ -287,6 +294,25 @@ class Rules(NamedTuple):
     receivable: tuple[Numbers, Numbers] | None = None  # times and amounts that earlier dates have fixed
     pauses: Numbers = None  # times at which the values are wanted
     probe: Probe | None = None
+    underlying: Any = None
+
+    def spot_from(self, spots: jax.Array) -> jax.Array:
+        """The underlying's level, from the assets' spots along a first axis."""
+        return spots[0] if self.underlying is None else self.underlying.level(spots)
+
+    def seeing(self, spots: Mapping[str, jax.Array]) -> "Rules":
+        """The rules, whose dates have these `spots`. Those of a later call take their place."""
+
+        def told(rule: Any) -> Any:
+            def with_spots(date: Date, state: States) -> Any:
+                date.spots = spots if date.spots is _NOTHING else date.spots
+                return rule(date, state)
+
+            return with_spots if callable(rule) else rule
+
+        events = tuple(event._replace(rule=told(event.rule)) for event in self.events)
+        right = self.right and self.right._replace(value=told(self.right.value))
+        return self._replace(payoff=told(self.payoff), events=events, right=right)
 
     @property
     def struck(self) -> Struck | None:

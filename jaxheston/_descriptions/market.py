@@ -145,3 +145,7 @@ def shifted(rate: Numbers | Curve, shift: Numbers) -> Numbers | Curve:
     if isinstance(rate, Curve):
         return unchecked(rate, zero_rates=rate.zero_rates + shift)
     return rate + shift
+
+
+class Markets:
+    pass

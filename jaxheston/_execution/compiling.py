@@ -21,6 +21,9 @@ if jax.__version_info__ < (0, 11):
 # Changes to those, for code that hardly runs; and for kernels too short to be worth handing to other cores.
 CHEAPLY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 ON_ONE_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
+IN_VECTORS: dict[str, Any] = {name: True for name in CPU_OPTIONS if name == "xla_cpu_use_fusion_emitters"} | {
+    "xla_backend_optimization_level": 2
+}
 
 
 class Key(NamedTuple):

@@ -46,7 +46,9 @@ def run_direct(job: Job, batch: Batch, method: Method, placement: Placement) -> 
     rows, width, piece = _call_shape(job, inputs, hints, np.bincount(labels), alone, devices)
     layout, plan = RowFormat.of(batch, shared, width, piece, hints.tile is not None), Plan.of(labels, width)
     one_core = hints.suits_threads and hints.nodes < _NODES_FOR_CORES
-    spread = Spread(placement.mesh, rows if is_accelerator() else None, one_core=one_core)
+    spread = Spread(
+        placement.mesh, rows if is_accelerator() else None, one_core=one_core, in_vectors=hints.is_arithmetic
+    )
     # Dealing rows out in turn keeps every device busy in a short last call.
     dealt = np.arange(rows * devices).reshape(rows, devices).T.ravel()
 

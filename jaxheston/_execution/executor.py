@@ -20,6 +20,7 @@ class Spread(NamedTuple):
     at_once: int | None = None  # how many an accelerator solves together; None on a CPU, which takes them in turn
     rows_kept: int = 4  # beyond this, reverse mode solves each row again in place of keeping it
     one_core: bool = False  # whether a solve is too small to gain from more
+    in_vectors: bool = False  # whether it gains enough from vector instructions to pay for compiling them
 
 
 def map_rows(solve_row: Callable[[Any, Any], Any], rows: Any, common: Any, spread: Spread, in_use: Any = None) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from jaxheston._execution.cache_folder import default_store
-from jaxheston._execution.compiling import ON_ONE_CORE, Key, compile_lowered
+from jaxheston._execution.compiling import IN_VECTORS, ON_ONE_CORE, Key, compile_lowered
 from jaxheston._execution.devices import spread_over
 from jaxheston._execution.executor import Spread
 from jaxheston._execution.program_store import ProgramStore
@@ -106,7 +106,7 @@ def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
         return jax.jit(function)
     spread = _spread_in(key.static)
     on_one_cpu = not (spread.mesh or any(key.shardings) or is_accelerator())
-    changes = ON_ONE_CORE if spread.one_core else {}
+    changes = ON_ONE_CORE if spread.one_core else IN_VECTORS if spread.in_vectors else {}
     build = functools.partial(compile_program, function, arguments, changes=changes, on_one_cpu=on_one_cpu)
     with waiting_for("compiling"), _without_collecting():
         return build(compile_lowered) if (store := _store()) is None else store(key, build)
@@ -114,7 +114,8 @@ def _build(key: Key, arguments: tuple[Any, ...]) -> Any:
 
 def _spread_in(static: tuple[Any, ...]) -> Spread:
     """A function that says where it runs does so through a static argument."""
-    return next((part for part in static if isinstance(part, Spread)), Spread())
+    parts = (part for own in static for part in (own if type(own) is tuple else [own]))
+    return next((part for part in parts if isinstance(part, Spread)), Spread())
 
 
 @contextlib.contextmanager

@@ -65,7 +65,7 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
     mesh = chosen_mesh() if jax.sharding.get_abstract_mesh().empty and explicit_mesh(inputs) is None else None
     inputs = inputs if mesh is None else on_all_devices(inputs, mesh)
     layout = _Layout(job.tasks, shared, width, both_kinds)
-    spread = Spread(mesh, at_once, rows_kept(hints))
+    spread = Spread(mesh, at_once, rows_kept(hints), in_vectors=hints.is_arithmetic)
     is_one_price = job.only_prices and math.prod(shape) == 1 and mesh is None
 
     def solve(*arguments: Any) -> tuple[Results, jax.Array]:

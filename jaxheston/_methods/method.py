@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
@@ -115,6 +116,7 @@ class Hints(NamedTuple):
     nodes: int = 4096  # about how many numbers a solve holds in one array
     steps: int = 1
     suits_threads: bool = False  # a call is long enough to be worth a thread, and several fit in memory
+    is_arithmetic: bool = False  # it spends its time on long formulas, which gain from vector instructions
     takes_curves: bool = False  # a curve costs no more than a flat rate, so one program may serve both
     strike_tolerance: float | None = None  # the share of the strike by which interpolating may be out; None to not
 
@@ -137,6 +139,7 @@ class Method(abc.ABC):
     _supports: frozenset[Feature] = frozenset(Feature)
     _gives_greeks = True
     _has_grid = False  # whether its solve can be read at any spot and factors
+    _takes_probes = False  # whether it heeds `Rules.probe`
 
     @abc.abstractmethod
     def _solve(self, rules: Rules, model: FactorModel, market: Market) -> Any:
@@ -173,6 +176,14 @@ class Method(abc.ABC):
     def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "Method":
         """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
         return self
+
+    def _error_and_bias(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> tuple[Any, Any] | None:
+        """In place of `_errors`, from a method that tells its bias apart."""
+        return None
+
+    def _within(self, mesh: Mesh) -> "Method | None":
+        """The same method with each solve divided among those devices, if it can do that."""
+        return None
 
     def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "Method | None":
         """The same method at a higher resolution, or None at the limit."""

@@ -10,7 +10,8 @@ import numpy as np
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._models.distribution import POSITIVE_NODES, STANDARD_NODES, Distribution, distribution
-from jaxheston._models.series import mean_decay
+from jaxheston._models.non_negative import non_negative
+from jaxheston._models.series import mean_decay, root
 
 SPOT = "spot"  # its name among the correlations
 Factors: TypeAlias = Mapping[str, jax.Array]
@@ -107,6 +108,20 @@ def deviation_of(factor: Factor, maturity: jax.Array) -> jax.Array:
     """Its standard deviation at the maturity."""
     _, volatility, speed = outlook(factor, maturity)
     return volatility * jnp.sqrt(maturity * mean_decay(2 * speed * maturity))
+
+
+def next_value(factor: Factor, x: jax.Array, dt: jax.Array, z: jax.Array, is_variance: bool) -> jax.Array:
+    """After a step that the normal `z` drives."""
+    at = x + 1e-12 * is_variance  # a root has no slope at 0
+    pull, slope = jax.jvp(lambda x: factor.drift(x) + 0 * x, (at,), (jnp.ones_like(x),))
+    decay = jnp.maximum(-slope * dt, -1.0)
+    memory = dt / (1 + decay / 2 + decay**2 / 12)  # about (1 − e^−decay)/decay of the step
+    mean = x + pull * memory
+    volatility = factor.volatility((x + jnp.maximum(mean, 0.0)) / 2 if is_variance else x)
+    if not is_variance:
+        return mean + volatility * memory / root(dt + 1e-30) * z
+    mean = jnp.maximum(mean, 1e-15)
+    return non_negative(mean, jnp.abs(volatility) * memory / root(dt + 1e-30) / mean, 1.0, jnp.sign(volatility) * z)[0]
 
 
 def distribution_of(factor: Factor, maturity: jax.Array) -> Distribution:

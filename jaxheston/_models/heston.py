@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr
 
 from jaxheston._descriptions.piecewise import Piecewise, combined
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
-from jaxheston._models.factors import Factor, Spread
+from jaxheston._models.factors import Factor, Factors, Spread
 from jaxheston._models.interface import Convention, FactorModel, Smile, changes_with_time, defines
+from jaxheston._models.non_negative import non_negative
 from jaxheston._models.one_variance import Coefficients, Model, Step
 from jaxheston._models.parameters import parameter
 from jaxheston._models.series import complex_mean_decay, log1p_ratio, mean_decay, reciprocal, root
@@ -24,7 +24,6 @@ T = TypeVar("T")
 
 _VARIANCE_HINT = "It is a variance, as a decimal: a volatility of 20% is 0.04."
 _SAMPLES = 16  # of parameters that a subclass varies in its own way
-_QUADRATIC_BELOW = 1.5  # of variance over squared mean, between the two branches of Andersen's scheme
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -164,25 +163,15 @@ class Heston(Model):
         pull, z = self.kappa * self.theta * memory, normals[0]
         mean = jnp.maximum(variance * decay + pull, 1e-15)
         spread = root(memory * (variance * decay + pull / 2)) / mean
-        psi = (self.sigma * spread) ** 2
-        quadratic = psi <= _QUADRATIC_BELOW
-
-        # The surprise in the variance is divided by σ, and so stays finite as σ → 0.
-        room = 2 - jnp.minimum(psi, _QUADRATIC_BELOW)
-        c_over_sigma = spread / jnp.sqrt(room + jnp.sqrt(2 * room))
-        c = self.sigma * c_over_sigma
-        surprise = mean * c_over_sigma * (2 * z + c * (z * z - 1)) / (1 + c * c)
-
-        survives = 2 / (jnp.maximum(psi, _QUADRATIC_BELOW) + 1)
-        exponential = mean / survives * jnp.maximum(jnp.log(survives / ndtr(-z)), 0.0)
-        surprise = jnp.where(quadratic, surprise, (exponential - mean) / jnp.where(quadratic, 1.0, self.sigma))
-
-        following = jnp.maximum(mean + self.sigma * surprise, 0.0)
+        following, surprise = non_negative(mean, spread, self.sigma, z)
         integrated = dt * (variance + following) / 2
         correlated = self.rho * surprise * (1 + self.kappa * dt / 2)
         return Step(
             following, integrated, correlated + root((1 - self.rho**2) * integrated) * normals[1] - integrated / 2
         )
+
+    def _spot_loading(self, factors: Factors) -> jax.Array:
+        return jnp.stack([self.rho, root(1 - self.rho**2)])
 
     @classmethod
     def guess(cls, smile: Smile | None) -> dict[str, float]:

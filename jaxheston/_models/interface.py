@@ -28,6 +28,7 @@ from jaxheston._models.factors import (
     cholesky,
     correlation,
     deviation_of,
+    next_value,
     outlook,
     spread_of,
 )
@@ -36,6 +37,8 @@ from jaxheston._models.layout import first_variance, in_range, layout_of, starts
 from jaxheston._models.own_code import own_code
 from jaxheston._models.parameters import parameters_of
 from jaxheston._models.series import root
+
+_INSTANT, _LIFT = 1e-8, 1e-5  # a time, and a variance that does not reach 0 within it
 
 
 class Smile(NamedTuple):
@@ -213,18 +216,35 @@ class FactorModel(abc.ABC):
     def move(self, factors: Factors, dt: jax.Array, normals: jax.Array) -> Move:
         """Advance paths by a row of standard normal numbers for each factor and one for the spot.
 
-        It is called on the result of `at`. The default is Euler's step, in which a variance below 0 counts as 0.
+        It is called on the result of `at`. By default each factor's step has the mean and the deviation of its
+        equation, with the drift taken as linear. A variance stays at or above 0.
         """
-        declared, names = self.factors(), layout_of(self).names
+        declared, (names, kinds) = self.factors(), layout_of(self)[:2]
         held = in_range(self, factors)
         rows, _ = cholesky(self.correlations(held), [*names, SPOT])
-        *noises, own = (jnp.sqrt(dt) * sum(a * z for a, z in zip(row, normals, strict=False)) for row in rows)
+        *noises, own = (sum(a * z for a, z in zip(row, normals, strict=False)) for row in rows)
         following = {
-            name: factors[name] + declared[name].drift(held[name]) * dt + declared[name].volatility(held[name]) * noise
-            for name, noise in zip(names, noises, strict=True)
+            name: next_value(declared[name], held[name], dt, z, kind == "variance")
+            for name, kind, z in zip(names, kinds, noises, strict=True)
         }
-        variance = self.spot_variance(held) + jnp.zeros_like(own)
-        return Move(following, variance * dt, root(variance) * own - variance * dt / 2)
+        variance = self.spot_variance(held) * dt + jnp.zeros_like(own)
+        return Move(following, variance, root(variance) * own - variance / 2)
+
+    def _spot_loading(self, factors: Factors) -> jax.Array:
+        """The weight of each row of `move`'s normals in the spot's Brownian motion. A very short step shows it."""
+        layout = layout_of(self)
+        lifted = {name: factors[name] + _LIFT * (kind == "variance") for name, kind in zip(*layout[:2], strict=True)}
+        rows = 1 + len(lifted)
+        zeros = jnp.zeros((rows, *next(iter(factors.values()), np.zeros(1)).shape))
+
+        def along(direction: jax.Array) -> jax.Array:
+            def log_return(size: jax.Array) -> jax.Array:
+                return current(self, "move")(lifted, jnp.asarray(_INSTANT), zeros + size * direction[:, None])[2]
+
+            return jax.jvp(log_return, (jnp.zeros(()),), (jnp.ones(()),))[1] / _INSTANT**0.5
+
+        weights = jax.vmap(along)(jnp.eye(rows)) + 1e-9 * np.eye(rows)[-1][:, None]
+        return weights / jnp.sqrt(jnp.sum(weights**2, axis=0, keepdims=True))
 
     def _can_simulate(self) -> bool:
         return True
@@ -302,6 +322,7 @@ class Convention(NamedTuple):
 _FACTORS = ("factors", "spot_variance", "correlations")
 _DERIVED_FROM = {
     "characteristic_exponent": (*_FACTORS, "coefficients", "short_rate", "spot_drift", "at"),
+    "_spot_loading": (*_FACTORS, "coefficients", "step", "move"),
     "bond": ("factors", "short_rate"),
     **dict.fromkeys(("step", "spread"), (*_FACTORS, "coefficients")),
     **dict.fromkeys(("move", "_equation", "_wrong_correlations", "_can_simulate"), _FACTORS),
@@ -327,6 +348,12 @@ def current(model: FactorModel, method: str) -> Any:
 def has_own_rates(model: FactorModel) -> bool:
     """Whether the market's curves do not settle the discounting and the spot's drift."""
     return defines(model, "short_rate") or defines(model, "spot_drift")
+
+
+def has_own_discount(model: FactorModel) -> bool:
+    """Whether its `short_rate` gives anything."""
+    factors = dict.fromkeys(layout_of(model).names, 0.0)
+    return jax.eval_shape(lambda own: model.at(jnp.zeros(())).short_rate(jnp.zeros(()), own), factors) is not None
 
 
 def changes_with_time(model: FactorModel) -> bool:

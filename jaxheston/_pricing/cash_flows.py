@@ -34,8 +34,8 @@ def cash_flows(
     """
     import pandas as pd
 
-    if not method._has_grid:
-        raise ValueError(f"cash_flows needs a grid, and {type(method).__name__} has none. Use method=ADI().")
+    if not method._takes_probes:
+        raise ValueError(f"cash_flows needs a grid or paths, and {type(method).__name__} has none. Use method=ADI().")
     one_contract("cash_flows", contract, model, market)
     found = run(Job((_task,), interpolates=False, alone=True), Inputs(contract, model, market), method)
     flows = np.asarray(found["flows"], float) + 0.0  # which turns −0 into 0

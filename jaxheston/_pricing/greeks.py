@@ -16,20 +16,16 @@ from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.run import run
-from jaxheston._execution.task import Job
+from jaxheston._execution.task import Job, Results
+from jaxheston._methods.mc.monte_carlo import MonteCarlo
 from jaxheston._methods.method import Method, check_method
 from jaxheston._models.interface import FactorModel, has_leverage
 from jaxheston._models.layout import layout_of
 from jaxheston._models.parameters import named_values
-from jaxheston._pricing.differentiation import (
-    count_shifts,
-    greeks_task,
-    has_volatility_shift,
-    is_lead,
-    unnamed_starts,
-    varies,
-)
+from jaxheston._pricing.differentiation import greeks_task
+from jaxheston._pricing.path_greeks import ERROR, PATH_GREEKS
 from jaxheston._pricing.price import DEFAULT_METHOD
+from jaxheston._pricing.shifts import count_shifts, has_volatility_shift, is_lead, unnamed_starts, varies
 
 GREEK_NAMES = ("delta", "gamma", "theta", "vega", "vanna", "volga", "rho", "dividend_rho")
 GREEKS = Job((greeks_task,), directions=count_shifts)
@@ -45,7 +41,7 @@ class Greeks(Summarised):
     with curves and a leverage fixed by tenor. `rho` and `dividend_rho` shift a curve in parallel.
     `model` holds the sensitivity to each parameter. For a `Piecewise` or a `Leverage` those are its
     `values`, along further axes, and for a network its arrays. `factors` holds the sensitivity to each factor's
-    value today, by name.
+    value today, by name. From `MonteCarlo`, `error` holds the estimated error of each, in the same form.
 
     Under a leverage, vega depends on how the fit divided the volatility between √v0 and the leverage. The vega to all
     quotes is the sum of `quote_risk`.
@@ -62,6 +58,7 @@ class Greeks(Summarised):
     dividend_rho: jax.Array
     model: FactorModel
     factors: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
+    error: "Greeks | None" = None
 
     def _columns(self) -> dict[str, Any]:
         by_parameter = {f"d_{name}": value for name, value in named_values(self.model).items()}
@@ -69,7 +66,12 @@ class Greeks(Summarised):
 
     def _sections(self) -> list[Section]:
         columns = {label_of(name, self.model): value for name, value in self._columns().items()}
-        return [of_batch("Greeks", columns, vega_remarks(self.model))]
+        section = of_batch("Greeks", columns, vega_remarks(self.model))
+        if self.error is None or section.headers[1:] != ("value",):
+            return [section]
+        errors = (f"{np.asarray(own).item():.2g}" for own in self.error._columns().values())
+        rows = [(*row, error) for row, error in zip(section.rows, errors, strict=True)]
+        return [section._replace(headers=(*section.headers, "error"), rows=rows)]
 
 
 def label_of(name: str, model: FactorModel | None) -> str:
@@ -104,10 +106,20 @@ def greeks(option: Contract, model: FactorModel, market: Market, method: Method 
         0.67
     """
     check_method(method, for_greeks=True)
-    results = run(GREEKS, Inputs(option, model, market), method)
+    results = run(greeks_job(method), Inputs(option, model, market), method)
+    errors = {name.removeprefix(ERROR): results.pop(name) for name in list(results) if name.startswith(ERROR)}
+    found = _of_one_asset(results, model, method)
+    return dataclasses.replace(found, error=_of_one_asset(errors, model, method)) if errors else found
+
+
+def greeks_job(method: Method) -> Job:
+    return PATH_GREEKS if isinstance(method, MonteCarlo) else GREEKS
+
+
+def _of_one_asset(results: Results, model: FactorModel, method: Method) -> Greeks:
     by_model, by_start, layout = _as_model(model, results.pop("model")), results.pop("starts"), layout_of(model)
     factors = {name: getattr(by_model, own) for name, own in zip(layout.names, layout.fields, strict=True) if own}
-    if method._has_grid:
+    if method._takes_probes:  # it follows the factors themselves
         factors |= {name: by_start[..., at] for at, name in enumerate(unnamed_starts(model))}
     elif inexact := model._inexact_unless_zero():
         by_model = unchecked(by_model, **dict.fromkeys(inexact, np.nan * results["price"]))

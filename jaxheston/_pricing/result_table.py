@@ -11,7 +11,7 @@ from jaxheston._execution.task import Results
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import has_leverage
 from jaxheston._models.parameters import named_values
-from jaxheston._pricing.greeks import GREEK_NAMES, GREEKS
+from jaxheston._pricing.greeks import GREEK_NAMES, greeks_job
 from jaxheston._pricing.price import PRICES
 from jaxheston._pricing.solve import ERRORS
 
@@ -44,4 +44,4 @@ def greeks_in_parts(batch: Batch, method: Method, placement: Placement) -> Itera
     report = placement.report
     overall = placement._replace(report=report and (lambda count, total: report(count, total * parts)))
     for index in np.array_split(np.arange(batch.size), parts):
-        yield index, run_batch(GREEKS, batch.take(index), method, overall)
+        yield index, run_batch(greeks_job(method), batch.take(index), method, overall)

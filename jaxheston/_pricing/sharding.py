@@ -20,6 +20,8 @@ from jaxheston._pricing.price import DEFAULT_METHOD
 def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) -> Callable[..., Any]:
     """A version of `price` or `greeks` that divides its solves among `devices`, by default all.
 
+    Under `MonteCarlo` it divides the paths of each solve.
+
     It takes the same arguments, gives the same results, and is differentiable. Any function of
     (option, model, market, method) that calls those and returns arrays will do.
     With several hosts, call it on each with the same inputs.
@@ -29,9 +31,12 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
         check_method(method)
         inputs = prepared_inputs(option, model, market)
         shared = (*method._shared(*inputs.outlined), KIND)
+        mesh = device_mesh(devices)
+        if (divided := method._within(mesh)) is not None:
+            return function(option, model, market, divided)
         if all(np.size(field.value) == 1 for field in batch_fields(inputs) if field.path not in shared):
             return function(option, model, market, method)
-        with spread_over(mesh := device_mesh(devices)):
+        with spread_over(mesh):
             results = function(option, model, market, method)
         if any(map(is_traced, jax.tree.leaves(results))):
             return results

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import operator
 import warnings
 from typing import Any
 
@@ -53,7 +52,10 @@ class ExerciseBoundary:
 @pytree
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Solution(Summarised):
-    """`price` and its estimated `error` (the standard error, for Monte Carlo), in the batch's shape.
+    """`price` and its estimated `error`, in the batch's shape, and the `method` that gave them.
+
+    For Monte Carlo, `bias` is the estimated bias of its steps. `error` is then the standard error, with as much of that
+    bias as stands out from the noise.
 
     The other attributes need a finite-difference method, and are computed on first use.
     """
@@ -62,6 +64,7 @@ class Solution(Summarised):
     error: jax.Array
     tolerance_met: jax.Array | None
     method: Method
+    bias: jax.Array | None = None
     _inputs: Inputs
 
     def _columns(self) -> dict[str, Any]:
@@ -71,6 +74,7 @@ class Solution(Summarised):
     def _sections(self) -> list[Section]:
         missed = isinstance(self.tolerance_met, jax.Array) and not self.tolerance_met.all()
         columns = {"price": self.price, "estimated error": self.error}
+        columns |= {} if self.bias is None else {"estimated bias": self.bias}
         return [of_batch(f"Solution by {type(self.method).__name__}", columns, ["The tolerance was not met."] * missed)]
 
     def _on_grid(self, task: Task) -> Numbers:
@@ -146,7 +150,8 @@ def solve(
     tolerance = None if tolerance is None else require("tolerance", tolerance, POSITIVE)
     # A tolerance is for each price, so then no strike is interpolated.
     job = ERRORS._replace(interpolates=tolerance is None)
-    price, error = operator.itemgetter("price", "error")(run(job, inputs, method))
+    results = run(job, inputs, method)
+    price, error = results["price"], results["error"]
     if tolerance is not None:
         common_shape({"the prices": price.shape, "tolerance": np.shape(tolerance)})
         if is_traced(error):
@@ -156,20 +161,25 @@ def solve(
             found = run(job, inputs, finer)
             if np.nanmax(np.asarray(found["error"]) / tolerance) >= np.nanmax(excess):  # rounding has taken over
                 break
-            method, price, error = finer, found["price"], found["error"]
+            method, results, price, error = finer, found, found["price"], found["error"]
             excess = np.asarray(error) / tolerance
         met = jax.device_put(excess <= 1)
         if not (excess <= 1).all():
             message = f"The tolerance was not met: the estimated error is up to {np.nanmax(error):.2g}."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return Solution(price=price, error=error, tolerance_met=met, method=method, _inputs=inputs)
+    return Solution(
+        price=price, error=error, tolerance_met=met, method=method, bias=results.get("bias"), _inputs=inputs
+    )
 
 
 def error_task(solve: Solve) -> tuple[Results, None]:
     """It follows `price_task`, whose solve it does not repeat."""
-    estimate = solve.method._errors(solve.solved, *described(solve.inputs))
-    errors = solve.each(lambda part: estimate(*described(part)), solve.inputs)
-    return {"error": jnp.where(solve.inputs.contract.maturity > 0, errors, 0.0)}, None
+    if (both := solve.method._error_and_bias(solve.solved, *described(solve.inputs))) is not None:
+        found = dict(zip(("error", "bias"), both, strict=True))
+    else:
+        estimate = solve.method._errors(solve.solved, *described(solve.inputs))
+        found = {"error": solve.each(lambda part: estimate(*described(part)), solve.inputs)}
+    return {name: jnp.where(solve.inputs.contract.maturity > 0, own, 0.0) for name, own in found.items()}, None
 
 
 ERRORS = Job((price_task, error_task))

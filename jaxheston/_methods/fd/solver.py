@@ -53,7 +53,7 @@ class FiniteDifference(Method):
     extrapolate: bool = True
     _headroom: int = dataclasses.field(default=_TRACED_HEADROOM, repr=False)  # set by `_sized_for`
 
-    _has_grid = True
+    _has_grid = _takes_probes = True
     _variance_order = 4
     _equal_steps = False
 

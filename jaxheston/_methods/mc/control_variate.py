@@ -1,4 +1,4 @@
-"""Means and standard errors with a control variate, from batches that are never in memory together."""
+"""Means with a control variate, from batches that are never in memory together, and their errors from repeats."""
 
 from typing import NamedTuple
 
@@ -7,31 +7,37 @@ import jax.numpy as jnp
 from jax import lax
 
 _TINY = 1e-30  # for a control that does not vary
+_CHANCE_ALONE = 3.0  # the square of a difference, in its variances, that noise explains
 
 
-class Batch(NamedTuple):
-    """The regression of one batch's values on its control. Each field but the control's has an entry per price."""
+class Moments(NamedTuple):
+    """Of one batch's values and its control, whose true mean is 0."""
 
     mean: jax.Array
-    slope: jax.Array
-    residual_variance: jax.Array
+    covariance: jax.Array
     control_mean: jax.Array
     control_variance: jax.Array
 
 
-def summarise(values: jax.Array, control: jax.Array) -> Batch:
-    """`values` has a row of samples for each price. The true mean of `control` is 0."""
-    slope = jnp.mean(values * (control - control.mean())[None], axis=1) / (control.var() + _TINY)
-    residuals = values - jnp.outer(slope, control)
-    fitted = lax.stop_gradient((slope, residuals.var(axis=1)))
-    return Batch(values.mean(axis=1), *fitted, control.mean(keepdims=True), control.var(keepdims=True))
+def moments_of(values: jax.Array, control: jax.Array) -> Moments:
+    covariance = lax.stop_gradient(jnp.mean(values * (control - control.mean())))
+    return Moments(values.mean(), covariance, control.mean(), control.var())
 
 
-def estimate(batches: Batch, samples: int) -> tuple[jax.Array, jax.Array]:
-    """All batches share one slope. A slope of its own biases each, and more batches would not shrink that bias."""
-    weights = lax.stop_gradient(batches.control_variance) + _TINY
-    slope = jnp.sum(weights * batches.slope, axis=0) / weights.sum()
-    means = batches.mean - slope[None] * batches.control_mean
-    variances = batches.residual_variance + (batches.slope - slope[None]) ** 2 * batches.control_variance
-    error = jnp.sqrt((variances.mean(axis=0) + means.var(axis=0)) / (len(means) * samples - 1))
-    return means.mean(axis=0), lax.stop_gradient(error)
+def by_repeat(batches: Moments) -> jax.Array:
+    """The mean of each repeat, from moments that are shaped (repeats, batches, ...).
+
+    All share one slope. A slope of its own biases each, and more batches would not shrink that bias.
+    """
+    slope = batches.covariance.sum(axis=(0, 1)) / (batches.control_variance.sum(axis=(0, 1)) + _TINY)
+    return batches.mean.mean(axis=1) - slope[None] * batches.control_mean.mean(axis=1)
+
+
+def standard_error(repeats: jax.Array) -> jax.Array:
+    return lax.stop_gradient(jnp.std(repeats, axis=0, ddof=1) / len(repeats) ** 0.5)
+
+
+def error_of(repeats: jax.Array, biases: jax.Array) -> jax.Array:
+    """The standard error, with as much of the estimated bias as its own noise does not explain."""
+    shown = lax.stop_gradient(biases.mean(axis=0)) ** 2 - _CHANCE_ALONE * standard_error(biases) ** 2
+    return jnp.sqrt(standard_error(repeats) ** 2 + jnp.maximum(shown, 0.0))

@@ -3,53 +3,59 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
-from jaxheston._methods.mc.control_variate import Batch, estimate, summarise
-from jaxheston._methods.mc.paths import Draws, draw
-from jaxheston._methods.mc.regression import Regression
-from jaxheston._methods.mc.step_count import steps_for, steps_under_tracing
-from jaxheston._methods.mc.valuation import Dates, cash_flows, needs_regression
+from jaxheston._methods.mc.control_variate import by_repeat, error_of
+from jaxheston._methods.mc.simulation import NUMBERS, Simulation, batches_at_once
 from jaxheston._methods.method import KIND, SPOT, STRIKE, Hints, Method, OfSolve
-from jaxheston._methods.schedule import Steps, build_schedule, count_dates
+from jaxheston._methods.schedule import count_dates
 from jaxheston._methods.today import settle
+from jaxheston._models.assets import assets_of, spot_of
 from jaxheston._models.interface import FactorModel, current
-from jaxheston._numerics.platforms import is_accelerator, memory_budget
+from jaxheston._numerics.invalid import no_curvature
 
-T = TypeVar("T")
-
-_BATCH, _PATH_STEPS = 8192, 2**22  # the most paths in a batch, and the most times their steps
-_ARRAYS = 48  # of that size, for a batch and its derivatives
-_TRAINING_PATHS = 32_768
 _MAX_PATHS = 2**27
 _MAX_STEPS = 10_000
+_PRICES_AT_ONCE = 16  # they share the work on the factors
+
+
+class Simulated(NamedTuple):
+    """The value of holding on in each repeat, shaped (repeats, prices); and the rule for stopping, if any."""
+
+    repeats: jax.Array
+    fitted: Any = None
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class MonteCarlo(Method):
-    """Simulation with antithetic paths and a control variate. Heston's variances take Andersen's QE scheme.
+    """Simulation on scrambled Sobol points, for any contract, model and number of assets.
 
-    `solve(...).error` is the standard error.
-    Continuous barriers get a Brownian-bridge correction. Early exercise follows Longstaff-Schwartz
-    rules fitted to separate paths, so those prices are biased low. `key` defaults to
-    `jax.random.key(0)`; the same key gives the same price. Each of the contract's dates adds a step. By default there
-    are 128 steps, or as many more as a fast variance or a steep leverage needs.
+    The `paths` are shared among 16 independent repeats, whose scatter gives the standard error. `solve` and `greeks`
+    add the bias that a second run with other steps shows. Early exercise follows Longstaff-Schwartz rules fitted to
+    separate paths, so those prices are biased low.
+
+    Args:
+        paths: a power of two suits Sobol's points best.
+        steps: over the whole life, and each of the contract's dates adds more. By default the model decides.
+        key: by default `jax.random.key(0)`. The same key gives the same price.
     """
 
     paths: int = 131_072
     steps: int | None = None
     key: jax.Array | None = None
+    _mesh: Mesh | None = dataclasses.field(default=None, repr=False)  # whose devices divide the paths
 
-    _gives_greeks = False
+    _takes_probes = True
 
     def __post_init__(self) -> None:
         check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
@@ -58,94 +64,84 @@ class MonteCarlo(Method):
         if self.key is not None and not _is_key(self.key):
             raise ValueError(f"MonteCarlo.key must be a JAX key such as jax.random.key(0), got {self.key!r}.")
 
-    def tree_flatten(self) -> tuple[tuple[jax.Array | None], tuple[int, Any]]:
-        return (self.key,), (self.paths, self.steps)
+    def tree_flatten(self) -> tuple[tuple[jax.Array | None], tuple[Any, ...]]:
+        return (self.key,), (self.paths, self.steps, self._mesh)
 
     @classmethod
-    def tree_unflatten(cls, sizes: tuple[int, Any], children: tuple[jax.Array | None]) -> "MonteCarlo":
-        return unchecked(cls(paths=sizes[0], steps=sizes[1]), key=children[0])
+    def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[jax.Array | None]) -> "MonteCarlo":
+        return unchecked(cls(paths=static[0], steps=static[1], _mesh=static[2]), key=children[0])
 
     def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
-        check_can_simulate(model)
+        for asset in assets_of(model, market):
+            check_can_simulate(asset.model)
         if (steps := (self.steps or 0) + count_dates(rules, model, market)) > _MAX_STEPS:
             raise ValueError(f"MonteCarlo takes at most {_MAX_STEPS} steps and dates, got {steps}. Use method=ADI().")
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         return (SPOT,) if rules.struck is None else (SPOT, STRIKE, KIND)
 
-    def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo":
-        return dataclasses.replace(self, steps=self.steps or steps_for(model, market, rules.maturity))
-
     def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
-        return Hints(tile=None, nodes=_PATH_STEPS * _batches_at_once(math.ceil(self.paths / _BATCH)))
+        return Hints(tile=None, nodes=4 * NUMBERS * batches_at_once(math.ceil(self.paths / 2048)), is_arithmetic=True)
 
     def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo | None":
         return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None
 
-    def _dates(self, rules: Rules, model: FactorModel, market: Market) -> Dates:
-        dates = count_dates(rules, model, market)
-        plan = Steps((self.steps or steps_under_tracing(model)) + dates, uniform=True)
-        steps = jax.tree.map(jnp.flip, build_schedule(rules, model, market, plan, 0))
-        never = jnp.zeros(steps.start.size, bool)
-        stop, monitor, paid = (steps.stop, steps.monitor, steps.dividend) if dates else (never - 1, never, 0.0 * never)
-        return Dates(
-            rules.maturity * (1 - steps.end), rules.maturity * (1 - steps.start), stop, monitor, paid, steps.events
-        )
+    def _within(self, mesh: Mesh) -> "MonteCarlo":
+        return unchecked(self, _mesh=mesh)
 
-    def _read(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: FactorModel, market: Market) -> jax.Array:
-        return solved[0]
+    def _simulation(self, rules: Rules, model: FactorModel, market: Market) -> Simulation:
+        key = jax.random.key(0) if self.key is None else self.key
+        return Simulation.of(rules, model, market, self.paths, self.steps, key, self._mesh)
 
-    def _errors(self, solved: tuple[jax.Array, jax.Array], rules: Rules, model: FactorModel, market: Market) -> OfSolve:
-        return lambda *_: solved[1]
+    def _solve(self, rules: Rules, model: FactorModel, market: Market) -> Simulated:
+        simulation = self._simulation(rules, model, market)
 
-    def _solve(self, rules: Rules, model: FactorModel, market: Market) -> tuple[jax.Array, jax.Array]:
-        """Each price, and its standard error."""
-        dates = self._dates(rules, model, market)
-        batches = math.ceil(self.paths / min(_BATCH, _PATH_STEPS // dates.end.size))
-        pairs = math.ceil(self.paths / batches / 2)
-        keys = jax.random.split(jax.random.key(0) if self.key is None else self.key, batches + 1)
+        def of_one(rules: Rules, market: Market, _: None) -> Simulated:
+            trained = simulation.trained(rules, model, market)
+            return Simulated(_repeats(trained, rules, model, market), trained.fitted)
 
-        def along(key: jax.Array, count: int, fitted: Regression | None) -> tuple[Draws, jax.Array, Regression | None]:
-            paths = draw(model, dates.start, dates.end, key, count)
+        found = _for_each_price(of_one, rules, market, None)
+        return found._replace(repeats=found.repeats.T + no_curvature(found.repeats.T))
 
-            def value(point: tuple) -> tuple[jax.Array, Regression | None]:
-                spot, struck, own = point
-                contract = rules.restruck(*struck) if struck else rules
-                return cash_flows(contract, model, unchecked(market, spot=spot), dates, paths, own)
+    def _read(self, solved: Simulated, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+        return settle(rules, spot_of(rules, market), solved.repeats.mean(axis=0))
 
-            struck = () if rules.struck is None else (rules.centre, rules.side)
-            values, fitted = lax.map(jax.checkpoint(value), (market.spot, struck, fitted))
-            return paths, values, fitted
+    def _errors(self, solved: Simulated, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+        return lambda *_: self._error_and_bias(solved, rules, model, market)[0]
 
-        fitted = None
-        if needs_regression(rules):
-            count = min(_TRAINING_PATHS, 2 * pairs * batches, 8 * _PATH_STEPS // dates.end.size // 2 * 2)
-            fitted = lax.stop_gradient(along(keys[0], count, None)[2])
+    def _error_and_bias(
+        self, solved: Simulated, rules: Rules, model: FactorModel, market: Market
+    ) -> tuple[jax.Array, jax.Array]:
+        simulation = self._simulation(rules, model, market)._replace(blur=None)
 
-        @jax.checkpoint
-        def summary(key: jax.Array) -> Batch:
-            paths, values, _ = along(key, 2 * pairs, fitted)
-            values = values.reshape(-1, 2, pairs).mean(axis=1)
-            # The spot's growth has mean 1. As a control variate it also tames the heavy tail of a call.
-            returns = paths.log_return if paths.jump is None else paths.log_return + paths.jump
-            control = jnp.expm1(returns.sum(axis=0)).reshape(2, pairs).mean(axis=0)
-            return summarise(values, control)
+        def of_one(rules: Rules, market: Market, fitted: Any) -> jax.Array:
+            return _repeats(simulation._replace(fitted=fitted).checking(True), rules, model, market)
 
-        mean, error = estimate(map_batches(summary, keys[1:]), pairs)
-        return settle(rules, market.spot, mean), error
+        checked = _for_each_price(of_one, rules, market, solved.fitted).T
+        biases = lax.stop_gradient(simulation.bias(solved.repeats, checked))
+        return error_of(solved.repeats, biases), biases.mean(axis=0)
 
 
-def _batches_at_once(count: int) -> int:
-    """A CPU takes one, which fills its cache. The paths are the same however many run together."""
-    if not is_accelerator():
-        return 1
-    most = max(memory_budget() // (_ARRAYS * _PATH_STEPS * jnp.result_type(float).itemsize), 1)
-    return math.ceil(count / math.ceil(count / most))
+def _repeats(simulation: Simulation, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+    return by_repeat(simulation.over_batches(lambda draw: simulation.moments(rules, model, market, draw)))
 
 
-def map_batches(function: Callable[[jax.Array], T], keys: jax.Array) -> T:
-    at_once = _batches_at_once(len(keys))
-    return lax.map(function, keys, batch_size=at_once if at_once > 1 else None)
+def _for_each_price(function: Callable[..., Any], rules: Rules, market: Market, column: Any) -> Any:
+    """`function(rules, market, entry)` for each price that shares the solve, and its entry of the `column`."""
+    spot = jnp.atleast_1d(getattr(market, "spot", 1.0))
+    struck = (rules.centre, rules.side) if rules.struck is not None and jnp.ndim(rules.centre) else ()
+
+    def of_one(point: tuple[Any, ...]) -> Any:
+        spot, struck, entry = point
+        return function(rules.restruck(*struck) if struck else rules, unchecked(market, spot=spot), entry)
+
+    points = spot, struck, column
+    if spot.size == 1:
+        return jax.tree.map(lambda leaf: leaf[None], of_one(jax.tree.map(lambda leaf: leaf[0], points)))
+    at_once = math.ceil(spot.size / math.ceil(spot.size / (2 if rules.right else _PRICES_AT_ONCE)))
+    groups = jnp.minimum(jnp.arange(spot.size + -spot.size % at_once), spot.size - 1).reshape(-1, at_once)
+    found = lax.map(jax.vmap(of_one), jax.tree.map(lambda leaf: leaf[groups], points))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: spot.size], found)
 
 
 def check_can_simulate(model: FactorModel) -> None:

@@ -1,75 +1,114 @@
-"""Paths of the factors and of the spot's returns, which every spot and strike share."""
+"""A batch of paths, walked from today to the maturity, with the chance that each stays clear of the watch."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.mc.motion import Motion
+from jaxheston._methods.mc.noise import KNOTS, Draw, bridge, filling_normals, next_normals, sobol_normals
+from jaxheston._methods.mc.periods import Periods, knots_of
+from jaxheston._methods.mc.step_count import Pace
+from jaxheston._methods.mc.touches import clear_of_levels, levels_between_dates
+from jaxheston._models.assets import assets_of, correlation_of
 from jaxheston._models.factors import Factors
-from jaxheston._models.interface import FactorModel, current
-from jaxheston._models.layout import in_range, starts
+from jaxheston._models.interface import FactorModel, has_jumps, has_own_discount
+from jaxheston._numerics.dense import times
+from jaxheston._numerics.platforms import when
+
+_LEAST_SPOT = 1e-12  # after a dividend, as a share of today's
 
 
-class Draws(NamedTuple):
-    """Each is (steps, paths). The second half of the paths is antithetic to the first."""
+class Points(NamedTuple):
+    """The paths at the end of each period. Arrays are shaped (periods, ..., paths)."""
 
-    factors: Factors  # at the end of the step
-    integrated: jax.Array  # the integral of the spot's variance over the step
-    log_return: jax.Array  # before any drift, dividends and leverage
-    jump: Numbers  # in the log of the spot, at the end of the step; or None
-    growth: Numbers  # the integral of what the model adds to the market's drift; or None
-    discount: Numbers  # to the end of the step, over the market's; or None
-    key: Numbers = None  # of each step, for whatever else must be drawn
+    spots: jax.Array  # by asset, after any dividend
+    factors: list[Factors]  # by asset
+    discount: Numbers  # over the market's; or None
+    clear: list[jax.Array]  # for each of `levels_between_dates`, the chance of no touch within the period
 
 
-def draw(model: FactorModel, start: jax.Array, end: jax.Array, key: jax.Array, count: int) -> Draws:
-    jumps, first = model.jumps(), {name: jnp.full(count, value, float) for name, value in starts(model).items()}
-
-    def step(carried: tuple[Factors, jax.Array], inputs: tuple[jax.Array, ...]) -> tuple[tuple, Draws]:
-        (factors, interest), (start, end, step_key) = carried, inputs
-        now, dt = model.at((start + end) / 2), end - start
-        half = jax.random.normal(step_key, (1 + len(factors), -(-count // 2)), jnp.float32).astype(dt.dtype)
-        moved, integrated, log_return = current(now, "move")(factors, dt, jnp.concatenate([half, -half], 1)[:, :count])
-        ends = (start, in_range(model, factors)), (end, in_range(model, moved))
-        rate, more = (_over_step([method(*point) for point in ends], dt) for method in (now.short_rate, now.spot_drift))
-        growth = rate if more is None else more if rate is None else rate + more
-        interest = interest if rate is None else interest + rate
-        found = Draws(ends[1][1], integrated, log_return, None, growth, None if rate is None else jnp.exp(-interest))
-        if jumps is not None:
-            count_key, size_key = jax.random.split(jax.random.fold_in(step_key, 1))
-            counts = jax.random.poisson(count_key, lax.stop_gradient(jumps.intensity * dt), (count,))
-            found = found._replace(log_return=log_return + jumps.compensation * dt, jump=jumps.total(size_key, counts))
-        return (dict(moved), interest), found
-
-    keys = jax.random.split(key, len(start))
-    return lax.scan(step, (first, jnp.zeros(count)), (start, end, keys))[1]._replace(key=keys)
+class Walk(NamedTuple):
+    points: Points
+    control: jax.Array  # it has the mean 0
+    likelihood: Numbers  # the log of that of each path's numbers of jumps; or None
 
 
-def _over_step(at_ends: list[jax.Array | None], dt: jax.Array) -> jax.Array | None:
-    first, last = at_ends
-    return None if first is None or last is None else dt * (first + last) / 2
+class Batches(NamedTuple):
+    """A repeat has `count` batches of `size` paths."""
+
+    size: int
+    count: int
 
 
-def moved_spot(
-    spot: jax.Array,
-    model: FactorModel,
-    market: Market,
-    start: jax.Array,
-    end: jax.Array,
-    step: Draws,
-    dividend: Numbers,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """After one step: the spot before a jump or a dividend, the spot after them, and the variance of its log."""
-    log_return, integrated = step.log_return, step.integrated
-    if (leverage := model.mean_leverage(spot[None], start[None], end[None])) is not None:
-        square, jumps = leverage[1][0], model.jumps()
-        drift = 0.0 if jumps is None else jumps.compensation * (end - start)
-        log_return = jnp.sqrt(square) * (log_return - drift + integrated / 2) - square * integrated / 2 + drift
-        integrated = square * integrated
-    log_return = log_return if step.growth is None else log_return + step.growth
-    before_drop = spot * jnp.exp(log_return + carry(market, end) - carry(market, start))
-    jumped = before_drop if step.jump is None else before_drop * jnp.exp(step.jump)
-    return before_drop, jnp.maximum(jumped - dividend, 1e-12 * market.spot), integrated
+class _Position(NamedTuple):
+    logs: jax.Array
+    factors: list[Factors]
+    rise: jax.Array  # of each Brownian motion, until its next knot
+    control: jax.Array
+    interest: Numbers
+    likelihood: Numbers
+    clear: list[jax.Array]
+
+
+def walk(
+    rules: Rules, model: FactorModel, market: Market, periods: Periods, pace: Pace, batches: Batches, draw: Draw
+) -> Walk:
+    assets, size = assets_of(model, market), batches.size
+    motion, (knots, heading) = Motion(assets, correlation_of(model)), knots_of(periods)
+    normals = sobol_normals(draw, KNOTS * motion.noises, size, batches.count)
+    rises = times(bridge(knots), normals.reshape(KNOTS, -1)).reshape(KNOTS, motion.noises, size)
+    today = jnp.stack([asset.market.spot for asset in assets])[:, None]
+    carries = jnp.stack([carry(own.market, periods.end) - carry(own.market, periods.start) for own in assets], axis=1)
+    count = (pace.rounds * pace.steps).astype(float)
+
+    def through(now: _Position, inputs: tuple[Periods, jax.Array, jax.Array, Any]) -> tuple[_Position, Points]:
+        period, knot, carried, key = inputs
+        dt, levels = (period.end - period.start) / count, levels_between_dates(rules, period)
+
+        def step(now: _Position, number: jax.Array) -> tuple[_Position, None]:
+            start, own_key = period.start + number.astype(float) * dt, jax.random.fold_in(key, number)
+            frozen = lax.stop_gradient((dt, knots[knot + 1] - start))
+            normals, rise = next_normals(now.rise, *frozen, filling_normals(own_key, motion.noises, size))
+            factors, moved = motion.step(now.factors, now.logs, (start, start + dt), normals, own_key)
+            logs = now.logs + moved.diffusion + carried[:, None] / count
+            chances = clear_of_levels(rules, correlation_of(model), levels, (now.logs, logs), moved.variance)
+            sums = jax.tree.map(jnp.add, now[3:6], (lax.stop_gradient(moved.control), *moved[4:]))
+            return _Position(logs + moved.jump, factors, rise, *sums, list(map(jnp.multiply, now.clear, chances))), None
+
+        def take_round(now: _Position, number: jax.Array) -> tuple[_Position, None]:
+            def steps(now: _Position) -> _Position:
+                return lax.scan(step, now, number * pace.steps + jnp.arange(pace.steps))[0]
+
+            due = (number < pace.rounds) & (period.end > period.start)
+            return when(due, jax.checkpoint(steps, prevent_cse=False), now, rarely=pace.room > 2), None
+
+        is_first = lax.stop_gradient(period.start <= knots[knot])
+        now = now._replace(rise=jnp.where(is_first, rises[knot], now.rise), clear=[jnp.ones(size)] * len(levels))
+        now = lax.scan(take_round, now, jnp.arange(pace.room))[0]
+        spots = jnp.exp(now.logs)
+        if market.dividends is not None:
+            spots = jnp.maximum(spots - period.dividend[:, None], _LEAST_SPOT * today)
+            now = now._replace(logs=jnp.log(spots))
+        discount = None if now.interest is None else jnp.exp(-now.interest)
+        return now, Points(spots, motion.by_asset(now.factors), discount, now.clear)
+
+    zero, logs = jnp.zeros(size), jnp.log(today) + jnp.zeros((1, size))
+    first = _Position(
+        logs,
+        motion.first_factors(size),
+        rises[0],
+        jnp.zeros_like(logs),
+        zero if any(has_own_discount(asset.model) for asset in assets) else None,
+        zero if any(has_jumps(asset.model) for asset in assets) else None,
+        [zero] * len(levels_between_dates(rules, jax.tree.map(lambda column: column[0], periods))),
+    )
+    keys = jax.random.split(jax.random.fold_in(draw.key, draw.number), periods.end.size)
+    last, points = lax.scan(through, first, (periods, heading, carries, keys))
+    # A quanto's drift moves the mean of its growth.
+    growths = [jnp.expm1(own) for own, asset in zip(last.control, assets, strict=True) if asset.quanto is None]
+    return Walk(points, sum(growths, zero), last.likelihood)

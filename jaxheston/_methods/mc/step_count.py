@@ -1,60 +1,95 @@
-"""How many steps a simulation needs. Within one, neither the variance nor a leverage may move far."""
+"""How many steps a simulation takes. Within one, neither a variance nor a leverage may move far.
+
+The count is data, so that it is the same under `jit`. A period has room for so many rounds of a few steps each.
+"""
+
+import math
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxheston._descriptions.fields import map_fields
+from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.mc.periods import Periods
+from jaxheston._models.assets import Asset, assets_of
 from jaxheston._models.factors import Spread
-from jaxheston._models.interface import FactorModel, current, defines, has_leverage
+from jaxheston._models.interface import FactorModel, current, defines, has_jumps, has_leverage
 from jaxheston._models.layout import layout_of
 
-_FEWEST, _MOST = 128, 4096
-_UNDER_TRACING = 1024  # for a leverage whose values are not known
-_STEPS_PER_TURN = 12  # of the variance
+_PERIODS, _PERIODS_TO_STOP = 16, 128  # beside the dates. The second is for a right to stop at any time
+_ROUND, _ROUNDS = 64, 16  # the steps that one round adds over the whole life, and the most rounds
+_STEPS_PER_TURN, _GENERAL_STEPS_PER_TURN = 12, 48  # of the variance, with a model's own step and without
 _CHANGE_PER_STEP = 1.5e-3  # the variance of log L over one step
-_PERIODS, _DEVIATIONS = 16, np.linspace(-3, 3, 121)
+_SAMPLES, _DEVIATIONS = 16, np.linspace(-3, 3, 121)
 
 
-def _fewest(model: FactorModel) -> int:
-    """Euler's step is of first order, unless there is no factor."""
-    return _FEWEST if defines(model, "move") or not layout_of(model).names else 4 * _FEWEST
+class Pace(NamedTuple):
+    """Each period takes `rounds` of `steps` each, and there is `room` for so many rounds."""
+
+    steps: int
+    room: int
+    rounds: jax.Array
+
+    @property
+    def for_checking(self) -> jax.Array:
+        """Other rounds, whose difference shows the bias."""
+        return jnp.where(self.rounds > 1, self.rounds // 2, 2)
 
 
-def steps_under_tracing(model: FactorModel) -> int:
-    return _UNDER_TRACING if has_leverage(model) else _fewest(model)
+def count_periods(rules: Rules, steps: int | None) -> int:
+    most = _PERIODS_TO_STOP if rules.stops_any_time else _PERIODS
+    if steps is None:
+        return most
+    return math.ceil(steps / math.ceil(steps / (2 * most)))
 
 
-def steps_for(model: FactorModel, market: Market, maturity: Numbers) -> int:
-    """A power of two, so that similar inputs share a program. The longest maturity of a batch decides."""
-    if not (has_leverage(model) or layout_of(model).has_variance):
-        return _fewest(model)
-    model, market = map_fields(lambda field: field.value if field.is_list else np.median(field.value), (model, market))
-    years = float(np.max(maturity)) + 1e-9
-    spread = jax.device_get(_spread(model, years))
-    needed = _STEPS_PER_TURN * years * _pace(spread)
-    if has_leverage(model):
-        needed = max(needed, _quadratic_variation(model, market, years, float(spread.mean_variance)) / _CHANGE_PER_STEP)
-    return int(np.clip(2 ** np.ceil(np.log2(np.nan_to_num(needed) + 1)), _fewest(model), _MOST))
+def pace_of(rules: Rules, model: FactorModel, market: Market, periods: Periods, steps: int | None) -> Pace:
+    if steps is not None:
+        rounds = math.ceil(steps / count_periods(rules, steps))
+        return Pace(1, max(rounds, 2), jnp.array(rounds))
+    assets, count = assets_of(model, market), periods.end.size
+    is_rough = any(has_leverage(own.model) or _takes_general_steps(own.model) for own in assets)
+    watches = rules.watches_continuously and (len(assets) > 1 or any(has_jumps(own.model) for own in assets))
+    if not (is_rough or watches or any(layout_of(own.model).names or defines(own.model, "at") for own in assets)):
+        return Pace(1, 2, jnp.array(1))
+    most = _ROUND * _ROUNDS * (4 if is_rough else 1)
+    in_a_round = max(round(_ROUND * (2 if is_rough else 1) / count), 1)
+    room = max(math.ceil(most / in_a_round / count), 2)
+    maturity = lax.stop_gradient(rules.maturity)
+    needed = jnp.max(jnp.stack([_needed(own, maturity) for own in assets]))
+    needed = jnp.maximum(jnp.nan_to_num(needed), 2 * _ROUND) / (in_a_round * jnp.sum(periods.end > periods.start))
+    return Pace(in_a_round, room, jnp.clip(jnp.ceil(needed - 0.2), 1, room).astype(int))
 
 
-def _pace(spread: Spread) -> float:
+def _takes_general_steps(model: FactorModel) -> bool:
+    return bool(layout_of(model).names) and not defines(model, "move")
+
+
+def _needed(asset: Asset, maturity: jax.Array) -> jax.Array:
+    model, market = lax.stop_gradient((asset.model, asset.market))
+    spread = current(model, "spread")(maturity)
+    needed = (_GENERAL_STEPS_PER_TURN if _takes_general_steps(model) else _STEPS_PER_TURN) * maturity * _turns(spread)
+    if not has_leverage(model):
+        return needed
+    variation = _quadratic_variation(model, market, maturity, jnp.mean(spread.mean_variance))
+    return jnp.maximum(needed, variation / _CHANGE_PER_STEP)
+
+
+def _turns(spread: Spread) -> jax.Array:
     """About κ + σ: how often in a year the variance reverts, or is shaken."""
-    width, persistence = float(spread.volatility_range), float(spread.persistence)
-    return 0.0 if min(width, persistence) < 1e-6 else (width / persistence) ** 2 + width**2 / persistence
+    width, persistence = jnp.max(spread.volatility_range), jnp.max(spread.persistence)
+    return jnp.where(jnp.minimum(width, persistence) < 1e-6, 0.0, (width / persistence) ** 2 + width**2 / persistence)
 
 
-@jax.jit
-def _spread(model: FactorModel, maturity: float) -> Spread:
-    return current(model, "spread")(maturity)
-
-
-def _quadratic_variation(model: FactorModel, market: Market, maturity: float, variance: float) -> float:
+def _quadratic_variation(model: FactorModel, market: Market, maturity: jax.Array, variance: jax.Array) -> jax.Array:
     """Of log L along a typical path: the integral of (∂L/∂x)²·v, with x = log S roughly normal."""
-    edges = np.linspace(0, maturity, _PERIODS + 1)
-    logs = carry(market, edges[1:], np)[:, None] + np.sqrt(variance * edges[1:])[:, None] * _DEVIATIONS
-    means = jax.jit(type(model).mean_leverage)(model, market.spot * np.exp(logs), edges[:-1], edges[1:])
-    slopes = np.gradient(np.asarray(means[0]), axis=1) / np.maximum(np.gradient(logs, axis=1), 1e-12)
+    edges = maturity * np.linspace(0, 1, _SAMPLES + 1)
+    logs = carry(market, edges[1:])[:, None] + jnp.sqrt(variance * edges[1:])[:, None] * _DEVIATIONS
+    means = model.mean_leverage(jnp.mean(market.spot) * jnp.exp(logs), edges[:-1], edges[1:])
+    assert means is not None
+    slopes = jnp.gradient(means[0], axis=1) / jnp.maximum(jnp.asarray(jnp.gradient(logs, axis=1)), 1e-12)
     weights = np.exp(-(_DEVIATIONS**2) / 2)
-    return float(np.mean(slopes**2 @ weights) / weights.sum() * variance * maturity)
+    return jnp.mean(jnp.sum(slopes**2 * weights, axis=1)) / weights.sum() * variance * maturity

@@ -6,92 +6,35 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._contracts.rules import TOUCHED, Date, Rules, is_watched
+from jaxheston._contracts.rules import TOUCHED, Date, Event, Outcome, Rules, States, is_watched
+from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.market import Market, discount
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.mc.paths import Draws, moved_spot
-from jaxheston._methods.mc.regression import Regression
+from jaxheston._methods.mc.crossings import Pick, cash_with_crossings, flipped, with_crossings
+from jaxheston._methods.mc.paths import Points
+from jaxheston._methods.mc.periods import Periods, visits_of
+from jaxheston._methods.mc.regression import Regression, regressors
+from jaxheston._methods.mc.touches import Watched, exact, levels_between_dates, watched
 from jaxheston._methods.replay import late_bond
 from jaxheston._methods.today import after_today
+from jaxheston._models.assets import assets_of, spot_of
 from jaxheston._models.interface import FactorModel
-from jaxheston._models.layout import layout_of
 
 
-class Dates(NamedTuple):
-    """One entry per step, forward in time. What happens on a date applies at the end of its step."""
+class _Visit(NamedTuple):
+    """The paths on a date on which a rule may run."""
 
-    start: jax.Array
-    end: jax.Array
-    stop: jax.Array  # the index of the right's date, or −1
-    monitor: jax.Array
-    dividend: jax.Array
-    events: tuple[jax.Array, ...]  # likewise for each event
-
-
-class _Move(NamedTuple):
-    """One step of every path."""
-
-    start: jax.Array
-    before_drop: jax.Array  # before a jump or a dividend
-    spot: jax.Array
-    integrated: jax.Array  # the variance of the log-spot over the step
-    cash: Numbers = None  # from its events
-    ended: Numbers = None  # by an event, now or earlier
-    state: Any = None
+    period: Periods
+    points: Points
+    earlier: jax.Array  # the underlying at the visit before
+    factor: jax.Array  # it discounts cash of this date
+    watched: Watched | None
 
 
-def _stays_clear(level: Numbers, side: Numbers, move: _Move) -> jax.Array:
-    """The probability that a Brownian bridge over the step does not touch `level`."""
-    level = jnp.clip(level, 1e-30, 1e30)
-    a, b = (jnp.maximum(side * jnp.log(level / spot), 0.0) for spot in (move.start, move.before_drop))
-    return -jnp.expm1(-2 * a * b / jnp.maximum(move.integrated, 1e-14))
-
-
-def _levels(rules: Rules, date: Dates) -> list[tuple[Numbers, int]]:
-    """Those that are watched throughout the step, each with its side."""
-    if rules.watch is None or not rules.watches_continuously:
-        return []
-    levels = rules.watch.at((date.start + date.end) / 2)[:2]
-    return list(zip(levels, (-1, 1), strict=True))
-
-
-def _hit_on_date(rules: Rules, date: Dates, spot: jax.Array) -> jax.Array:
-    if rules.watch is None:
-        return jnp.array(False)
-    return (date.monitor | rules.watches_continuously) & rules.watch.at((date.start + date.end) / 2).breached(spot)
-
-
-def _forward(
-    rules: Rules, model: FactorModel, market: Market, dates: Dates, paths: Draws
-) -> tuple[jax.Array, dict, _Move]:
-    """The last spot and state, and each step's move."""
-
-    def advance(now: tuple, inputs: tuple[Dates, Draws]) -> tuple[tuple, _Move]:
-        (spot, state, ended), (date, step) = now, inputs
-        move = _Move(spot, *moved_spot(spot, model, market, date.start, date.end, step, date.dividend))
-
-        if rules.remembers_touch and not rules.knocks_in:  # later rules depend on it, so it is drawn
-            clear = 1.0 - _hit_on_date(rules, date, move.spot)
-            for level, side in _levels(rules, date):
-                clear *= _stays_clear(level, side, move)
-            touched = jax.random.uniform(jax.random.fold_in(step.key, 2), spot.shape) >= clear
-            state = state | {TOUCHED: jnp.where(touched, 1.0, state[TOUCHED])}
-        cash = jnp.zeros_like(spot)
-        for event, index in zip(rules.events, date.events, strict=True):
-            outcome, due = event.outcome(index, move.spot, state), (index >= 0) & ~ended
-            state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}
-            bond = late_bond(model, event, index, step.factors)
-            cash, ended = (
-                cash + jnp.where(due, outcome.cash * (1.0 if bond is None else bond), 0.0),
-                ended | (due & outcome.ends),
-            )
-        move = move._replace(cash=cash, ended=ended) if rules.events else move
-        return (move.spot, state, ended), move._replace(state=state if rules.right else None)
-
-    spot = jnp.full_like(paths.integrated[0], market.spot)
-    first = spot, after_today(rules, spot).state, jnp.zeros(spot.shape, bool)
-    (spot, state, _), moves = lax.scan(advance, first, (dates, paths))
-    return spot, state, moves
+class _Happened(NamedTuple):
+    cash: jax.Array  # from the date's events
+    ended: jax.Array  # by an event, now or earlier
+    state: States
 
 
 def needs_regression(rules: Rules) -> bool:
@@ -99,106 +42,206 @@ def needs_regression(rules: Rules) -> bool:
     return rules.right is not None and not rules.stops_on_touch
 
 
-def _regressors(model: FactorModel, step: Draws) -> list[jax.Array]:
-    """The factors, with volatilities for variances. The regression needs one, though it be constant."""
-    pairs = zip(*layout_of(model)[:2], strict=True)
-    found = [jnp.sqrt(step.factors[name]) if kind == "variance" else step.factors[name] for name, kind in pairs]
-    return found or [jnp.ones_like(step.integrated)]
+class Valuation:
+    """Of one batch of paths. `blur` scales the smoothing in derivatives, and is None where none are wanted."""
 
+    def __init__(
+        self, rules: Rules, model: FactorModel, market: Market, periods: Periods, points: Points, blur: Numbers
+    ) -> None:
+        self._rules, self._market, self._assets, self._blur = rules, market, assets_of(model, market), blur
+        self._size, self._today = points.spots.shape[-1], spot_of(rules, market)
+        self._knocks_out = rules.watch is not None and not rules.remembers_touch
+        self._marks = rules.remembers_touch and not rules.knocks_in
+        is_visit, index = visits_of(rules, periods)
+        own = jnp.ones((periods.end.size, 1)) if points.discount is None else points.discount
+        at_ends, seen = self._discounted(periods.end)[:, None] * own, None
+        spots = jax.vmap(rules.spot_from)(points.spots)
+        if rules.watch is not None:
+            discounts = self._discounted(periods.middle)[:, None] * own, at_ends
+            seen = watched(rules, periods, is_visit, (self._today, spots), points.clear, discounts, blur)
+        earlier = jnp.concatenate([jnp.full((1, self._size), self._today), spots[:-1]])
+        visits = _Visit(periods, points, earlier, at_ends, seen)
+        self._visits = visits if index.size == is_visit.size else jax.tree.map(lambda table: table[index], visits)
 
-def _with_right(
-    rules: Rules,
-    date: Dates,
-    move: _Move,
-    held: jax.Array,
-    factors: list[jax.Array],
-    factor: jax.Array,
-    certain: jax.Array,
-    fitted: Regression | None,
-) -> tuple[jax.Array, Regression]:
-    """The values once the right has been used where it pays. Where `certain`, the future is known already."""
-    assert rules.right is not None
-    sign, value = rules.stop_sign, rules.stop_value(move.spot, move.state, date.stop)
-    if rules.stops_any_time:  # a dividend is foreseen, but a jump is not
-        value = sign * jnp.maximum(sign * value, sign * rules.stop_value(move.spot + date.dividend, move.state))
-    worthwhile = (value > 0) | (rules.right.value is not None)
-    worthwhile = worthwhile if move.ended is None else worthwhile & ~move.ended
-    states = [] if rules.knocks_in else move.state.values()
-    variables, gain = lax.stop_gradient((jnp.stack([move.spot, *factors, *states]), held / factor - value))
-    fitted = Regression.fitted(variables, gain, worthwhile & ~certain) if fitted is None else fitted
-    stops = (
-        (rules.stops_any_time | (date.stop >= 0))
-        & worthwhile
-        & (sign * jnp.where(certain, gain, fitted(variables)) < 0)
-    )
-    return jnp.where(stops, factor * value, held), fitted
+    def values(self, key: jax.Array, fitted: Regression | None) -> tuple[jax.Array, Regression | None]:
+        """Each path's value of holding on after today, and the regressions that decided when to stop.
 
+        Without `fitted` ones, they are fitted to these paths. A knock-out or a knock-in enters as a probability.
+        """
+        uniforms = jax.random.uniform(key, (2, self._size), jnp.float32).astype(float)
+        happened, pick = self._forward(uniforms, None)
+        values, fitted = self._backward(happened, fitted, self._blur)
+        if pick is None:
+            return values, fitted
+        other = self._backward(self._forward(uniforms, pick.number)[0], fitted, None)[0]
+        return values + pick.added(other - values), fitted
 
-def _strike_is_out_of_reach(rules: Rules, date: Dates) -> jax.Array | bool:
-    """Whether a continuous knock-out lies between any live spot and the strike."""
-    blocked: Any = False
-    for level, side in [] if rules.remembers_touch else _levels(rules, date):
-        blocked |= (rules.side == side) & (side * (rules.centre - level) > 0)
-    return blocked
+    def _discounted(self, times: jax.Array) -> jax.Array:
+        factors, probe = discount(self._market, times), self._rules.probe
+        if probe is None:
+            return factors
+        date = jnp.searchsorted(probe.times, times - 2 * SAME_DATE * self._rules.maturity)
+        return factors * (1 + probe.value.take(date, mode="clip")) + probe.cash.take(date, mode="clip")
 
+    def _seeing(self, spots: jax.Array) -> tuple[Rules, jax.Array]:
+        names = (asset.name for asset in self._assets)
+        return self._rules.seeing(dict(zip(names, spots, strict=True))), self._rules.spot_from(spots)
 
-def cash_flows(
-    rules: Rules, model: FactorModel, market: Market, dates: Dates, paths: Draws, fitted: Regression | None
-) -> tuple[jax.Array, Regression | None]:
-    """Each path's value of holding on after today, and the regressions that decided when to stop.
+    def _forward(self, uniforms: jax.Array, flip: jax.Array | None) -> tuple[_Happened, Pick | None]:
+        """Comparisons are numbered in the order in which they are made. Each path answers its `flip` the other way."""
+        picks = flip is None and self._blur is not None and (bool(self._rules.events) or self._marks)
 
-    Without `fitted` ones, they are fitted to these paths. A knock-out or a knock-in enters as a probability.
-    """
-    final, state, moves = _forward(rules, model, market, dates, paths)
-    knocks_out = rules.watch is not None and not rules.remembers_touch
+        def advance(now: tuple, visit: _Visit) -> tuple[tuple, _Happened]:
+            (state, ended, luck, pick, number), cash = now, jnp.zeros(self._size)
+            weight = lax.rsqrt(lax.stop_gradient(visit.period.end) + 1e-9)  # early paths lie closer together
+            if self._marks and visit.watched is not None:  # later rules depend on a hit, so it is drawn
+                clear = visit.watched.before * visit.watched.on_date
+                chance = lax.stop_gradient(clear[0])
+                hit = luck >= chance
+                luck = jnp.where(hit, (luck - chance) / (1 - chance + 1e-30), luck / (chance + 1e-30))
+                luck = jnp.minimum(luck, 1 - 1e-7)
+                if pick is not None:
+                    matters = ~ended & (state[TOUCHED] == 0)
+                    pick = pick.offered(number, jnp.where(hit, 1 - clear[1], clear[1]), 2 * weight * matters)
+                hit = hit if flip is None else hit != (flip == number)
+                state, number = state | {TOUCHED: jnp.where(hit, 1.0, state[TOUCHED])}, number + 1
+            for at, index in enumerate(visit.period.events):
+                due = (index >= 0) & ~ended
+                outcome, pick, number = self._outcome(at, visit, state, (pick, weight * due), (flip, number))
+                state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}
+                cash += jnp.where(due, outcome.cash * self._late_bond(self._rules.events[at], index, visit), 0.0)
+                ended |= due & outcome.ends
+            return (state, ended, luck, pick, number), _Happened(cash, ended, state)
 
-    def discounted(time: jax.Array, own: Numbers) -> jax.Array:
-        return discount(market, time) if own is None else discount(market, time) * own
+        state = after_today(self._rules, jnp.full(self._size, self._today)).state
+        first = state, jnp.zeros(self._size, bool), uniforms[0], Pick.of_none(uniforms[1]) if picks else None, 0
+        last, happened = lax.scan(advance, first, self._visits)
+        return happened, last[3]
 
-    def step_back(values: tuple[jax.Array, jax.Array], inputs: tuple) -> tuple[tuple, Regression | None]:
-        """`held` is the contract in force, and `waiting` a knock-in that is not yet."""
-        (held, waiting), (date, move, step, fitted) = values, inputs
-        factor, hit = discounted(date.end, step.discount), _hit_on_date(rules, date, move.spot)
+    def _outcome(
+        self, at: int, visit: _Visit, state: States, offer: tuple[Pick | None, jax.Array], flips: tuple[Any, jax.Array]
+    ) -> tuple[Outcome, Pick | None, jax.Array]:
+        """Of one event, with the pick among its comparisons, and the number of the next."""
+        (pick, weight), (flip, number), arguments = offer, flips, (visit.points.spots, state)
 
-        # What ends the contract on this date comes first, since the right may still be used at a hit.
-        if knocks_out:
-            held = jnp.where(hit, factor * rules.rebate, held)
-        if rules.events:
-            held = jnp.where(move.ended & ~(hit & knocks_out), 0.0, held)
+        def rule(spots: jax.Array, state: States) -> Outcome:
+            rules, spot = self._seeing(spots)
+            return rules.events[at].outcome(visit.period.events[at], spot, state)
+
+        if flip is not None:
+            outcome, count = flipped(rule, arguments, self._size, flip - number)
+            return outcome, None, number + count
+        if pick is None:
+            return rule(*arguments), None, number
+        outcome, crossings = with_crossings(rule, arguments, self._size, self._blur)
+        lasts = jnp.any(jnp.stack(jax.tree.leaves(crossings.change[1:])) != 0, axis=0)
+        for offset, (kept, own) in enumerate(zip(crossings.kept, lasts, strict=True)):
+            pick = pick.offered(number + offset, kept, weight * own)
+        # One that changes only this date's cash needs no second run.
+        cash = outcome.cash + crossings.added(jnp.where(lasts, 0.0, crossings.change.cash))
+        return outcome._replace(cash=cash), pick, number + len(lasts)
+
+    def _late_bond(self, event: Event, index: jax.Array, visit: _Visit) -> Numbers:
+        pairs = zip(self._assets, visit.points.factors, strict=True)
+        bonds = (late_bond(asset.model, event, index, factors) for asset, factors in pairs)
+        return next((bond for bond in bonds if bond is not None), 1.0)
+
+    def _backward(
+        self, happened: _Happened, fitted: Regression | None, blur: Numbers
+    ) -> tuple[jax.Array, Regression | None]:
+        rules, (last, final) = self._rules, jax.tree.map(lambda table: table[-1], (self._visits, happened))
+
+        def payoff(spots: jax.Array, state: States) -> jax.Array:
+            own, spot = self._seeing(spots)
+            return own.payoff_in_force(Date(spot), state)
+
+        def step_back(values: tuple[jax.Array, jax.Array], inputs: tuple) -> tuple[tuple, Regression | None]:
+            """`held` is the contract in force, and `waiting` a knock-in that is not yet."""
+            (held, waiting), (visit, now, fitted) = values, inputs
+            held, waiting = held + self._while_alive(visit), waiting + self._while_alive(visit)
+            held, at_hit = jnp.where(now.ended, 0.0, held), visit.factor * rules.rebate
+            if needs_regression(rules):
+                held, at_hit, fitted = self._with_right(visit, now, (held, at_hit), fitted, blur)
+            elif rules.stops_on_touch:
+                is_touched = rules.stop_value(rules.spot_from(visit.points.spots), {}) > 0
+                held, at_hit = (jnp.where(is_touched, visit.factor * rules.size, own) for own in (held, at_hit))
+            return self._before_the_date(visit, now, held + visit.factor * now.cash, waiting, at_hit), fitted
+
+        # A one-touch has paid by the time that its payoff could jump.
+        payoff_blur = None if rules.stops_on_touch else blur
+        held = last.factor * cash_with_crossings(payoff, (last.points.spots, final.state), self._size, payoff_blur)
+        waiting = last.factor * (rules.watch.cash if rules.watch and rules.knocks_in else 0.0) + jnp.zeros_like(held)
+        (held, waiting), fitted = lax.scan(step_back, (held, waiting), (self._visits, happened, fitted), reverse=True)
+        return (jnp.where(final.state[TOUCHED] > 0, held, waiting) if rules.knocks_in else held), fitted
+
+    def _while_alive(self, visit: _Visit) -> Numbers:
+        rules, period = self._rules, visit.period
+        if rules.probe is None:
+            return 0.0
+        due = (jnp.abs(rules.probe.times - period.end) <= 2 * SAME_DATE * rules.maturity) & (period.end > period.start)
+        own = 1.0 if visit.points.discount is None else visit.points.discount
+        return jnp.sum(due * rules.probe.alive) * rules.size * own
+
+    def _before_the_date(
+        self, visit: _Visit, now: _Happened, held: jax.Array, waiting: jax.Array, at_hit: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """With the chance of a hit on the date, and since the visit before."""
+        rules, seen = self._rules, visit.watched
+        if seen is not None and rules.knocks_in:
+            clear = exact(seen.before * seen.on_date)
+            waiting = clear * waiting + (1 - clear) * held
+        elif seen is not None and self._knocks_out:
+            held = at_hit + exact(seen.on_date) * (held - at_hit)
+            held = exact(seen.before) * held + exact(seen.paid) * self._at_hit(visit, now.state)
         if rules.stops_on_touch:
-            held = jnp.where(rules.stop_value(move.spot, {}) > 0, factor * rules.size, held)
-        elif rules.right is not None:
-            certain = (hit & knocks_out) | (date.end >= dates.end[-1])
-            held, fitted = _with_right(rules, date, move, held, _regressors(model, step), factor, certain, fitted)
-        if rules.events:
-            held += factor * jnp.where(hit & knocks_out, 0.0, move.cash)
-        waiting = jnp.where(hit, held, waiting)
+            clear = visit.points.clear[-1]
+            paid = clear * held + (1 - clear) * visit.factor * rules.size
+            held = jnp.where(self._strike_is_out_of_reach(visit.period), held, paid)
+        return held, waiting
 
-        for level, side in _levels(rules, date):
-            clear = _stays_clear(level, side, move)
-            if rules.knocks_in:
-                waiting = clear * waiting + (1 - clear) * held
-            elif knocks_out:
-                held = clear * held + (1 - clear) * factor * _at_hit(rules, level, side, move)
-        if rules.stops_on_touch:
-            clear = _stays_clear(rules.centre, rules.side, move)
-            paid = clear * held + (1 - clear) * factor * rules.size
-            held = jnp.where(_strike_is_out_of_reach(rules, date), held, paid)
-        return (held, waiting), fitted
+    def _with_right(
+        self, visit: _Visit, now: _Happened, values: tuple[jax.Array, jax.Array], fitted: Any, blur: Numbers
+    ) -> tuple[jax.Array, jax.Array, Regression]:
+        """The values without a hit and with one, once the right has been used where it pays."""
+        rules, (held, at_hit), period, sign = self._rules, values, visit.period, self._rules.stop_sign
+        assert rules.right is not None
 
-    factor = discounted(rules.maturity, None if paths.discount is None else paths.discount[-1])
-    zero = jnp.zeros_like(final)
-    unpaid = factor * rules.watch.cash if rules.watch and rules.knocks_in else 0.0
-    terminal = factor * rules.payoff_in_force(Date(final), state) + zero, unpaid + zero
-    (held, waiting), fitted = lax.scan(step_back, terminal, (dates, moves, paths, fitted), reverse=True)
-    return (jnp.where(state[TOUCHED] > 0, held, waiting) if rules.knocks_in else held), fitted
+        def stop_value(spots: jax.Array, state: States) -> jax.Array:
+            own, spot = self._seeing(spots)
+            return own.stop_value(spot, state, period.stop)
 
+        value = cash_with_crossings(stop_value, (visit.points.spots, now.state), self._size, blur)
+        if rules.stops_any_time and self._market.dividends is not None:  # a dividend is foreseen, but a jump is not
+            value = sign * jnp.maximum(
+                sign * value, sign * stop_value(visit.points.spots + period.dividend[:, None], now.state)
+            )
+        worthwhile = ((value > 0) | (rules.right.value is not None)) & ~now.ended
+        states = [] if rules.knocks_in else list(now.state.values())
+        variables = regressors(rules, self._assets, visit.points.spots, visit.points.factors, states)
+        variables, gain = lax.stop_gradient((variables, held / visit.factor - value))
+        is_last = period.end >= self._visits.period.end[-1]
+        fitted = Regression.fitted(variables, gain, worthwhile & ~is_last) if fitted is None else fitted
+        may_stop, paid = (rules.stops_any_time | (period.stop >= 0)) & worthwhile, visit.factor * value
+        stops = may_stop & (sign * jnp.where(is_last, gain, fitted(variables)) < 0)
+        return jnp.where(stops, paid, held), jnp.where(may_stop & (sign * (at_hit - paid) < 0), paid, at_hit), fitted
 
-def _at_hit(rules: Rules, level: Numbers, side: int, move: _Move) -> Numbers:
-    """What a knock-out pays between dates. A level that has just begun to hold may be behind the spot."""
-    if not rules.stops_any_time:
-        return rules.rebate
-    spot = side * jnp.maximum(side * jnp.where(is_watched(level), level, move.start), side * move.start)
-    return rules.stop_sign * jnp.maximum(
-        rules.stop_sign * rules.rebate, rules.stop_sign * rules.stop_value(spot, move.state)
-    )
+    def _at_hit(self, visit: _Visit, state: States) -> Numbers:
+        """What a knock-out pays between dates. A level that has just begun to hold may be behind the spot."""
+        rules, sign = self._rules, self._rules.stop_sign
+        if not (rules.stops_any_time and rules.watches_continuously):
+            return rules.rebate
+        (lower, _), (upper, _), *_ = levels_between_dates(rules, visit.period)
+        below = jnp.minimum(jnp.where(is_watched(lower), lower, visit.earlier), visit.earlier)
+        above = jnp.maximum(jnp.where(is_watched(upper), upper, visit.earlier), visit.earlier)
+        spot = jnp.where(visit.points.clear[0] < visit.points.clear[1], below, above)
+        return sign * jnp.maximum(
+            sign * rules.rebate, sign * self._seeing(visit.points.spots)[0].stop_value(spot, state)
+        )
+
+    def _strike_is_out_of_reach(self, period: Periods) -> jax.Array | bool:
+        """Whether a continuous knock-out lies between any live spot and the strike."""
+        rules = self._rules
+        blocked: Any = False
+        for level, side in levels_between_dates(rules, period)[:-1] if self._knocks_out else ():
+            blocked |= (rules.side == side) & (side * (rules.centre - level) > 0)
+        return blocked
