@@ -137,7 +137,6 @@ class Method(abc.ABC):
     """
 
     _supports: frozenset[Feature] = frozenset(Feature)
-    _gives_greeks = True
     _has_grid = False  # whether its solve can be read at any spot and factors
     _takes_probes = False  # whether it heeds `Rules.probe`
 
@@ -194,8 +193,6 @@ class Method(abc.ABC):
         return f"{type(self).__name__} failed on these inputs. Use method=ADI()."
 
 
-def check_method(method: object, for_greeks: bool = False) -> None:
+def check_method(method: object) -> None:
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as ADI() or Fourier(), got {method!r}.")
-    if for_greeks and not method._gives_greeks:
-        raise ValueError(f"{type(method).__name__} gives no second-order Greeks. Use method=ADI().")

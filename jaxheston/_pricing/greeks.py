@@ -105,7 +105,7 @@ def greeks(option: Contract, model: FactorModel, market: Market, method: Method 
         >>> round(float(greeks(call, model, Market(spot=100, rate=0.025)).delta), 2)
         0.67
     """
-    check_method(method, for_greeks=True)
+    check_method(method)
     results = run(greeks_job(method), Inputs(option, model, market), method)
     errors = {name.removeprefix(ERROR): results.pop(name) for name in list(results) if name.startswith(ERROR)}
     found = _of_one_asset(results, model, method)

@@ -40,7 +40,7 @@ class Book:
     """An open book. Iterating prices it, and adds up `totals` and, if asked, `slopes`. `added` names our columns."""
 
     def __init__(self, source: Source, request: Request) -> None:
-        check_method(request.method, for_greeks=request.greeks or request.fit is not None)
+        check_method(request.method)
         if batch_shape((Market(**{"spot": 1.0, **request.market}), request.model)):
             raise ValueError("The book's model and market must hold single numbers. Give rows their own in columns.")
         self.source = Trades(source, request)

@@ -15,7 +15,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._numerics.comparisons import Comparison, evaluated
 from jaxheston._numerics.invalid import no_slope
 
-WIDTH = 0.15  # of a smoothed step to either side, in mean absolute deviations of what is compared
+WIDTH = 0.25  # of a smoothed step to either side, in mean absolute deviations of what is compared
 
 
 def deviation(values: jax.Array) -> jax.Array:

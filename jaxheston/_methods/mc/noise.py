@@ -7,12 +7,14 @@ Reference: B. Burley, Practical hash-based Owen scrambling, Journal of Computer 
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 
 KNOTS = 16
 _MIXERS = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)  # Laine and Karras's
@@ -56,13 +58,16 @@ def sobol_normals(draw: Draw, dimensions: int, size: int, batches: int) -> jax.A
 
 
 def _as_normals(bits: jax.Array) -> jax.Array:
-    evenly = ((bits >> 8).astype(np.int32).astype(np.float32) - 2**23 + 0.5) / 2**23
-    return (2**0.5 * lax.erf_inv(evenly)).astype(float)
+    """From the nearer tail, where single precision has the digits."""
+    is_upper = bits >> 31 == 1
+    tail = (jnp.where(is_upper, ~bits, bits).astype(np.int32).astype(np.float32) + 0.5) / 2.0**32
+    normals = ndtri(tail)
+    return jnp.where(is_upper, -normals, normals).astype(float)
 
 
-def filling_normals(key: jax.Array, rows: int, size: int) -> jax.Array:
+def filling_normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """A counter, mixed twice by MurmurHash3's last step. JAX's own generator takes a CPU ten times as long."""
-    x = lax.iota(np.uint32, rows * size).reshape(rows, size)
+    x = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
     for seed in jax.random.bits(key, (2,), np.uint32):
         x += seed
         x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)

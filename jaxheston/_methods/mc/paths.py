@@ -70,10 +70,11 @@ def walk(
         period, knot, carried, key = inputs
         dt, levels = (period.end - period.start) / count, levels_between_dates(rules, period)
 
-        def step(now: _Position, number: jax.Array) -> tuple[_Position, None]:
+        def step(now: _Position, numbered: tuple[jax.Array, jax.Array]) -> tuple[_Position, None]:
+            number, filling = numbered
             start, own_key = period.start + number.astype(float) * dt, jax.random.fold_in(key, number)
             frozen = lax.stop_gradient((dt, knots[knot + 1] - start))
-            normals, rise = next_normals(now.rise, *frozen, filling_normals(own_key, motion.noises, size))
+            normals, rise = next_normals(now.rise, *frozen, filling)
             factors, moved = motion.step(now.factors, now.logs, (start, start + dt), normals, own_key)
             logs = now.logs + moved.diffusion + carried[:, None] / count
             chances = clear_of_levels(rules, correlation_of(model), levels, (now.logs, logs), moved.variance)
@@ -82,7 +83,9 @@ def walk(
 
         def take_round(now: _Position, number: jax.Array) -> tuple[_Position, None]:
             def steps(now: _Position) -> _Position:
-                return lax.scan(step, now, number * pace.steps + jnp.arange(pace.steps))[0]
+                numbers = number * pace.steps + jnp.arange(pace.steps)
+                fillings = filling_normals(jax.random.fold_in(key, numbers[0]), (pace.steps, motion.noises, size))
+                return lax.scan(step, now, (numbers, fillings))[0]
 
             due = (number < pace.rounds) & (period.end > period.start)
             return when(due, jax.checkpoint(steps, prevent_cse=False), now, rarely=pace.room > 2), None

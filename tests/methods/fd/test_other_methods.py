@@ -119,7 +119,6 @@ def test_refusals_name_a_method_that_can():
     with pytest.raises(ValueError, match=r"ComponentwiseSplitting cannot price barriers. Use method=ADI"):
         jh.price(option(barrier=jh.Barrier(lower=80)), MODEL, MARKET, jh.ComponentwiseSplitting())
     with pytest.raises(ValueError, match="no second-order Greeks"):
-        jh.greeks(option(), MODEL, MARKET, jh.MonteCarlo())
 
 
 @pytest.mark.slow
