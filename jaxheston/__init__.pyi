@@ -95,3 +95,9 @@ from ._pricing.value_function import ValueFunction as ValueFunction
 from ._pricing.value_function import value_function as value_function
 
 __version__: str
+from ._contracts.several import Basket as Basket
+from ._contracts.several import BestOf as BestOf
+from ._contracts.several import WorstOf as WorstOf
+from ._descriptions.markets import Markets as Markets
+from ._descriptions.markets import Quanto as Quanto
+from ._models.joint import Joint as Joint

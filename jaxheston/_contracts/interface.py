@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.rules import Date, Rules, leaves_a_kink, with_arrays
+from jaxheston._contracts.underlying import AnySpots
 from jaxheston._descriptions.fields import (
     Declared,
     batch_shape,
@@ -35,6 +36,7 @@ from jaxheston._descriptions.validation import (
     is_traced,
     require,
 )
+from jaxheston._numerics.dependence import reaches_results
 
 ROOM_FOR_DATES = 8
 
@@ -192,7 +194,8 @@ def rules_of(contract: Contract, dividends: Dividends | None = None) -> Rules:
     if rules.watch is not None and all(level is None for level in rules.watch[:2]):
         raise ValueError(f"{owner.__name__}'s Watch needs a lower level, an upper level or both.")
     rules = with_arrays(rules._replace(maturity=contract.maturity, is_users=rules.is_users or is_users(owner)))
-    return rules._replace(resets=rules.fixing is not None and any(leaves_a_kink(own, rules) for own in rules.events))
+    events = rules.seeing(AnySpots(jnp.ones(()))).events if rules.fixing is not None else ()
+    return rules._replace(resets=any(leaves_a_kink(own, rules) for own in events))
 
 
 def outline(contract: Contract) -> Rules:
@@ -212,19 +215,21 @@ def _traced_outline(contract: Contract) -> tuple[Rules, str]:
     dtype, found = jnp.result_type(float), []
     one = map_fields(lambda f: jax.ShapeDtypeStruct(np.shape(f.value)[-1:] if f.is_list else (), dtype), contract)
 
-    def run(contract: Contract, spot: jax.Array, index: jax.Array) -> Any:
-        rules = rules_of(contract)
+    def run(spot: jax.Array, contract: Contract, other: jax.Array, index: jax.Array) -> Any:
+        rules, spots = rules_of(contract), AnySpots(other)
         _check_rules(type(contract).__name__, rules)
-        found.append(jax.tree.map(_abstract, rules))
-        state = dict.fromkeys((*rules.amounts, *rules.states), spot + 0.0)
-        results = [rules, rules.at_maturity(Date(spot), state), rules.right and rules.stop_value(spot, state, index)]
-        results += [event.outcome(index, spot, state) for event in rules.events]
+        shapes, seeing = jax.tree.map(_abstract, rules), rules.seeing(spots)
+        state = dict.fromkeys((*rules.amounts, *rules.states), other + 0.0)
+        results = [rules, seeing.at_maturity(Date(spot), state), rules.right and seeing.stop_value(spot, state, index)]
+        results += [event.outcome(index, spot, state) for event in seeing.events]
+        found.append(shapes._replace(reads=tuple(spots.read)))
         return [leaf for leaf in jax.tree.leaves(results) if not is_static(leaf)]
 
     spot, index = jax.ShapeDtypeStruct((2,), dtype), jax.ShapeDtypeStruct((), np.int32)
-    traced = trace(f"A rule of {type(contract).__name__}", run, one, spot, index)
+    traced = trace(f"A rule of {type(contract).__name__}", run, spot, one, spot, index)
     words = [leaf for leaf in jax.tree.leaves(found) if isinstance(leaf, str | bool)]
-    return found[0], f"{fingerprint(traced)} {words} {jax.tree.structure(found)}"
+    needs_spot = reaches_results(traced.jaxpr, traced.jaxpr.invars[:1]) or bool(found[0].watch or found[0].fixing)
+    return found[0]._replace(needs_spot=needs_spot), f"{fingerprint(traced)} {words} {jax.tree.structure(found)}"
 
 
 def _abstract(leaf: Any) -> Any:

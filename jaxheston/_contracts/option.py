@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -151,6 +151,8 @@ class Option(CallOrPut):
         100.0
     """
 
+    _takes_a_strike_of_zero: ClassVar = True  # inside a Basket
+
     kind: Any = None
     strike: Numbers = declare(POSITIVE, is_level=True)
     maturity: Numbers = declare(YEARS, is_date=True)
@@ -159,7 +161,8 @@ class Option(CallOrPut):
     payoff: Digital | Callable[[jax.Array, jax.Array], jax.Array] | None = None
 
     def __post_init__(self) -> None:
-        check_fields(self)
+        check_fields(self, skip=["strike"])
+        vars(self)["strike"] = require("Option.strike", self.strike, NON_NEGATIVE)
         if np.ndim(vars(self)["exercise"]):
             raise ValueError("Option.exercise is one style for the whole batch. To mix styles, use price_book.")
         if not isinstance(self.exercise, Bermudan) and self.exercise not in ("european", "american"):
@@ -236,6 +239,8 @@ class Option(CallOrPut):
         return cls(kind="call", strike=centre, maturity=maturity, barrier=barrier, payoff=payoff)
 
     def _prepared(self) -> Self:
+        if not is_traced(self.strike) and np.any(np.asarray(self.strike) == 0):
+            raise ValueError("Option.strike must be in (0, inf), got 0. It can be zero only inside a Basket.")
         payoff, barrier = self.payoff, self.barrier
         if callable(payoff):
             payoff = as_it_is_now("Option.payoff", payoff)

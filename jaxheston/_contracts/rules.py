@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._contracts.underlying import Underlying
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_count
@@ -294,7 +295,9 @@ class Rules(NamedTuple):
     receivable: tuple[Numbers, Numbers] | None = None  # times and amounts that earlier dates have fixed
     pauses: Numbers = None  # times at which the values are wanted
     probe: Probe | None = None
-    underlying: Any = None
+    underlying: Underlying | None = None
+    reads: tuple[str, ...] = ()  # in an outline: the names in `Date.spots` that the rules read, and "" for all
+    needs_spot: bool = True  # and whether they read `Date.spot`
 
     def spot_from(self, spots: jax.Array) -> jax.Array:
         """The underlying's level, from the assets' spots along a first axis."""
@@ -407,7 +410,7 @@ class Rules(NamedTuple):
         value = (own or self.payoff_in_force)(Date(spot, index, remaining), dict(state))
         if self.right is not None and self.right.worth is not None:
             value = value * self.right.worth[index]
-        return value + jnp.zeros_like(spot)
+        return value + jnp.zeros(jnp.shape(spot), jnp.result_type(spot))
 
 
 def with_arrays(rules: Rules) -> Rules:

@@ -67,7 +67,7 @@ class Field(NamedTuple):
     @property
     def declared(self) -> Declared:
         kind: Any = type(self.owner)
-        return declarations(kind).get(self.name, Declared())
+        return Declared() if kind is dict else declarations(kind).get(self.name, Declared())
 
     @property
     def is_list(self) -> bool:
@@ -75,7 +75,9 @@ class Field(NamedTuple):
         return self.declared.axes > 0
 
 
-def _parts(tree: Any, prefix: str) -> Iterator[tuple[str, str, Any]]:
+def _parts(tree: Any, prefix: str) -> Iterator[tuple[Any, str, Any]]:
+    if isinstance(tree, dict):  # in the order of JAX, which sorts the keys
+        return ((key, f"{prefix}{key}", tree[key]) for key in sorted(tree) if _holds_numbers(tree[key]))
     if isinstance(tree, tuple):
         names = getattr(tree, "_fields", map(str, range(len(tree))))
         return ((name, prefix + name, part) for name, part in zip(names, tree, strict=True) if part is not None)
@@ -90,6 +92,10 @@ def _holds_numbers(part: Any) -> bool:
     return not (part is None or is_static(part))
 
 
+def _has_parts(part: Any) -> bool:
+    return isinstance(part, dict) or dataclasses.is_dataclass(part)
+
+
 def _within(path: str, prefix: str, owner: Any) -> str:
     """A description that only wraps another leaves the paths of that one's fields as they were."""
     return prefix if path == prefix + getattr(owner, "_wraps", "") else f"{path}."
@@ -98,7 +104,7 @@ def _within(path: str, prefix: str, owner: Any) -> str:
 def all_fields(tree: Any, prefix: str = "") -> Iterator[Field]:
     """The fields of a description or of a tuple of them, in the order of its leaves."""
     for _, path, part in _parts(tree, prefix):
-        if dataclasses.is_dataclass(part):
+        if _has_parts(part):
             yield from all_fields(part, _within(path, prefix, tree))
         else:
             yield Field(path, tree, part)
@@ -108,10 +114,12 @@ def map_fields(change: Callable[[Field], Numbers], tree: Any, prefix: str = "") 
     """`tree` with `change` applied to each of its fields. Nothing is validated."""
     changed = {
         name: map_fields(change, part, _within(path, prefix, tree))
-        if dataclasses.is_dataclass(part)
+        if _has_parts(part)
         else change(Field(path, tree, part))
         for name, path, part in _parts(tree, prefix)
     }
+    if isinstance(tree, dict):
+        return tree | changed
     if isinstance(tree, tuple):
         return tree._replace(**changed) if hasattr(tree, "_replace") else tuple(changed.values())
     return unchecked(tree, **changed)

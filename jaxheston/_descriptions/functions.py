@@ -55,7 +55,8 @@ def fingerprint(traced: Any) -> str:
 
 def reads_traced_values(*descriptions: Any) -> bool:
     """Whether the methods of a user's prepared contract or model close over one, which none of its leaves shows."""
-    return any(_TRACED in getattr(own, "_code", "") for own in descriptions)
+    parts = (part for own in descriptions for part in (own, *getattr(own, "_within", ())))
+    return any(_TRACED in getattr(part, "_code", "") for part in parts)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -86,11 +86,11 @@ class Market:
         spread = self.funding_spread
         if spread is None or (type(spread) is float and spread == 0):
             return unchecked(self, funding_spread=None)
-        rates = {name: _with_spread(getattr(self, name), spread) for name in ("rate", "dividend_yield")}
+        rates = {name: with_spread(getattr(self, name), spread) for name in ("rate", "dividend_yield")}
         return unchecked(self, **rates, funding_spread=None)
 
 
-def _with_spread(rate: Numbers, spread: Numbers) -> Numbers | Curve:
+def with_spread(rate: Numbers, spread: Numbers) -> Numbers | Curve:
     """Either may be a curve."""
     curves = [own for own in (rate, spread) if isinstance(own, Curve)]
     if not curves:
@@ -145,7 +145,3 @@ def shifted(rate: Numbers | Curve, shift: Numbers) -> Numbers | Curve:
     if isinstance(rate, Curve):
         return unchecked(rate, zero_rates=rate.zero_rates + shift)
     return rate + shift
-
-
-class Markets:
-    pass

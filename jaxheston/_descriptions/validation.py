@@ -167,3 +167,17 @@ def common_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
             f"These shapes do not broadcast: {listed}. For every combination, give each its own axis, "
             "as in strike[None, :] with maturity[:, None]."
         ) from None
+
+
+def by_name(label: str, given: Any) -> dict[str, Any]:
+    """A dictionary by the names of assets, from any mapping or a pandas Series."""
+    if not hasattr(given, "items"):
+        raise TypeError(f"{label} must be a dictionary by the names of the assets, got {type(given).__name__}.")
+    if unnamed := [name for name, _ in given.items() if not isinstance(name, str) or not name]:
+        raise TypeError(f"{label} must have the names of the assets as its keys, got {unnamed[0]!r}.")
+    return {str(name): value for name, value in given.items()}
+
+
+def check_names(label: str, names: Any, owner: str, known: Any) -> None:
+    if missing := [name for name in names if name not in known]:
+        raise ValueError(f"{label} names {missing[0]!r}, which is not in {owner}: {', '.join(known)}.")

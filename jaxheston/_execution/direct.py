@@ -17,7 +17,7 @@ from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.plan import Plan, goes_alone, rounded_up, rows_within_budget
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.rows import RowFormat, rows_in_use
-from jaxheston._execution.task import Job, Results, Solve, Task
+from jaxheston._execution.task import Job, Results, Solve, Task, with_entries
 from jaxheston._methods.method import Hints, Method
 from jaxheston._numerics.platforms import is_accelerator
 from jaxheston._numerics.promotion import with_default_promotion
@@ -98,6 +98,7 @@ def solve_rows(
 
     def solve_row(row: tuple[jax.Array, Any], method: Method) -> tuple[Results, Any]:
         numbers, solved = row
-        return task(Solve(layout.unpack(numbers), method, True, layout.used(numbers), layout.piece, solved))
+        found, kept = task(Solve(layout.unpack(numbers), method, True, layout.used(numbers), layout.piece, solved))
+        return with_entries(found, layout.width), kept
 
     return map_rows(solve_row, (table, kept), method, spread, rows_in_use(table))

@@ -10,14 +10,17 @@ import numpy as np
 from jaxheston._contracts.aged import Aged
 from jaxheston._contracts.interface import Contract, outline
 from jaxheston._contracts.rules import Rules
+from jaxheston._contracts.several import OnSeveral
 from jaxheston._descriptions.dates import warn_of_mistakes
 from jaxheston._descriptions.fields import Field, all_fields, batch_shape, leaves_of, map_fields
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import check_type, is_traced
+from jaxheston._descriptions.validation import check_names, check_type, is_traced
 from jaxheston._methods.method import KIND
-from jaxheston._models.interface import FactorModel
+from jaxheston._models.interface import FactorModel, defines
+from jaxheston._models.joint import Joint
 from jaxheston._models.layout import layout_of
 
 
@@ -26,7 +29,7 @@ class Inputs(NamedTuple):
 
     contract: Any
     model: FactorModel
-    market: Market
+    market: Any  # a Market, or Markets
 
     @property
     def outlined(self) -> tuple[Rules, FactorModel, Market]:
@@ -34,14 +37,53 @@ class Inputs(NamedTuple):
         return outline(self.contract)._replace(maturity=self.contract.maturity), self.model, self.market
 
 
-def prepared_inputs(contract: Contract, model: FactorModel, market: Market) -> Inputs:
+def prepared_inputs(contract: Contract, model: FactorModel, market: Market | Markets) -> Inputs:
     check_type("option", contract, Contract)
     check_type("model", model, FactorModel)
+    contract = contract._prepared()
+    if isinstance(market, Markets):
+        return Inputs(contract, *prepared_assets(model, market, outline(contract)))
     check_type("market", market, Market)
-    return Inputs(contract._prepared(), model._prepared(), market._prepared())
+    if (
+        isinstance(model, Joint)
+        or isinstance(getattr(contract, "contract", None), OnSeveral)
+        or isinstance(contract, OnSeveral)
+    ):
+        raise TypeError("Several assets need Markets(assets={name: market, ...}, rate=...), got the Market of one.")
+    return Inputs(contract, model._prepared(), market._prepared())
 
 
-def one_contract(label: str, contract: Contract, model: FactorModel, market: Market) -> Inputs:
+def prepared_assets(model: FactorModel, market: Markets, rules: Rules | None = None) -> tuple[Joint, Markets]:
+    """Those that the outline of a contract needs, or else all."""
+    if not isinstance(model, Joint):
+        if len(market.assets) > 1:
+            raise TypeError(f"Several assets need Joint(models={{name: model, ...}}), got {type(model).__name__}.")
+        model = Joint(dict.fromkeys(market.assets, model))
+    names = None if rules is None else _names_in(rules, len(market.assets))
+    if names is None:
+        check_names("Joint.models", model.models, "Markets.assets", market.assets)
+        check_names("Markets.assets", names := list(market.assets), "Joint.models", model.models)
+    check_names("The contract", names, "Joint.models", model.models)
+    check_names("The contract", names, "Markets.assets", market.assets)
+    for name in market.quanto.keys() & set(names):
+        if defines(model.models[name], "short_rate"):
+            raise ValueError(f"{name!r} is a quanto, so its model cannot have a short rate, which would discount.")
+    return model._prepared(names), market._prepared(names)
+
+
+def _names_in(rules: Rules, assets: int) -> list[str] | None:
+    """None if it is on all the market's assets."""
+    if rules.underlying is None and assets > 1 and rules.needs_spot:
+        raise ValueError(
+            f"The market has {assets} assets, so the contract must say what its spot is. Wrap it in WorstOf, BestOf or "
+            "Basket, or read only date.spots in its rules."
+        )
+    if "" in rules.reads or (rules.underlying is not None and rules.underlying.scales is None):
+        return None
+    return sorted({*rules.reads, *((rules.underlying and rules.underlying.scales) or ())}) or None
+
+
+def one_contract(label: str, contract: Contract, model: FactorModel, market: Market | Markets) -> Inputs:
     inputs = prepared_inputs(contract, model, market)
     if shape := batch_shape(inputs):
         raise ValueError(f"{label} takes one contract, model and market, got a batch of the shape {shape}.")
@@ -81,13 +123,14 @@ def check_dates(inputs: Inputs) -> None:
 
 def consistency(tree: Any) -> list[Numbers]:
     """The masks of the rules that tie fields together, such as a lower barrier below the upper."""
-    nested = (part for part in (tree if isinstance(tree, tuple) else vars(tree).values()) if _is_description(part))
+    parts = tree if isinstance(tree, tuple) else (tree if isinstance(tree, dict) else vars(tree)).values()
+    nested = filter(_is_description, parts)
     own = [tree._consistent()] if hasattr(tree, "_consistent") else []
     return own + [mask for part in nested for mask in consistency(part)]
 
 
 def _is_description(value: Any) -> bool:
-    return hasattr(type(value), "__dataclass_fields__") and not callable(value)
+    return isinstance(value, dict) or (hasattr(type(value), "__dataclass_fields__") and not callable(value))
 
 
 def sanitised(tree: Any) -> tuple[Any, jax.Array]:
@@ -100,7 +143,7 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
     def replace(field: Field) -> Numbers:
         value, declared = field.value, field.declared
         valid = declared.valid.contains(value)
-        stand_in: Numbers = declared.valid.example
+        stand_in: Numbers = np.eye(len(value)) if field.name == "_matrix" else declared.valid.example
         if isinstance(field.owner, FactorModel) and field.name == layout_of(field.owner).lead:
             # It sizes the grid, which an invalid neighbour must not change.
             stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.functions import reads_traced_values
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.devices import chosen_mesh, on_host
@@ -19,6 +20,8 @@ from jaxheston._execution.progress import reporting
 from jaxheston._execution.task import Job, Results, Solve, described
 from jaxheston._execution.traced import label_solves, run_traced
 from jaxheston._methods.across_strikes import can_interpolate
+from jaxheston._methods.choice import default_method, for_markets
+from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.forward import forward_method
 from jaxheston._methods.method import KIND, STRIKE, Method, check_method
 from jaxheston._numerics.promotion import with_default_promotion
@@ -27,10 +30,10 @@ _FEWEST_FORWARD = 8  # strikes of one maturity
 
 
 @with_default_promotion
-def run(job: Job, given: Inputs, method: Method) -> Results:
+def run(job: Job, given: Inputs, method: Method | None) -> Results:
     """The job's results, in the shape of the inputs."""
-    check_method(method)
     inputs = prepared_inputs(*given)
+    method = for_inputs(method, inputs)
     method._check(*inputs.outlined)
     check_dates(inputs)
     if (listed := as_batch(inputs, method)) is None:
@@ -49,6 +52,20 @@ def run(job: Job, given: Inputs, method: Method) -> Results:
         return {name: jax.device_put(v.reshape(shape + v.shape[1:]).astype(dtype)) for name, v in results.items()}
 
 
+def chosen_method(method: Method | None, given: Inputs) -> Method:
+    """The user's, or else the one that suits the inputs."""
+    if method is not None:
+        check_method(method)
+        return method
+    return default_method(*prepared_inputs(*given).outlined) if isinstance(given.market, Markets) else ADI()
+
+
+def for_inputs(method: Method | None, inputs: Inputs) -> Method:
+    """`chosen_method`, in the form that solves them."""
+    method = chosen_method(method, inputs)
+    return for_markets(method) if isinstance(inputs.market, Markets) else method
+
+
 def as_batch(inputs: Inputs, method: Method | None) -> tuple[Batch, tuple[int, ...]] | None:
     """The contracts and their shape; or None if they are traced, or not all valid, or none at all."""
     arrays = (leaf for leaf in jax.tree.leaves((inputs, method)) if type(leaf) is not float)
@@ -64,6 +81,7 @@ def as_batch(inputs: Inputs, method: Method | None) -> tuple[Batch, tuple[int, .
 def run_batch(job: Job, batch: Batch, method: Method, placement: Placement) -> Results:
     """The job's results as NumPy arrays. Strikes that cannot share a backward solve may share in two other ways."""
     rules, model, market = batch.tree.outlined
+    method = for_inputs(method, batch.tree)
     hints = method._hints(rules, model, market)
     batch = batch.with_curves() if hints.takes_curves else batch
     method = method._sized_for(rules, model, market)

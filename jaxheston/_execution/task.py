@@ -10,11 +10,13 @@ from jax import lax
 
 from jaxheston._contracts.interface import rules_of
 from jaxheston._contracts.rules import Rules
+from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.fields import batch_shape, map_fields
 from jaxheston._descriptions.market import Market, discount
 from jaxheston._execution.inputs import Inputs
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import expiry_value
+from jaxheston._models.assets import assets_of, spot_of, spots_of
 from jaxheston._models.interface import FactorModel
 
 T = TypeVar("T")
@@ -61,6 +63,11 @@ class Job(NamedTuple):
     shares: tuple[str, ...] = ()  # fields that its tasks let vary within a row, beside the method's
 
 
+def with_entries(results: Results, width: int) -> Results:
+    """Equal contracts share a solve even where none of their fields can vary within one."""
+    return jax.tree.map(lambda own: jnp.broadcast_to(own, (width, *own.shape[1:])), results)
+
+
 def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, total: int) -> T:
     """Arrays of length `total`, whose first `count` entries are filled from `function(start)`, `piece` at a time."""
     first = jnp.zeros((), count.dtype)
@@ -78,7 +85,12 @@ def in_pieces(function: Callable[[jax.Array], T], piece: int, count: jax.Array, 
 
 def rules_in_market(inputs: Inputs) -> Rules:
     """With what each late payment is worth on the date that fixes it."""
-    rules, market = rules_of(inputs.contract, inputs.market.dividends), inputs.market
+    market, spots = inputs.market, Spots(spots_of(inputs.market))
+    rules = rules_of(inputs.contract, assets_of(*inputs[1:])[0].market.dividends)
+    if rules.underlying is not None:
+        rules = rules._replace(underlying=rules.underlying._replace(names=tuple(spots)))
+    if rules.is_users:
+        rules = rules.seeing(spots)
 
     def worth(times: jax.Array, pay_times: jax.Array | None) -> jax.Array | None:
         return None if pay_times is None else discount(market, pay_times) / discount(market, times)
@@ -103,7 +115,7 @@ def _with_time_left(rules: Rules) -> Rules:
 def read_price(solved: Any, inputs: Inputs, method: Method) -> jax.Array:
     rules = rules_in_market(inputs)
     live = method._read(solved, _with_time_left(rules), inputs.model, inputs.market)
-    price = jnp.where(rules.maturity > 0, live, expiry_value(rules, inputs.market.spot))
+    price = jnp.where(rules.maturity > 0, live, expiry_value(rules, spot_of(rules, inputs.market)))
     if rules.receivable is None:
         return price
     times, amounts = rules.receivable

@@ -25,7 +25,7 @@ from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs, sanitised
 from jaxheston._execution.plan import Plan, goes_alone, rows_kept, rows_within_budget
 from jaxheston._execution.programs import compiled
-from jaxheston._execution.task import Job, Results, Solve, Task
+from jaxheston._execution.task import Job, Results, Solve, Task, with_entries
 from jaxheston._methods.method import KIND, STRIKE, Method
 from jaxheston._numerics.platforms import is_accelerator
 
@@ -142,7 +142,7 @@ def _by_rows(
         for task in layout.tasks:
             own, kept = task(Solve(row, method, solved=kept))
             results |= own
-        return results
+        return with_entries(results, layout.width)
 
     def in_shape(table: jax.Array) -> jax.Array:
         flat = table.reshape(count * layout.width, *table.shape[2:])

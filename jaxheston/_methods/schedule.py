@@ -139,7 +139,7 @@ def build_schedule(
         events=tuple(map(index_on_steps, lands.events)),
         monitor=on_steps(lands.watches),
         paying=on_steps(lands.dividends),
-        dividend=jnp.zeros(total).at[lands.dividends].add(amounts, mode="drop"),
+        dividend=jnp.zeros((total, *amounts.shape[1:])).at[lands.dividends].add(amounts, mode="drop"),
     )
 
 

@@ -13,7 +13,11 @@ def depends_on(function: Callable[[Any], Any], example: Any) -> bool:
         program = jax.make_jaxpr(lambda argument: function(argument))(example).jaxpr
     except jax.errors.JAXTypeError:
         return True
-    reached = set(program.invars)
+    return reaches_results(program, program.invars)
+
+
+def reaches_results(program: Any, arguments: Any) -> bool:
+    reached = set(arguments)
     for equation in program.eqns:
         if any(isinstance(variable, Var) and variable in reached for variable in equation.invars):
             reached.update(equation.outvars)

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxheston._descriptions.fields import leaves_of
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Solve, bare_price
@@ -60,6 +61,8 @@ def boundary_motion(solve: Solve) -> Numbers:
     """Zero, to be added to the prices of one solve."""
     inputs, method = solve.inputs, solve.method
     if solve.direct or not (method._has_grid and inputs.outlined[0].stops_any_time):
+        return 0.0
+    if isinstance(inputs.market, Markets):
         return 0.0
     structure, shape = jax.tree.structure(inputs), inputs.market.spot.shape
     paths = [leaf.path for leaf in leaves_of(structure)]

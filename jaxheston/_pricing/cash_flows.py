@@ -10,20 +10,21 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._contracts.rules import Probe, Rules
 from jaxheston._descriptions.dates import SAME_DATE, falls_due, maturity_rounding
 from jaxheston._descriptions.market import Market, discount
+from jaxheston._descriptions.markets import Markets
 from jaxheston._execution.inputs import Inputs, one_contract
-from jaxheston._execution.run import run
+from jaxheston._execution.run import chosen_method, run
 from jaxheston._execution.task import Job, Results, Solve, described, read_price, rules_in_market
 from jaxheston._methods.method import Method
 from jaxheston._methods.today import after_today
+from jaxheston._models.assets import spot_of
 from jaxheston._models.interface import FactorModel
-from jaxheston._pricing.price import DEFAULT_METHOD
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def cash_flows(
-    contract: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD
+    contract: Contract, model: FactorModel, market: Market | Markets, method: Method | None = None
 ) -> "pd.DataFrame":
     """A row for each date on which the contract can pay or end.
 
@@ -34,6 +35,7 @@ def cash_flows(
     """
     import pandas as pd
 
+    method = chosen_method(method, Inputs(contract, model, market))
     if not method._takes_probes:
         raise ValueError(f"cash_flows needs a grid or paths, and {type(method).__name__} has none. Use method=ADI().")
     one_contract("cash_flows", contract, model, market)
@@ -76,7 +78,7 @@ def _task(solve: Solve) -> tuple[Results, None]:
     owed_values, last = owed * discount(market, owed_times), counts & (jnp.cumsum(counts) == jnp.sum(counts))
 
     # What the solve does not account for happens today, or else is what parity turns a put into a call with.
-    today = after_today(actual, market.spot)
+    today = after_today(actual, spot_of(actual, market))
     rest = price - jnp.sum(owed_values) - jnp.sum(slopes.value)
     is_hit = today.hit & (not rules.remembers_touch)
     is_stopped = (rules.right is not None) & ~jnp.any(slopes.value != 0) & (rest != 0)

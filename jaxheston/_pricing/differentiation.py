@@ -13,7 +13,7 @@ from jaxheston._execution.task import Results, Solve, described, read_price
 from jaxheston._methods.method import Method, StateDerivatives
 from jaxheston._models.layout import first_variance, with_first_variance
 from jaxheston._pricing.boundary_motion import boundary_motion
-from jaxheston._pricing.shifts import VOLATILITY, count_shifts, has_volatility_shift, moved, named
+from jaxheston._pricing.shifts import VOLATILITY, Shifts, count_shifts, has_volatility_shift, moved, named
 
 _VOLATILITY_STEP = 2e-3  # for vanna and volga, where there is no variance to read them from
 
@@ -77,3 +77,20 @@ def _by_adjoint(solve: Solve, shifts: jax.Array) -> Results:
 
     slopes, solved = jax.grad(priced, has_aux=True)(shifts)
     return named(state_derivatives(solved, inputs, method), slopes[None], inputs.model)
+
+
+def several_task(solve: Solve) -> tuple[Results, None]:
+    """For `Markets`: one adjoint, and gammas that are read off the solution."""
+    inputs, method, none = solve.inputs, solve.method, Shifts.none(solve.inputs)
+
+    def priced(shifts: Shifts) -> tuple[jax.Array, Any]:
+        own = shifts.applied(inputs)
+        solved = method._solve(*described(own))
+        return read_price(solved, own, method)[0], solved
+
+    (price, solved), slopes = jax.value_and_grad(priced, has_aux=True)(none)
+
+    def read(spots: jax.Array) -> jax.Array:
+        return read_price(solved, none._replace(spots=spots).applied(inputs), method)[0]
+
+    return slopes.as_greeks(price, jax.jacfwd(jax.jacfwd(read))(none.spots), inputs), None

@@ -1,6 +1,7 @@
 """Greeks by automatic differentiation of one solve."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -11,24 +12,26 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import Field, map_fields
 from jaxheston._descriptions.functions import with_weights
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.markets import Markets, Quanto
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.inputs import Inputs
-from jaxheston._execution.run import run
+from jaxheston._execution.run import chosen_method, run
 from jaxheston._execution.task import Job, Results
 from jaxheston._methods.mc.monte_carlo import MonteCarlo
-from jaxheston._methods.method import Method, check_method
+from jaxheston._methods.method import Method
 from jaxheston._models.interface import FactorModel, has_leverage
+from jaxheston._models.joint import Joint
 from jaxheston._models.layout import layout_of
 from jaxheston._models.parameters import named_values
-from jaxheston._pricing.differentiation import greeks_task
+from jaxheston._pricing.differentiation import greeks_task, several_task
 from jaxheston._pricing.path_greeks import ERROR, PATH_GREEKS
-from jaxheston._pricing.price import DEFAULT_METHOD
-from jaxheston._pricing.shifts import count_shifts, has_volatility_shift, is_lead, unnamed_starts, varies
+from jaxheston._pricing.shifts import BY_ASSET, count_shifts, has_volatility_shift, is_lead, unnamed_starts, varies
 
 GREEK_NAMES = ("delta", "gamma", "theta", "vega", "vanna", "volga", "rho", "dividend_rho")
 GREEKS = Job((greeks_task,), directions=count_shifts)
+_OF_SEVERAL = Job((several_task,), interpolates=False, alone=True)
 
 
 @pytree
@@ -43,26 +46,49 @@ class Greeks(Summarised):
     `values`, along further axes, and for a network its arrays. `factors` holds the sensitivity to each factor's
     value today, by name. From `MonteCarlo`, `error` holds the estimated error of each, in the same form.
 
+    With `Markets`, `delta`, `vega`, `dividend_rho`, `factors` and `quanto` are dictionaries by name, `gamma` and
+    `correlation` by pair, and there is no vanna or volga. `rho` moves the payment's rate, and with it the forwards of
+    the assets that are no quantos.
+
     Under a leverage, vega depends on how the fit divided the volatility between √v0 and the leverage. The vega to all
     quotes is the sum of `quote_risk`.
     """
 
     price: jax.Array
-    delta: jax.Array
-    gamma: jax.Array
+    delta: Any
+    gamma: Any
     theta: jax.Array
-    vega: jax.Array
-    vanna: jax.Array
-    volga: jax.Array
+    vega: Any
+    vanna: Any
+    volga: Any
     rho: jax.Array
-    dividend_rho: jax.Array
+    dividend_rho: Any
     model: FactorModel
-    factors: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
+    factors: dict[str, Any] = dataclasses.field(default_factory=dict)
+    correlation: dict[tuple[str, str], jax.Array] = dataclasses.field(default_factory=dict)
+    quanto: dict[str, Quanto] = dataclasses.field(default_factory=dict)
     error: "Greeks | None" = None
+    _method: str = ""
+
+    @property
+    def method(self) -> str:
+        """The name of the method that gave them."""
+        return self._method
 
     def _columns(self) -> dict[str, Any]:
-        by_parameter = {f"d_{name}": value for name, value in named_values(self.model).items()}
-        return {name: getattr(self, name) for name in ("price", *GREEK_NAMES)} | by_parameter
+        if not isinstance(self.delta, dict):
+            by_parameter = {f"d_{name}": value for name, value in named_values(self.model).items()}
+            return {name: getattr(self, name) for name in ("price", *GREEK_NAMES)} | by_parameter
+        columns = {name: getattr(self, name) for name in ("price", "theta", "rho")}
+        for greek in ("delta", "vega", "dividend_rho"):
+            columns |= {f"{greek}[{name}]": value for name, value in getattr(self, greek).items()}
+        for greek in ("gamma", "correlation"):
+            columns |= {f"{greek}[{a}, {b}]": value for (a, b), value in getattr(self, greek).items() if a <= b}
+        for name, model in getattr(self.model, "models", dict.fromkeys(self.delta, self.model)).items():
+            quanto = vars(self.quanto[name]).items() if name in self.quanto else ()
+            slopes = named_values(model) | {f"quanto_{key}": value for key, value in quanto}
+            columns |= {f"d_{key}[{name}]": value for key, value in slopes.items()}
+        return columns
 
     def _sections(self) -> list[Section]:
         columns = {label_of(name, self.model): value for name, value in self._columns().items()}
@@ -83,7 +109,7 @@ def label_of(name: str, model: FactorModel | None) -> str:
 
 
 def vega_remarks(model: FactorModel | None) -> list[str]:
-    if model is None or has_volatility_shift(model):
+    if model is None or has_volatility_shift(model) or isinstance(model, Joint):
         return []
     if not layout_of(model).has_variance:
         return ["The model has no variance factor, so it has no vega. Use the sensitivities to its parameters."]
@@ -95,7 +121,7 @@ def vega_remarks(model: FactorModel | None) -> list[str]:
     return []
 
 
-def greeks(option: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD) -> Greeks:
+def greeks(option: Contract, model: FactorModel, market: Market | Markets, method: Method | None = None) -> Greeks:
     """The price and all Greeks, each with the broadcast shape of the inputs.
 
     Examples:
@@ -105,31 +131,81 @@ def greeks(option: Contract, model: FactorModel, market: Market, method: Method 
         >>> round(float(greeks(call, model, Market(spot=100, rate=0.025)).delta), 2)
         0.67
     """
-    check_method(method)
-    results = run(greeks_job(method), Inputs(option, model, market), method)
+    method = chosen_method(method, Inputs(option, model, market))
+    results = run(greeks_job(method, market), Inputs(option, model, market), method)
     errors = {name.removeprefix(ERROR): results.pop(name) for name in list(results) if name.startswith(ERROR)}
-    found = _of_one_asset(results, model, method)
-    return dataclasses.replace(found, error=_of_one_asset(errors, model, method)) if errors else found
+
+    def of(results: Results) -> Greeks:
+        if isinstance(market, Markets):
+            return _of_several(results, model, market, method)
+        return _of_one_asset(results, model, method)
+
+    return dataclasses.replace(of(results), error=of(errors) if errors else None)
 
 
-def greeks_job(method: Method) -> Job:
-    return PATH_GREEKS if isinstance(method, MonteCarlo) else GREEKS
+def greeks_job(method: Method, market: Market | Markets) -> Job:
+    if isinstance(method, MonteCarlo):
+        return PATH_GREEKS
+    return _OF_SEVERAL if isinstance(market, Markets) else GREEKS
+
+
+def _of_several(results: Results, model: FactorModel, market: Markets, method: Method) -> Greeks:
+    """Assets that the contract is not on are left out."""
+    joint = model if isinstance(model, Joint) else Joint(dict.fromkeys(market.assets, model))
+    names = [name for name in joint.models if f"delta of {name}" in results]
+    place, tables = sorted(names).index, ("gamma", "correlation", "quanto")
+    gammas, correlations, quantos = (_for_cutting(results[name]) for name in tables)
+
+    def by_pair(table: tuple[Any, Any], pairs: Any) -> dict[tuple[str, str], jax.Array]:
+        return {(a, b): table[1](table[0][..., place(a), place(b)]) for a, b in pairs}
+
+    def by_quanto(name: str) -> Quanto:
+        volatility, correlation = (quantos[1](quantos[0][..., place(name), at]) for at in (0, 1))
+        return unchecked(market.quanto[name], volatility=volatility, correlation=correlation)
+
+    own = {name: {key: results[f"{key} of {name}"] for key in BY_ASSET} for name in names}
+    parts = {name: _by_model(own[name], joint.models[name], method) for name in names}
+    correlation = by_pair(correlations, itertools.permutations(names, 2))
+    by_model = {name: part[0] for name, part in parts.items()}
+    once = {pair: value for pair, value in correlation.items() if pair[0] < pair[1]}
+    return Greeks(
+        **{name: results[name] for name in ("price", "theta", "rho")},
+        **{key: {name: own[name][key] for name in names} for key in ("delta", "vega", "dividend_rho")},
+        gamma=by_pair(gammas, itertools.product(names, names)),
+        vanna=None,
+        volga=None,
+        model=unchecked(joint, models=by_model, correlation=once) if model is joint else by_model[names[0]],
+        factors={name: part[1] for name, part in parts.items()},
+        correlation=correlation,
+        quanto={name: by_quanto(name) for name in names if name in market.quanto},
+        _method=type(method).__name__,
+    )
+
+
+def _for_cutting(table: jax.Array) -> tuple[Any, Any]:
+    """It, and what makes a result of a part. Cutting up a concrete array in JAX would compile for each shape."""
+    return (table, lambda part: part) if is_traced(table) else (np.asarray(table), jax.device_put)
 
 
 def _of_one_asset(results: Results, model: FactorModel, method: Method) -> Greeks:
+    by_model, factors = _by_model(results, model, method)
+    return Greeks(**results, model=by_model, factors=factors, _method=type(method).__name__)
+
+
+def _by_model(results: Results, model: FactorModel, method: Method) -> tuple[FactorModel, dict[str, jax.Array]]:
+    """The sensitivities to its parameters and to its factors, which are taken out of the results."""
     by_model, by_start, layout = _as_model(model, results.pop("model")), results.pop("starts"), layout_of(model)
     factors = {name: getattr(by_model, own) for name, own in zip(layout.names, layout.fields, strict=True) if own}
     if method._takes_probes:  # it follows the factors themselves
         factors |= {name: by_start[..., at] for at, name in enumerate(unnamed_starts(model))}
     elif inexact := model._inexact_unless_zero():
         by_model = unchecked(by_model, **dict.fromkeys(inexact, np.nan * results["price"]))
-    return Greeks(**results, model=by_model, factors=factors)
+    return by_model, factors
 
 
 def _as_model(model: FactorModel, slopes: jax.Array) -> FactorModel:
     """`model` with a sensitivity in place of each number. The last axis of `slopes` runs over those."""
-    # Cutting up a concrete array in JAX would compile a program for each shape.
-    table, place = (slopes, lambda part: part) if is_traced(slopes) else (np.asarray(slopes), jax.device_put)
+    table, place = _for_cutting(slopes)
     position = 0
 
     def sensitivity(field: Field) -> Numbers:

@@ -13,7 +13,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxheston._descriptions.fields import map_fields
-from jaxheston._descriptions.market import Markets
+from jaxheston._descriptions.markets import Markets
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Job, Results, Solve, described, read_price
 from jaxheston._methods.mc.bumps import deviation_after, spot_bumps

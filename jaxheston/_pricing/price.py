@@ -6,6 +6,7 @@ import jax
 
 from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.markets import Markets
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.run import run
 from jaxheston._execution.task import Job, Results, Solve, described, read_price
@@ -17,11 +18,13 @@ from jaxheston._pricing.boundary_motion import boundary_motion
 DEFAULT_METHOD = ADI()
 
 
-def price(option: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD) -> jax.Array:
+def price(option: Contract, model: FactorModel, market: Market | Markets, method: Method | None = None) -> jax.Array:
     """The value of an option or any other contract today, as an array with the broadcast shape of the inputs.
 
     Spots and values of the first variance, v0, share a solve, and so do strikes unless there is a barrier or a leverage
     function. A chain costs one solve per maturity, in whatever shape it comes.
+
+    Without a `method` it is `ADI()`, or `MonteCarlo()` for several assets where a grid does not suit.
 
     Examples:
         >>> from jaxheston import Heston, Option

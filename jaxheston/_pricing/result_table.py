@@ -44,4 +44,4 @@ def greeks_in_parts(batch: Batch, method: Method, placement: Placement) -> Itera
     report = placement.report
     overall = placement._replace(report=report and (lambda count, total: report(count, total * parts)))
     for index in np.array_split(np.arange(batch.size), parts):
-        yield index, run_batch(greeks_job(method), batch.take(index), method, overall)
+        yield index, run_batch(greeks_job(method, batch.tree.market), batch.take(index), method, overall)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import batch_shape, map_fields
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, is_traced, require
@@ -19,7 +20,7 @@ from jaxheston._models.interface import FactorModel
 from jaxheston._models.layout import layout_of
 from jaxheston._models.parameters import parameters_of
 from jaxheston._numerics.promotion import with_default_promotion
-from jaxheston._pricing.price import DEFAULT_METHOD, price
+from jaxheston._pricing.price import price
 
 _MOVE = Range(-1, 4, 0.0, open_low=True, hint="Moves are relative, as decimals: 10% up is 0.1.")
 
@@ -28,8 +29,8 @@ _MOVE = Range(-1, 4, 0.0, open_low=True, hint="Moves are relative, as decimals: 
 def scenarios(
     option: Contract,
     model: FactorModel,
-    market: Market,
-    method: Method = DEFAULT_METHOD,
+    market: Market | Markets,
+    method: Method | None = None,
     *,
     spot: Numbers = (0.0,),
     variance: Numbers = (0.0,),

@@ -9,12 +9,13 @@ import numpy as np
 from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import batch_fields
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.devices import device_mesh, everywhere, on_host, spread_over
 from jaxheston._execution.inputs import prepared_inputs
-from jaxheston._methods.method import KIND, Method, check_method
+from jaxheston._execution.run import chosen_method, for_inputs
+from jaxheston._methods.method import KIND, Method
 from jaxheston._models.interface import FactorModel
-from jaxheston._pricing.price import DEFAULT_METHOD
 
 
 def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) -> Callable[..., Any]:
@@ -27,10 +28,10 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
     With several hosts, call it on each with the same inputs.
     """
 
-    def sharded(option: Contract, model: FactorModel, market: Market, method: Method = DEFAULT_METHOD) -> Any:
-        check_method(method)
+    def sharded(option: Contract, model: FactorModel, market: Market | Markets, method: Method | None = None) -> Any:
         inputs = prepared_inputs(option, model, market)
-        shared = (*method._shared(*inputs.outlined), KIND)
+        method = chosen_method(method, inputs)
+        shared = (*for_inputs(method, inputs)._shared(*inputs.outlined), KIND)
         mesh = device_mesh(devices)
         if (divided := method._within(mesh)) is not None:
             return function(option, model, market, divided)

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxheston._descriptions.fields import Field, all_fields, map_fields
 from jaxheston._descriptions.market import shifted
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._execution.inputs import Inputs
@@ -20,6 +21,7 @@ from jaxheston._models.layout import first_variance, layout_of, started_at, star
 from jaxheston._models.leverage import Leverage
 
 RATE, YIELD, ELAPSED, VOLATILITY = range(4)  # where they lie among one asset's shifts
+BY_ASSET = ("delta", "vega", "rho", "dividend_rho", "starts", "model")
 
 
 def is_lead(field: Field) -> bool:
@@ -110,29 +112,57 @@ def named(state: StateDerivatives, slopes: jax.Array, model: FactorModel) -> Res
 
 
 class Shifts(NamedTuple):
-    """With those of the spots and the first variances too, for a method that does not read them off one solve."""
+    """With those of the spots and the first variances too, for where they are not read off one solve."""
 
     assets: list[jax.Array]  # as `moved` takes them
     spots: jax.Array
     variances: jax.Array
+    rate: jax.Array  # the rest are for `Markets`
+    correlations: jax.Array
+    quantos: jax.Array  # of the volatility and the correlation
 
     @classmethod
     def none(cls, inputs: Inputs) -> "Shifts":
         assets = assets_of(inputs.model, inputs.market)
-        zeros = [jnp.zeros(count_shifts(inputs._replace(model=asset.model))) for asset in assets]
-        return cls(zeros, jnp.zeros(len(assets)), jnp.zeros(len(assets)))
+        by_asset = [jnp.zeros(count_shifts(inputs._replace(model=asset.model))) for asset in assets]
+        count = len(assets)
+        return cls(by_asset, *map(jnp.zeros, (count, count, (), (count, count), (count, 2))))
+
+    def _of_asset(self, at: int, inputs: Inputs) -> Inputs:
+        contract, model, market = moved(inputs, self.assets[at])
+        model = with_first_variance(model, first_variance(model) + self.variances[at])
+        return Inputs(contract, model, unchecked(market, spot=market.spot + self.spots[at]))
 
     def applied(self, inputs: Inputs) -> Inputs:
-        return _with_state(moved(inputs, self.assets[0]), self.spots[0], self.variances[0])
+        contract, model, market = inputs
+        if not isinstance(market, Markets):
+            return self._of_asset(0, inputs)
+        models, markets, quantos = {}, {}, dict(market.quanto)
+        for at, (name, own_model, own_market, _) in enumerate(assets_of(model, market)):
+            own = self._of_asset(at, Inputs(contract if at == 0 else None, own_model, own_market))
+            contract, models[name], markets[name] = own.contract if at == 0 else contract, own.model, own.market
+            if name in quantos:
+                volatility, correlation = self.quantos[at] + jnp.stack(jax.tree.leaves(quantos[name]))
+                quantos[name] = unchecked(quantos[name], volatility=volatility, correlation=correlation)
+        above = jnp.triu(self.correlations, 1)
+        model = unchecked(model, models=models, _matrix=vars(model)["_matrix"] + above + above.T)
+        market = unchecked(market, assets=markets, rate=shifted(market.rate, self.rate), quanto=quantos)
+        return Inputs(contract, model, market)
 
     def as_greeks(self, price: jax.Array, gamma: jax.Array, inputs: Inputs) -> Results:
         """Of slopes by each shift, for one price. Vanna and volga are left to the caller."""
-        nan = jnp.full((), np.nan)
-        state = StateDerivatives(price, self.spots[0], gamma[0, 0], self.variances[0], nan, nan)
-        return named(jax.tree.map(jnp.atleast_1d, state), self.assets[0][None], inputs.model)
-
-
-def _with_state(inputs: Inputs, spot: jax.Array, variance: jax.Array) -> Inputs:
-    contract, model, market = inputs
-    model = with_first_variance(model, first_variance(model) + variance)
-    return Inputs(contract, model, unchecked(market, spot=market.spot + spot))
+        assets, nan, by_asset = assets_of(inputs.model, inputs.market), jnp.full((), np.nan), []
+        for at, asset in enumerate(assets):
+            state = StateDerivatives(price, self.spots[at], gamma[at, at], self.variances[at], nan, nan)
+            by_asset.append(named(jax.tree.map(jnp.atleast_1d, state), self.assets[at][None], asset.model))
+        if not isinstance(inputs.market, Markets):
+            return by_asset[0]
+        pairs = list(zip(assets, by_asset, strict=True))
+        return {
+            "price": by_asset[0]["price"],
+            "gamma": gamma[None],
+            "theta": sum(own["theta"] for own in by_asset),
+            "rho": self.rate[None] + sum(own["rho"] for asset, own in pairs if asset.quanto is None),
+            "correlation": (self.correlations + self.correlations.T)[None],
+            "quanto": self.quantos[None],
+        } | {f"{name} of {asset.name}": own[name] for asset, own in pairs for name in BY_ASSET}

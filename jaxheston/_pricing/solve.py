@@ -13,11 +13,12 @@ from jax import lax
 from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
 from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
 from jaxheston._execution.inputs import Inputs, prepared_inputs
-from jaxheston._execution.run import as_batch, run, run_in_trace
+from jaxheston._execution.run import as_batch, chosen_method, for_inputs, run, run_in_trace
 from jaxheston._execution.task import Job, Results, Solve, Task, described
 from jaxheston._methods.fd.backward import Watching
 from jaxheston._methods.fd.events.frame import Frame
@@ -31,7 +32,7 @@ from jaxheston._models.layout import layout_of, starts, with_first_variance
 from jaxheston._numerics.interpolation import bracket
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.differentiation import state_derivatives
-from jaxheston._pricing.price import DEFAULT_METHOD, price_task
+from jaxheston._pricing.price import price_task
 
 
 @pytree
@@ -80,6 +81,8 @@ class Solution(Summarised):
     def _on_grid(self, task: Task) -> Numbers:
         if not isinstance(self.method, FiniteDifference):
             raise ValueError(f"{type(self.method).__name__} has no grid. Use method=ADI().")
+        if isinstance(self._inputs.market, Markets):
+            raise ValueError("The values on the grid are given only for a Market. For Markets, use scenarios.")
         inputs, method = prepared_inputs(*self._inputs), self.method
         if as_batch(inputs, method) is not None:
             method = method._sized_for(*inputs.outlined)
@@ -129,8 +132,8 @@ class Solution(Summarised):
 def solve(
     option: Contract,
     model: FactorModel,
-    market: Market,
-    method: Method = DEFAULT_METHOD,
+    market: Market | Markets,
+    method: Method | None = None,
     *,
     tolerance: Numbers | None = None,
 ) -> Solution:
@@ -147,6 +150,7 @@ def solve(
         True
     """
     inputs, met = Inputs(option, model, market), None
+    method = chosen_method(method, inputs)
     tolerance = None if tolerance is None else require("tolerance", tolerance, POSITIVE)
     # A tolerance is for each price, so then no strike is interpolated.
     job = ERRORS._replace(interpolates=tolerance is None)
@@ -157,7 +161,8 @@ def solve(
         if is_traced(error):
             raise ValueError("A tolerance changes the grid's size, so it cannot be used under jit, vmap or grad.")
         excess = np.asarray(error) / tolerance
-        while (excess > 1).any() and (finer := method._refined(*prepared_inputs(*inputs).outlined)) is not None:
+        outlined = prepared_inputs(*inputs).outlined
+        while (excess > 1).any() and (finer := for_inputs(method, inputs)._refined(*outlined)) is not None:
             found = run(job, inputs, finer)
             if np.nanmax(np.asarray(found["error"]) / tolerance) >= np.nanmax(excess):  # rounding has taken over
                 break

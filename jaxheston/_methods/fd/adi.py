@@ -102,26 +102,38 @@ class ADI(FiniteDifference):
     def _time_order(self, rules: Rules, model: FactorModel) -> int:
         if rules.stops_any_time and self.early_exercise == "projection":
             return 1
-        return self._scheme.order(self._scheme.weight_in(1 + len(layout_of(model).names)))
+        return self._scheme.order(self._scheme.weight_in(self._count_directions(model)))
+
+    def _count_directions(self, model: FactorModel) -> int:
+        return 1 + len(layout_of(model).names)
+
+    def _preset(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
+        return preset_sizes(self.accuracy, rules, model, market, dates)
 
     def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
-        sizes = preset_sizes(self.accuracy, rules, model, market, dates)
+        sizes = self._preset(rules, model, market, dates)
         return sizes._replace(
             time=sizes.time * (self._scheme.steps_needed if self._time_order(rules, model) == 2 else 4)
         )
 
-    def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping:
-        operator_of, scheme, mesh = assemble(model, frame), self._scheme, frame.mesh
-        has_multiplier = frame.rules.stops_any_time and self.early_exercise == "splitting"
+    def _operators(self, frame: Frame, model: FactorModel) -> tuple[Callable[..., Any], Callable[..., Any] | None]:
+        """The operator of a step, given its inverses; and what finds those for all steps ahead."""
+        operator_of = assemble(model, frame)
 
         def ahead(steps: Schedule) -> dict[int, jax.Array]:
             if changes_with_time(model):
                 return {}
             any_step = operators(model, frame.mesh, frame.rules.maturity)(0.0, 0.0)
-            return any_step.inverses(scheme, steps.share, steps.damped)
+            return any_step.inverses(self._scheme, steps.share, steps.damped)
+
+        return lambda step, inverses: operator_of(step).knowing(inverses), ahead
+
+    def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping:
+        (operator_of, ahead), scheme, mesh = self._operators(frame, model), self._scheme, frame.mesh
+        has_multiplier = frame.rules.stops_any_time and self.early_exercise == "splitting"
 
         def prepare(first: FramedStep, inverses: Any = None) -> Callable[..., tuple[jax.Array, Any]]:
-            stage_of = scheme.prepare(operator_of(first).knowing(inverses), first.share, first.damped)
+            stage_of = scheme.prepare(operator_of(first, inverses), first.share, first.damped)
 
             def advance(u: jax.Array, source: jax.Array, step: FramedStep, multiplier: Any) -> tuple[jax.Array, Any]:
                 if not has_multiplier:

@@ -80,8 +80,10 @@ def _steps(count: int, rules: Rules, market: Market) -> Schedule:
 
 def forward_method(method: Method, rules: Rules, model: FactorModel, market: Market) -> "Forward | None":
     """The forward equation at the accuracy of `method`, if that is a preset and the equation would save solves."""
+    if not has_leverage(model):
+        return None
     features = model_features(model) + contract_features(rules, market)
-    if not has_leverage(model) or has_own_rates(model) or not Forward._supports.issuperset(features):
+    if has_own_rates(model) or not Forward._supports.issuperset(features):
         return None
     is_preset = isinstance(method, ADI) and method == ADI(accuracy=method.accuracy)
     return Forward(accuracy=method.accuracy) if is_preset else None  # type: ignore[attr-defined]

@@ -140,6 +140,10 @@ class FiniteDifference(Method):
     def _mesh(self, rules: Rules, model: FactorModel, market: Market, level: Level) -> Mesh:
         return build_mesh(rules, model, market, level)
 
+    def _frame(self, rules: Rules, model: FactorModel, market: Market, level: Level) -> Frame:
+        rules = representative(rules, model, market)
+        return Frame(rules, market, self._mesh(rules, model, market, level))
+
     def _march(
         self,
         rules: Rules,
@@ -149,8 +153,8 @@ class FiniteDifference(Method):
         watching: Callable[[Schedule], Watching] | None = None,
     ) -> tuple[Surface, Any]:
         """Solve on one level. Also return what `watching(steps)` asks to record."""
-        rules = representative(rules, model, market)
-        frame = Frame(rules, market, self._mesh(rules, model, market, level))
+        frame = self._frame(rules, model, market, level)
+        rules = rules._replace(centre=frame.rules.centre)
         multiple: Numbers = 1
         fits = None
         if has_jumps(model):

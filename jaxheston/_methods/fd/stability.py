@@ -9,19 +9,18 @@ from jax import lax
 
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lines import hermite, on_lines
-from jaxheston._numerics.interpolation import shift
 
 _MARGIN = 8.0  # barriers and events cut a function up, which does add some
 
 
 def variation(frame: Frame, u: jax.Array) -> jax.Array:
-    """The largest total variation along the spot, of values relative to a straight line in it."""
-    relative = lax.stop_gradient(u / (1 + jnp.exp(frame.mesh.x))[:, None, None])
+    """The frame's `roughness`, on the lines that matter."""
+    u = lax.stop_gradient(u)
     if "normal" in frame.mesh.kinds:  # its outer nodes are hardly ever reached, and may ring without harm
         pairs = zip(frame.mesh.factors, frame.mesh.kinds, strict=True)
         chances = [hermite(len(own))[1] if kind == "normal" else np.ones(len(own)) for own, kind in pairs]
-        relative *= math.prod(on_lines([jnp.asarray(own / own.max()) for own in chances]))
-    return jnp.max(jnp.sum(jnp.abs(relative - shift(relative, 1)), axis=0))
+        u *= math.prod(on_lines([jnp.asarray(own / own.max()) for own in chances]))
+    return lax.stop_gradient(frame.roughness(u))
 
 
 def nan_if_unstable(frame: Frame, u: jax.Array, paid: jax.Array, dates: int) -> jax.Array:

@@ -15,7 +15,7 @@ from jaxheston._descriptions.pytree import Numbers
 from jaxheston._numerics.comparisons import Comparison, evaluated
 from jaxheston._numerics.invalid import no_slope
 
-WIDTH = 0.25  # of a smoothed step to either side, in mean absolute deviations of what is compared
+WIDTH = 0.3  # of a smoothed step to either side, in mean absolute deviations of what is compared
 
 
 def deviation(values: jax.Array) -> jax.Array:
@@ -25,10 +25,10 @@ def deviation(values: jax.Array) -> jax.Array:
 
 
 def smooth_step(margin: jax.Array, width: jax.Array) -> jax.Array:
-    """From 0 to 1 within `width` of zero. Its derivative is Epanechnikov's kernel."""
+    """From 0 to 1 within `width` of zero. It overshoots both a little, so that its bias is of fourth order."""
     is_near = jnp.abs(margin) < width
     u = jnp.where(is_near, margin, 0.0) / jnp.where(width > 0, width, 1.0)
-    return jnp.where(is_near, 0.5 + u * (0.75 - 0.25 * u * u), 1.0 * (margin > 0))
+    return jnp.where(is_near, 0.5 + u * (45 - u * u * (50 - 21 * u * u)) / 32, 1.0 * (margin > 0))
 
 
 def slope_only(x: jax.Array) -> jax.Array:
@@ -97,7 +97,7 @@ def with_crossings(rule: Callable[..., Any], arguments: Any, size: int, blur: Nu
 
     def change(other: jax.Array, own: jax.Array) -> jax.Array:
         difference = lax.stop_gradient(other.astype(float) - own.astype(float)[None])
-        return jnp.where(jnp.isfinite(difference) & (kept < 1), difference, 0.0)
+        return jnp.where(jnp.isfinite(difference) & (kept != 1), difference, 0.0)
 
     return results, Crossings(kept, jax.tree.map(change, others, results))
 
@@ -128,7 +128,7 @@ class Pick(NamedTuple):
     def offered(self, number: Numbers, kept: jax.Array, weight: jax.Array) -> "Pick":
         """One uniform number serves all offers, since what a choice leaves of it is again uniform."""
         chance = lax.stop_gradient(kept)
-        importance = weight * jnp.sqrt(jnp.maximum(chance * (1 - chance), 0.0))
+        importance = weight * jnp.sqrt(jnp.abs(chance * (1 - chance)))
         total, own = self.total + importance, jnp.where(importance > 0, importance, 1.0)
         point = self.uniform * total
         takes = (importance > 0) & ((point < importance) | (self.total == 0))

@@ -11,7 +11,9 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxheston._contracts.rules import Rules
+from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.mc.control_variate import by_repeat, error_of
@@ -19,7 +21,7 @@ from jaxheston._methods.mc.simulation import NUMBERS, Simulation, batches_at_onc
 from jaxheston._methods.method import KIND, SPOT, STRIKE, Hints, Method, OfSolve
 from jaxheston._methods.schedule import count_dates
 from jaxheston._methods.today import settle
-from jaxheston._models.assets import assets_of, spot_of
+from jaxheston._models.assets import UNNAMED, assets_of, spot_of
 from jaxheston._models.interface import FactorModel, current
 from jaxheston._numerics.invalid import no_curvature
 
@@ -78,6 +80,8 @@ class MonteCarlo(Method):
             raise ValueError(f"MonteCarlo takes at most {_MAX_STEPS} steps and dates, got {steps}. Use method=ADI().")
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
+        if isinstance(market, Markets):
+            return ()
         return (SPOT,) if rules.struck is None else (SPOT, STRIKE, KIND)
 
     def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
@@ -128,12 +132,15 @@ def _repeats(simulation: Simulation, rules: Rules, model: FactorModel, market: M
 
 def _for_each_price(function: Callable[..., Any], rules: Rules, market: Market, column: Any) -> Any:
     """`function(rules, market, entry)` for each price that shares the solve, and its entry of the `column`."""
-    spot = jnp.atleast_1d(getattr(market, "spot", 1.0))
+    if isinstance(market, Markets):
+        return jax.tree.map(lambda leaf: leaf[None], function(rules, market, jax.tree.map(lambda own: own[0], column)))
+    spot = jnp.atleast_1d(market.spot)
     struck = (rules.centre, rules.side) if rules.struck is not None and jnp.ndim(rules.centre) else ()
 
     def of_one(point: tuple[Any, ...]) -> Any:
         spot, struck, entry = point
-        return function(rules.restruck(*struck) if struck else rules, unchecked(market, spot=spot), entry)
+        own = rules.restruck(*struck) if struck else rules
+        return function(own.seeing(Spots({UNNAMED: spot})), unchecked(market, spot=spot), entry)
 
     points = spot, struck, column
     if spot.size == 1:

@@ -32,11 +32,13 @@ class Periods(NamedTuple):
 def periods_of(rules: Rules, model: FactorModel, market: Market, units: int) -> Periods:
     """So many, and one more for each date."""
     dates = count_dates(rules, model, market)
-    steps = jax.tree.map(jnp.flip, build_schedule(rules, model, market, Steps(units + dates, uniform=True), 0))
+    steps = jax.tree.map(
+        lambda own: own[::-1], build_schedule(rules, model, market, Steps(units + dates, uniform=True), 0)
+    )
     never = jnp.zeros(steps.start.size, bool)
     stop, monitor, paid = (steps.stop, steps.monitor, steps.dividend) if dates else (never - 1, never, 0.0 * never)
     start, end = (rules.maturity * (1 - share) for share in (steps.end, steps.start))
-    return Periods(start, end, stop, steps.events, monitor, paid.reshape(never.size, -1)[:, ::-1])
+    return Periods(start, end, stop, steps.events, monitor, paid.reshape(never.size, -1))
 
 
 def knots_of(periods: Periods) -> tuple[jax.Array, jax.Array]:

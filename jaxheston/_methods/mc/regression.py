@@ -11,6 +11,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._models.assets import Asset
 from jaxheston._models.factors import Factors
 from jaxheston._models.layout import layout_of
+from jaxheston._models.series import root
 from jaxheston._numerics.dense import solved, times
 
 _POWERS = [(i, j) for i in range(6) for j in range(4) if i + j <= 5]  # of the first two variables
@@ -23,7 +24,7 @@ def regressors(
     """A row each: the underlying, what else the assets' spots say of it, the factors and the states."""
     by_asset = [
         [
-            jnp.sqrt(own[name]) if kind == "variance" else own[name]
+            root(own[name]) if kind == "variance" else own[name]
             for name, kind in zip(*layout_of(asset.model)[:2], strict=True)
         ]
         for asset, own in zip(assets, factors, strict=True)

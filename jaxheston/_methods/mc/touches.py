@@ -12,7 +12,7 @@ from jaxheston._methods.mc.crossings import WIDTH, deviation, slope_only, smooth
 from jaxheston._methods.mc.periods import Periods
 from jaxheston._numerics.dense import times
 
-_WIDTH_IN_MOVES = 1.0  # of a watch's smoothed step, in mean absolute moves from one of its dates to the next
+_WIDTH_IN_MOVES = 1.5  # of a watch's smoothed step, in mean absolute moves from one of its dates to the next
 
 
 def levels_between_dates(rules: Rules, period: Periods) -> list[tuple[Numbers, Numbers]]:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston._contracts.rules import TOUCHED, Date, Event, Outcome, Rules, States, is_watched
+from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.market import Market, discount
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.mc.crossings import Pick, cash_with_crossings, flipped, with_crossings
+from jaxheston._methods.mc.crossings import Pick, cash_with_crossings, flipped, slope_only, smooth_step, with_crossings
 from jaxheston._methods.mc.paths import Points
 from jaxheston._methods.mc.periods import Periods, visits_of
 from jaxheston._methods.mc.regression import Regression, regressors
@@ -85,7 +86,7 @@ class Valuation:
 
     def _seeing(self, spots: jax.Array) -> tuple[Rules, jax.Array]:
         names = (asset.name for asset in self._assets)
-        return self._rules.seeing(dict(zip(names, spots, strict=True))), self._rules.spot_from(spots)
+        return self._rules.seeing(Spots(zip(names, spots, strict=True))), self._rules.spot_from(spots)
 
     def _forward(self, uniforms: jax.Array, flip: jax.Array | None) -> tuple[_Happened, Pick | None]:
         """Comparisons are numbered in the order in which they are made. Each path answers its `flip` the other way."""
@@ -218,12 +219,18 @@ class Valuation:
         worthwhile = ((value > 0) | (rules.right.value is not None)) & ~now.ended
         states = [] if rules.knocks_in else list(now.state.values())
         variables = regressors(rules, self._assets, visit.points.spots, visit.points.factors, states)
-        variables, gain = lax.stop_gradient((variables, held / visit.factor - value))
-        is_last = period.end >= self._visits.period.end[-1]
-        fitted = Regression.fitted(variables, gain, worthwhile & ~is_last) if fitted is None else fitted
+        gain, is_last = lax.stop_gradient(held / visit.factor - value), period.end >= self._visits.period.end[-1]
+        if fitted is None:
+            fitted = Regression.fitted(lax.stop_gradient(variables), gain, worthwhile & ~is_last)
         may_stop, paid = (rules.stops_any_time | (period.stop >= 0)) & worthwhile, visit.factor * value
-        stops = may_stop & (sign * jnp.where(is_last, gain, fitted(variables)) < 0)
-        return jnp.where(stops, paid, held), jnp.where(may_stop & (sign * (at_hit - paid) < 0), paid, at_hit), fitted
+        expected = fitted(variables)
+        stops = may_stop & (sign * jnp.where(is_last, gain, expected) < 0)
+        chosen = jnp.where(stops, paid, held)
+        if blur is not None and not rules.stops_any_time:  # the rule is not quite the best, so it leaves a jump
+            size = lax.stop_gradient(jnp.sum(may_stop * jnp.abs(expected)) / jnp.maximum(jnp.sum(may_stop), 1))
+            change = lax.stop_gradient(jnp.where(may_stop & ~is_last, paid + held - 2 * chosen, 0.0))
+            chosen -= change * slope_only(smooth_step(jnp.abs(expected), blur * size))
+        return chosen, jnp.where(may_stop & (sign * (at_hit - paid) < 0), paid, at_hit), fitted
 
     def _at_hit(self, visit: _Visit, state: States) -> Numbers:
         """What a knock-out pays between dates. A level that has just begun to hold may be behind the spot."""

@@ -118,7 +118,6 @@ def test_reverse_mode_gradients(method):
 def test_refusals_name_a_method_that_can():
     with pytest.raises(ValueError, match=r"ComponentwiseSplitting cannot price barriers. Use method=ADI"):
         jh.price(option(barrier=jh.Barrier(lower=80)), MODEL, MARKET, jh.ComponentwiseSplitting())
-    with pytest.raises(ValueError, match="no second-order Greeks"):
 
 
 @pytest.mark.slow

@@ -1,17 +1,37 @@
 """Cash dividends."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxheston._contracts.rules import Rules
 from jaxheston._methods.fd.events.barriers import beyond_barrier, impose
 from jaxheston._methods.fd.events.exercise import exercise_once
 from jaxheston._methods.fd.events.frame import Frame, RatedSchedule
+from jaxheston._methods.fd.several.frame import JointFrame
 from jaxheston._numerics.interpolation import cell_of, log_window
 
 
 def pay_dividend(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
     """From the values after the drop to those before it."""
+    dropped = _of_several(frame, u, step) if isinstance(frame, JointFrame) else _dropped(frame, u, step)
+    if frame.rules.stops_any_time:
+        dropped = exercise_once(frame, dropped, step)
+    return impose(frame, dropped, step.opening)
+
+
+def _of_several(frame: JointFrame, u: jax.Array, step: RatedSchedule) -> jax.Array:
+    for at, (asset, axis, unit) in enumerate(zip(frame.assets, frame.mesh.axes, frame.mesh.units, strict=True)):
+        if asset.market.dividends is not None:
+            alone = Frame(Rules(centre=unit, maturity=frame.rules.maturity), frame.market, axis)  # it has no drift
+            own = dataclasses.replace(step, dividend=step.dividend[at])
+            u = frame.back_from(at, _dropped(alone, frame.along(at, u), own))
+    return u
+
+
+def _dropped(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
     x, spots = frame.mesh.x, frame.spots_by_fixing(step.opening)
     target = x[:, None] + jnp.log(jnp.maximum(1 - step.dividend / spots, 1e-30))
     by_fixing = u.reshape(x.size, spots.shape[1], -1, u.shape[-1])
@@ -34,6 +54,4 @@ def pay_dividend(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
         through = fixed[cell] & (fixed[jnp.minimum(cell + 1, x.size - 1)] | (target < x[0]))
         hit = beyond_barrier(frame, jnp.maximum(spots[:, 0, 0] - step.dividend, 0.0), step.opening)
         dropped = jnp.where(through[:, :, None], hit, dropped)
-    if frame.rules.stops_any_time:
-        dropped = exercise_once(frame, dropped, step)
-    return impose(frame, dropped, step.opening)
+    return dropped

@@ -7,7 +7,7 @@ from jax import lax
 from jaxheston import pde
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, FramedStep, Moment, RatedSchedule
-from jaxheston._numerics.interpolation import central_differences, step_weights
+from jaxheston._numerics.interpolation import step_weights
 
 
 def exercise_once(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
@@ -15,9 +15,8 @@ def exercise_once(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
     gain = floor - values
     # A bare maximum leaves an error that depends on where its kink falls between the nodes.
     # Smoothing helps only as far as diffusion until the next date resolves the kink.
-    slope = lax.stop_gradient(jnp.abs(central_differences(gain))) + 1e-12
-    cell = central_differences(frame.mesh.x)[:, None, None]
-    resolved = lax.stop_gradient(jnp.minimum(frame.mesh.v * step.interval / cell**2, 1.0))
+    slope = lax.stop_gradient(frame.change_per_cell(gain)) + 1e-12
+    resolved = lax.stop_gradient(jnp.minimum(frame.resolution(step.interval), 1.0))
     weight = resolved * step_weights(gain / slope) + (1 - resolved) * (gain > 0)
     if frame.rules.right is not None and frame.rules.right.value is None:  # where the payoff is zero, gain is noise
         weight = jnp.where(floor > 0, weight, (gain > 0) & (floor != 0))

@@ -22,7 +22,7 @@ from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.nodes import Mesh, with_levels
 from jaxheston._methods.schedule import Schedule
-from jaxheston._numerics.interpolation import per_time
+from jaxheston._numerics.interpolation import central_differences, per_time, shift, step_at
 
 _NO_RIGHT = -1e12  # a floor that never binds
 
@@ -179,6 +179,22 @@ class Frame:
     def spots(self, when: Moment) -> jax.Array:
         """At each node, where the fixing, if there is one, equals the centre."""
         return self.rules.centre * jnp.exp(self.mesh.x - self.offset(when))
+
+    def steps_at(self, levels: jax.Array, when: Moment) -> jax.Array:
+        """The smoothed step up at each of the `levels` over the centre, along a new last axis for the nodes."""
+        return step_at(self.mesh.x, jnp.log(jnp.clip(levels, 1e-30, 1e30)) + self.offset(when), *self.mesh.span)
+
+    def change_per_cell(self, u: jax.Array) -> jax.Array:
+        return jnp.abs(central_differences(u))
+
+    def resolution(self, interval: jax.Array) -> jax.Array:
+        """The variance over so many years, in cells."""
+        return self.mesh.v * interval / central_differences(self.mesh.x)[:, None, None] ** 2
+
+    def roughness(self, u: jax.Array) -> jax.Array:
+        """The largest total variation along the spot, of values relative to a straight line in it."""
+        relative = u / (1 + jnp.exp(self.mesh.x))[:, None, None]
+        return jnp.max(jnp.sum(jnp.abs(relative - shift(relative, 1)), axis=0))
 
     def spots_by_fixing(self, when: Moment) -> jax.Array:
         """Shaped (spot, fixing). Each layer measures the spot in units of its own fixing."""

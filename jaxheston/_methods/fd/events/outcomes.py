@@ -21,7 +21,7 @@ from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, Moment
 from jaxheston._methods.fd.events.layers import in_next_state
 from jaxheston._methods.fd.stability import variation
-from jaxheston._numerics.interpolation import step_at, step_weights, window
+from jaxheston._numerics.interpolation import step_weights, window
 
 IsAbove: TypeAlias = Callable[[Any], jax.Array]
 
@@ -35,8 +35,8 @@ def _by_region(
     if not levels:
         return jnp.ones((1, 1, 1, 1)), rule(lambda _: jnp.array(False))
     scale = frame.rules.centre * frame.mesh.fixings[:, None]
-    points = jnp.stack(jnp.broadcast_arrays(*(jnp.log(jnp.clip(level, 1e-30, 1e30) / scale) for level in levels)))
-    steps = jnp.moveaxis(step_at(frame.mesh.x, points + frame.offset(when), *frame.mesh.span), -1, 1)
+    points = jnp.stack(jnp.broadcast_arrays(*(jnp.clip(level, -1e30, 1e30) / scale for level in levels)))
+    steps = jnp.moveaxis(frame.steps_at(points, when), -1, 1)
 
     order = np.arange(len(levels))[:, None, None]
     lower = (points < points[:, None]) | ((points == points[:, None]) & (order < order[:, None]))
@@ -61,7 +61,7 @@ def terminal(frame: Frame) -> jax.Array:
     if rules.stops_on_touch:
         cash = frame.mesh.touched[:, None, None] * rules.size
         cash = jnp.where(frame.watched_layers, rules.watch.cash, cash) if rules.watch and rules.knocks_in else cash
-    elif levels or rules.struck is not None or rules.payoff is None:
+    elif levels or rules.struck is not None or rules.payoff is None or frame.mesh.axes:
         weights, by_region = _by_region(frame, payoff, levels, frame.expiry)
         cash = jnp.sum(weights * by_region, axis=0)
     else:

@@ -39,6 +39,8 @@ class Mesh:
     touched: Numbers = None  # for a one-touch, the nodes on and beyond the strike
     fixings: Numbers = dataclasses.field(default_factory=lambda: np.ones(1))  # over the centre
     amounts: tuple[Numbers, ...] = ()  # the nodes of each other state
+    axes: tuple["Mesh", ...] = ()  # for several assets, the mesh of each alone
+    units: Numbers = None  # and their spots where x is zero
 
     @property
     def layers(self) -> int:
@@ -63,13 +65,18 @@ def build_mesh(rules: Rules, model: FactorModel, market: Market, level: Level) -
     x, alive = spot_nodes(rules, model, market, scales, level)
     flat = flat_levels(rules)
     walls = None if flat is None or has_nodes_beyond_levels(rules) else flat.watched
-    x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
-    alive = (np if isinstance(alive, np.ndarray) else jnp).pad(alive, 1, mode="edge")
+    x, alive = with_outer_nodes(x, alive)
     fixings, amounts = state_nodes(rules, model, market, scales, level.variance)
     mesh = dataclasses.replace(
         mesh_on(x, alive, rules, model, scales, level), walls=walls, fixings=fixings, amounts=amounts
     )
     return _with_touch_node(mesh, rules) if rules.stops_on_touch else mesh
+
+
+def with_outer_nodes(x: jax.Array, alive: Numbers) -> tuple[jax.Array, Numbers]:
+    """One more beyond each end."""
+    x = jnp.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
+    return x, (np if isinstance(alive, np.ndarray) else jnp).pad(alive, 1, mode="edge")
 
 
 def with_levels(mesh: Mesh, rules: Rules) -> Mesh:

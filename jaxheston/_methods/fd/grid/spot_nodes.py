@@ -48,7 +48,7 @@ def spot_nodes(
         if rules.resets:  # a later period may start from almost no variance, and its kinks then stay sharp
             deviations *= _AT_RESET * scales.core / scales.deviation
         density = _with_other_levels(density, others, deviations, scales)
-    return _through_flat_levels(rules, density, level, left, right)
+    return through_flat_levels(rules, density, level, left, right, has_nodes_beyond_levels(rules))
 
 
 def _around_the_centre(
@@ -108,8 +108,8 @@ def _with_other_levels(density: Density, levels: jax.Array, deviations: jax.Arra
     return Density(*(jnp.concatenate(pair) for pair in both))
 
 
-def _through_flat_levels(
-    rules: Rules, density: Density, level: Level, left: jax.Array, right: jax.Array
+def through_flat_levels(
+    rules: Rules, density: Density, level: Level, left: jax.Array, right: jax.Array, goes_beyond: bool = False
 ) -> tuple[jax.Array, Numbers]:
     """On every grid of the family, a continuous level is on a node and a discrete one midway between two."""
     flat, cells = flat_levels(rules), level.spot_units * level.spot_split
@@ -117,7 +117,7 @@ def _through_flat_levels(
     ends = jnp.stack([left, right])
     if flat is None:
         return through_knots(density, ends, position, level.spot_units)[0], jnp.ones(position.size, bool)
-    if has_nodes_beyond_levels(rules):
+    if goes_beyond:
         x, units = through_knots(density, jnp.stack([left, *flat.logs, right]), position, level.spot_units)
         lower, upper = units[1:-1]
     else:

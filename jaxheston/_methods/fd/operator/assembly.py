@@ -111,4 +111,10 @@ def assemble(model: FactorModel, frame: Frame) -> Callable[[RatedSchedule], pde.
 
 def is_steady(model: FactorModel, frame: Frame) -> bool:
     """Whether all steps have the same operator."""
-    return not (frame.steady_drift is None or changes_with_time(model) or has_leverage(model) or has_own_rates(model))
+    return not (
+        frame.mesh.axes
+        or frame.steady_drift is None
+        or changes_with_time(model)
+        or has_leverage(model)
+        or has_own_rates(model)
+    )

@@ -1,0 +1,1 @@
+"""The same solve with an axis for each of several spots."""
