@@ -36,7 +36,7 @@ from ._descriptions.piecewise import Piecewise as Piecewise
 from ._execution.cache import enable_cache as enable_cache
 from ._execution.compiling import compiler_options as compiler_options
 from ._execution.progress import show_progress as show_progress
-from ._files.books.pricing import price_book as price_book
+from ._files.books.frames import price_book as price_book
 from ._files.fits import load_fit as load_fit
 from ._files.fits import save_fit as save_fit
 from ._files.plots import plot_fit as plot_fit
@@ -95,9 +95,16 @@ from ._pricing.value_function import ValueFunction as ValueFunction
 from ._pricing.value_function import value_function as value_function
 
 __version__: str
+from ._calibration.report.coverage import ExtrapolationWarning as ExtrapolationWarning
 from ._contracts.several import Basket as Basket
 from ._contracts.several import BestOf as BestOf
 from ._contracts.several import WorstOf as WorstOf
 from ._descriptions.markets import Markets as Markets
 from ._descriptions.markets import Quanto as Quanto
+from ._desk.buckets import risk_buckets as risk_buckets
+from ._desk.explain import explain as explain
+from ._desk.shocks import market_scenarios as market_scenarios
+from ._files.closes import estimate_correlation as estimate_correlation
+from ._files.days import read_markets as read_markets
 from ._models.joint import Joint as Joint
+from ._pricing.solve_for import solve_for as solve_for

@@ -12,13 +12,14 @@ import jaxheston
 from jaxheston._cli import display
 from jaxheston._cli.book import book
 from jaxheston._cli.calibrate import calibrate
+from jaxheston._cli.desk import explain, morning, scenarios
 from jaxheston._cli.flags import Command, Group, with_groups
 from jaxheston._cli.interrupts import stop_on_signals
 from jaxheston._cli.price import price
 from jaxheston._cli.quotes import quotes
 
 app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (price, quotes, calibrate, book):
+for command in (price, quotes, calibrate, book, explain, scenarios, morning):
     app.command(cls=Command)(with_groups(command))
 
 

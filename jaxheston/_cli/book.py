@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import jaxheston as jh
 from jaxheston._cli import display, options
 from jaxheston._cli.flags import flag
 from jaxheston._cli.runtime import configure_jax
@@ -23,6 +24,10 @@ def book(
     method: options.MethodFlags,
     table: options.TableFlags,
     risk: options.RiskFlags,
+    markets: Annotated[
+        Path | None,
+        flag("Market", "A day's markets in TOML or JSON, in place of the model and market.", metavar="FILE"),
+    ] = None,
     fixings: options.Fixings = None,
     greeks: Annotated[bool, flag("Output", "Add the Greeks.", "--greeks")] = False,
     errors: Annotated[bool, flag("Output", "Add each price's estimated error.", "--errors")] = False,
@@ -43,7 +48,11 @@ def book(
     check_outputs((file, model_flags.saved, fixings), out, risk.table, risk.picture)
     fields = market_flags.fields()
     model, market, fit = model_flags.resolve(fields)
+    if markets is not None and (model or fields or market_flags.date or risk.wanted):
+        raise ValueError("--markets takes the place of the model, the market and the date, and has no --risk.")
     risk.check(model_flags, fit)
+    day = None if markets is None else jh.read_markets(markets)
+    check_outputs(day.files if day else (), out)
     done = 0
     with display.working("Pricing") as report:
 
@@ -55,7 +64,8 @@ def book(
         request = Request(
             model=model,
             market=fields if market is None else vars(market),
-            method=method.choose(),
+            day=day,
+            method=method.asked(),
             greeks=greeks,
             errors=errors,
             slopes=risk.wanted,
@@ -86,9 +96,9 @@ def book(
         )
     else:
         print(f"Priced {tally.rows - tally.failed:,} of {tally.rows:,} rows into {out}.\n")
-        is_mixed = len(tally.totals_by_currency.keys() - {""}) > 1
+        is_mixed = day is not None or len(tally.totals_by_currency.keys() - {""}) > 1
         for currency, totals in (tally.totals_by_currency if is_mixed else {"": tally.totals}).items():
-            columns = {label_of(name, model): total for name, total in totals.items()}
+            columns = {name if day else label_of(name, model): total for name, total in totals.items()}
             title = f"Total in {currency}, by quantity" if currency else "Total, by quantity"
             print(of_batch(title, columns, vega_remarks(model) * greeks).as_text())
     if tally.failed:

@@ -45,6 +45,7 @@ class MarketFlags:
     funding_spread: Annotated[
         str | None, _number("Market", "Added to the rate in discounting, and written like it.")
     ] = None
+    borrow: Annotated[str | None, _number("Market", "The cost of borrowing the asset, written like --rate.")] = None
     dividends: Annotated[
         list[str] | None, flag("Market", "A cash dividend. Repeatable.", "--dividend", metavar="YEARS:AMOUNT")
     ] = None
@@ -56,7 +57,7 @@ class MarketFlags:
         """The fields of a Market that were given."""
         fields, example = given(spot=self.spot), "0.03, or 0.5:0.03,2:0.035"
         for name, spelling in given(
-            rate=self.rate, dividend_yield=self.dividend_yield, funding_spread=self.funding_spread
+            rate=self.rate, dividend_yield=self.dividend_yield, funding_spread=self.funding_spread, borrow=self.borrow
         ).items():
             if ":" in spelling:
                 times, rates = pairs(spelled(name), spelling.split(","), example)
@@ -154,6 +155,10 @@ class MethodFlags:
         str | None, flag("Method", "For ADI: fast, standard (the default) or high.", metavar="NAME")
     ] = None
     single: Annotated[bool, flag("Method", "Compute in single precision, as a TPU does anyway.", "--float32")] = False
+
+    def asked(self) -> "Method | None":
+        """None leaves the choice to the library."""
+        return self.choose() if self.name or self.accuracy else None
 
     def choose(self, scheme: str | None = None) -> "Method":
         name, settings = (self.name or "adi").lower(), given(accuracy=self.accuracy, scheme=scheme)

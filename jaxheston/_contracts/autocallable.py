@@ -34,14 +34,15 @@ class Autocallable(Contract):
        coupon is added to what is owed.
     2. At or above `autocall`, it repays 1 + `call_premium` and ends.
     3. On the last date, if it has not ended, it repays max(`floor`, 1 − `gearing`·max(`strike` − x, 0)) if it is
-       knocked in, and 1 + `bonus` if it is not. Either way it adds `participation`·max(x − 1, 0). Here x is the spot
-       over `initial`, and `gearing` is 1/`strike` by default.
+       knocked in, and 1 + `bonus` if it is not. Either way it adds `participation`·max(x − 1, 0), but at most `cap`.
+       Here x is the spot over `initial`, and `gearing` is 1/`strike` by default.
 
     `autocall`, `call_premium`, `coupon` and `coupon_barrier` are each one number, or a list with one per date. Infinity
     is a level that is never reached. The note is knocked in once the spot is at or below `knock_in`, which is watched
     continuously or at the `monitoring` times. At the `issuer_call` times before the last date, the issuer may repay 1
     after that date's coupon. Each date's cash is paid at its entry of `pay_times`, or else at once. `knocked_in` and
-    `owed` describe a note that has started.
+    `owed` describe a note that has started. With `initial_time` in place of `initial`, the spot of that time is the
+    initial level, and any knock-in needs `monitoring` times.
 
     Examples:
         >>> note = Autocallable(initial=100, times=[0.5, 1], autocall=1.0, coupon=0.04, knock_in=0.6)
@@ -52,7 +53,7 @@ class Autocallable(Contract):
     _early_end: ClassVar = "called"
     _history: ClassVar = {"knocked_in": TOUCHED, "owed": "owed"}
 
-    initial: Numbers = declare(POSITIVE, is_level=True)
+    initial: Numbers = declare(POSITIVE, None, is_level=True)
     times: Numbers = padded_dates()
     autocall: Numbers = declare(_LEVEL, None, axes=1, room=ROOM_FOR_DATES)
     coupon: Numbers = declare(_COUPON, 0.0, axes=1, room=ROOM_FOR_DATES)
@@ -71,17 +72,33 @@ class Autocallable(Contract):
     gearing: Numbers = declare(Range(0, 100, 1.0), None)
     floor: Numbers = declare(_AMOUNT, 0.0)
     participation: Numbers = declare(Range(0, 10, 0.0, hint="It is a share of the rise: 150% is 1.5."), 0.0)
+    cap: Numbers = declare(_AMOUNT, None)
+    initial_time: Numbers = declare(YEARS, None, is_date=True)
 
     def __post_init__(self) -> None:
         for name in ("memory", "knocked_in"):
             vars(self)[name] = as_flag(f"Autocallable.{name}", getattr(self, name))
         super().__post_init__()
+        if (self.initial is None) == (self.initial_time is None):
+            raise ValueError("Autocallable needs initial, or else the initial_time at which that level is fixed.")
+        if self.initial_time is not None:
+            self._check_later_start()
+        if self.cap is not None and _is_zero(self.participation):
+            raise ValueError("Autocallable.cap limits what participation adds, but there is no participation.")
         if self.issuer_call is not None:
             check_increasing(self, "issuer_call")
         if self.monitoring is not None and self.knock_in is None:
             raise ValueError("Autocallable.monitoring says when knock_in is watched, but there is no knock_in.")
         if self.autocall is not None and not is_traced(self.autocall) and np.any(self.autocall == 0):
             raise ValueError("Autocallable.autocall of 0 would always call the note. Infinity is never reached.")
+
+    def _check_later_start(self) -> None:
+        if self.knock_in is not None and self.monitoring is None:
+            raise ValueError("With an initial_time, Autocallable.knock_in needs monitoring times, such as daily ones.")
+        for name in ("times", "monitoring", "issuer_call"):
+            is_early = getattr(self, name) is not None and self.initial_time >= getattr(self, name).min()
+            if not is_traced(is_early) and np.any(is_early):
+                raise ValueError(f"Autocallable.initial_time must come before all of its {name}.")
 
     @classmethod
     def _started(cls, terms: dict[str, Any], passed: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -108,25 +125,27 @@ class Autocallable(Contract):
 
     def rules(self) -> Rules:
         watch = right = None
-        owed = State.linear(self.owed)
-        if self.knock_in is not None:
-            watch = Watch(self.knock_in * self.initial, times=self.monitoring, knock="mark", touched=self.knocked_in)
+        owed, events = State.linear(self.owed), [Event(self.times, self._observe, pay_times=self.pay_times)]
         if self.issuer_call is not None:
             right = Right(self.notional, self.issuer_call, issuer=True, pay_times=self._call_payments())
             if self.memory is not False:  # what is owed sways the issuer, so the value is not linear in it
                 owed = State.amount(self.owed, low=0.0, high=self.owed + self._all_coupons())
-        return Rules(
-            states={} if self.owed is None else {"owed": owed},
-            events=[Event(self.times, self._observe, pay_times=self.pay_times)],
-            watch=watch,
-            right=right,
-            centre=self.initial,
-            size=self.notional,
-        )
+        states = {} if self.owed is None else {"owed": owed}
+        if self.initial_time is not None:  # a watch cannot follow a fixing, so events take its place
+            states["initial"] = State.fixing(degree=0)
+            if self.knock_in is not None:
+                states["hit"], events = State.flag(self.knocked_in), [Event(self.monitoring, self._watch), *events]
+            events.insert(0, Event(self.initial_time, lambda date, _: Outcome(state={"initial": date.spot})))
+        elif self.knock_in is not None:
+            watch = Watch(self.knock_in * self.initial, times=self.monitoring, knock="mark", touched=self.knocked_in)
+        return Rules(states=states, events=events, watch=watch, right=right, centre=self.initial, size=self.notional)
+
+    def _watch(self, date: Date, state: States) -> Outcome:
+        return Outcome(state={"hit": jnp.where(date.below(self.knock_in * state["initial"]), 1.0, state["hit"])})
 
     def _observe(self, date: Date, state: States) -> Outcome:
         def reaches(levels: Numbers) -> Numbers:
-            return date.above(jnp.minimum(levels[date.index], _NEVER) * self.initial)
+            return date.above(jnp.minimum(levels[date.index], _NEVER) * state.get("initial", self.initial))
 
         called, coupon, owed = reaches(self.autocall), self.coupon[date.index], state.get("owed", 0.0)
         pays = called | reaches(self.coupon_barrier)
@@ -138,14 +157,18 @@ class Autocallable(Contract):
         )
 
     def _at_maturity(self, date: Date, state: States) -> Numbers:
-        gearing = 1 / self.strike if self.gearing is None else self.gearing
-        after_a_hit = 1 - gearing * date.put(self.strike * self.initial) / self.initial
+        gearing, initial = 1 / self.strike if self.gearing is None else self.gearing, state.get("initial", self.initial)
+        after_a_hit = 1 - gearing * date.put(self.strike * initial) / initial
         if self.floor is not None or self.gearing is not None:
             floor = 0.0 if self.floor is None else self.floor
             reached_at = self.strike - jnp.maximum(1 - floor, 0) / jnp.maximum(gearing, 1e-9)
-            after_a_hit += gearing * date.put(reached_at * self.initial) / self.initial + jnp.maximum(floor - 1, 0)
-        upside = 0.0 if self.participation is None else self.participation * date.call(self.initial) / self.initial
-        return jnp.where(state.get(TOUCHED, self.knocked_in), after_a_hit, 1 + self.bonus) + upside
+            after_a_hit += gearing * date.put(reached_at * initial) / initial + jnp.maximum(floor - 1, 0)
+        upside = 0.0 if self.participation is None else self.participation * date.call(initial) / initial
+        if self.cap is not None:
+            capped_at = initial * (1 + self.cap / jnp.maximum(self.participation, 1e-9))
+            upside -= self.participation * date.call(capped_at) / initial
+        is_hit = state.get("hit", state.get(TOUCHED, self.knocked_in))
+        return jnp.where(is_hit, after_a_hit, 1 + self.bonus) + upside
 
     def _all_coupons(self) -> Numbers:
         return jnp.sum(self.coupon * (jnp.diff(self.times, prepend=-1.0) > 0))

@@ -34,6 +34,8 @@ class OnSeveral(Contract):
             raise TypeError(
                 f"{owner} takes a contract on one spot as it was agreed, got {type(self.contract).__name__}."
             )
+        if getattr(self.contract, "initial_time", None) is not None and field == "initial":
+            raise ValueError(f"{owner} needs each asset's initial level, so they cannot be fixed at an initial_time.")
         if (given := vars(self)[field]) is not None or valid is FINITE:
             label = f"{owner}.{field}"
             named = by_name(label, given).items()
@@ -46,6 +48,14 @@ class OnSeveral(Contract):
         if name.startswith("__") or "contract" not in vars(self):
             raise AttributeError(f"{type(self).__name__} has no field {name!r}.")
         return getattr(self.contract, name)
+
+    @property
+    def _early_end(self) -> str:  # type: ignore[override]
+        return self.contract._early_end
+
+    @property
+    def _history(self) -> Any:  # type: ignore[override]
+        return self.contract._history
 
     def _consistent(self) -> Numbers:
         field, valid = self._by_asset
@@ -129,5 +139,5 @@ def _reciprocals(initial: dict[str, Numbers] | None) -> dict[str, Numbers] | Non
     return initial and {name: 1 / level for name, level in initial.items()}
 
 
-def inner_contract(contract: Any) -> Any:
-    return contract.contract if isinstance(contract, OnSeveral) else contract
+def is_on_several(contract: Contract) -> bool:
+    return isinstance(contract.contract if isinstance(contract, Aged) else contract, OnSeveral)

@@ -1,6 +1,7 @@
 """One level from the spots of several assets. Those run along a first axis, in the order of their names."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -44,17 +45,17 @@ class Underlying(NamedTuple):
     scales: Mapping[str, Numbers] | None  # None is 1 for every asset
     names: Sequence[str] = ()  # of the market's assets, once that is known
 
-    def _scaled(self, spots: jax.Array) -> tuple[jax.Array, np.ndarray]:
+    def _scaled(self, spots: Numbers, xp: ModuleType = jnp) -> tuple[jax.Array, np.ndarray]:
         """Of the assets that count, and their places."""
         if self.scales is None:
             return spots, np.arange(len(spots))
         places = np.array([at for at, name in enumerate(self.names) if name in self.scales])
-        scales = jnp.stack([self.scales[self.names[at]] for at in places]).reshape(-1, *(1,) * (spots.ndim - 1))
+        scales = xp.stack([self.scales[self.names[at]] for at in places]).reshape(-1, *(1,) * (spots.ndim - 1))
         return scales * (spots if len(places) == len(spots) else spots[places]), places
 
-    def level(self, spots: jax.Array) -> jax.Array:
-        combine: Any = {"worst": jnp.min, "best": jnp.max, "basket": jnp.sum}[self.kind]
-        return combine(self._scaled(spots)[0], axis=0)
+    def level(self, spots: Numbers, xp: ModuleType = jnp) -> jax.Array:
+        combine: Any = {"worst": xp.min, "best": xp.max, "basket": xp.sum}[self.kind]
+        return combine(self._scaled(spots, xp)[0], axis=0)
 
     def in_logs(self, logs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log of the level, and its slope in the log of each spot."""

@@ -64,7 +64,8 @@ class Market:
     """The spot, with a rate and a dividend yield (numbers or curves) and optional cash dividends.
 
     For a currency pair, `dividend_yield` is the foreign rate. `funding_spread`, a number or a curve, is added to the
-    rate in discounting, and leaves the forward alone.
+    rate in discounting, and leaves the forward alone. `borrow`, the yearly cost of borrowing the asset, lowers the
+    forward as a yield does.
     """
 
     spot: Numbers = declare(POSITIVE)
@@ -72,10 +73,11 @@ class Market:
     dividend_yield: Numbers = declare(RATE, 0.0)
     dividends: Dividends | None = None
     funding_spread: Numbers = declare(RATE, 0.0)
+    borrow: Numbers = declare(RATE, 0.0)
 
     def __post_init__(self) -> None:
         curves = [name for name, value in vars(self).items() if isinstance(value, Curve) and name != "spot"]
-        check_fields(self, skip=curves + ["funding_spread"] * (self.funding_spread is None))
+        check_fields(self, skip=curves + [name for name in ("funding_spread", "borrow") if vars(self)[name] is None])
         if self.dividends is not None:
             check_type("Market.dividends", self.dividends, Dividends)
             if self.dividends.times.size == 0:
@@ -83,11 +85,11 @@ class Market:
 
     def _prepared(self) -> "Market":
         """The form in which it is priced. The spread is in both the rate and the yield, so the forward stays."""
-        spread = self.funding_spread
-        if spread is None or (type(spread) is float and spread == 0):
-            return unchecked(self, funding_spread=None)
-        rates = {name: with_spread(getattr(self, name), spread) for name in ("rate", "dividend_yield")}
-        return unchecked(self, **rates, funding_spread=None)
+        rates = {"rate": self.rate, "dividend_yield": self.dividend_yield}
+        for more, names in ((self.funding_spread, ("rate", "dividend_yield")), (self.borrow, ("dividend_yield",))):
+            if not (more is None or (type(more) is float and more == 0)):
+                rates |= {name: with_spread(rates[name], more) for name in names}
+        return unchecked(self, **rates, funding_spread=None, borrow=None)
 
 
 def with_spread(rate: Numbers, spread: Numbers) -> Numbers | Curve:
@@ -120,7 +122,8 @@ def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> Numbe
 
 def carry(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
     """The log of forward over spot, before cash dividends."""
-    return accrued(market.rate, time, xp) - accrued(market.dividend_yield, time, xp)
+    growth = accrued(market.rate, time, xp) - accrued(market.dividend_yield, time, xp)
+    return growth if market.borrow is None else growth - accrued(market.borrow, time, xp)
 
 
 def discount(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:

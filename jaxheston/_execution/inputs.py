@@ -10,7 +10,7 @@ import numpy as np
 from jaxheston._contracts.aged import Aged
 from jaxheston._contracts.interface import Contract, outline
 from jaxheston._contracts.rules import Rules
-from jaxheston._contracts.several import OnSeveral
+from jaxheston._contracts.several import is_on_several
 from jaxheston._descriptions.dates import warn_of_mistakes
 from jaxheston._descriptions.fields import Field, all_fields, batch_shape, leaves_of, map_fields
 from jaxheston._descriptions.market import Market
@@ -43,18 +43,20 @@ def prepared_inputs(contract: Contract, model: FactorModel, market: Market | Mar
     contract = contract._prepared()
     if isinstance(market, Markets):
         return Inputs(contract, *prepared_assets(model, market, outline(contract)))
-    check_type("market", market, Market)
-    if (
-        isinstance(model, Joint)
-        or isinstance(getattr(contract, "contract", None), OnSeveral)
-        or isinstance(contract, OnSeveral)
-    ):
-        raise TypeError("Several assets need Markets(assets={name: market, ...}, rate=...), got the Market of one.")
-    return Inputs(contract, model._prepared(), market._prepared())
+    if is_on_several(contract):
+        check_type("For a contract on several assets, market", market, Markets)
+    return Inputs(contract, *prepared_assets(model, market))
 
 
-def prepared_assets(model: FactorModel, market: Markets, rules: Rules | None = None) -> tuple[Joint, Markets]:
+def prepared_assets(
+    model: FactorModel, market: Market | Markets, rules: Rules | None = None
+) -> tuple[FactorModel, Any]:
     """Those that the outline of a contract needs, or else all."""
+    if isinstance(model, Joint):
+        check_type("With a Joint, market", market, Markets)
+    if not isinstance(market, Markets):
+        check_type("market", market, Market)
+        return model._prepared(), market._prepared()
     if not isinstance(model, Joint):
         if len(market.assets) > 1:
             raise TypeError(f"Several assets need Joint(models={{name: model, ...}}), got {type(model).__name__}.")

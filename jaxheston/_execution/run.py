@@ -52,18 +52,20 @@ def run(job: Job, given: Inputs, method: Method | None) -> Results:
         return {name: jax.device_put(v.reshape(shape + v.shape[1:]).astype(dtype)) for name, v in results.items()}
 
 
-def chosen_method(method: Method | None, given: Inputs) -> Method:
+def chosen_method(method: Method | None, inputs: Inputs, is_prepared: bool = False) -> Method:
     """The user's, or else the one that suits the inputs."""
     if method is not None:
         check_method(method)
         return method
-    return default_method(*prepared_inputs(*given).outlined) if isinstance(given.market, Markets) else ADI()
+    if not isinstance(inputs.market, Markets):
+        return ADI()
+    return default_method(*(inputs if is_prepared else prepared_inputs(*inputs)).outlined)
 
 
-def for_inputs(method: Method | None, inputs: Inputs) -> Method:
+def for_inputs(method: Method | None, prepared: Inputs) -> Method:
     """`chosen_method`, in the form that solves them."""
-    method = chosen_method(method, inputs)
-    return for_markets(method) if isinstance(inputs.market, Markets) else method
+    method = chosen_method(method, prepared, is_prepared=True)
+    return for_markets(method) if isinstance(prepared.market, Markets) else method
 
 
 def as_batch(inputs: Inputs, method: Method | None) -> tuple[Batch, tuple[int, ...]] | None:

@@ -24,13 +24,14 @@ from jaxheston._models.interface import FactorModel, check_one_model
 from jaxheston._models.leverage import Leverage
 from jaxheston._models.parameters import named_values, parameters_of
 
-FORMAT, VERSION = "jaxheston-fit", 3
+FORMAT, VERSION = "jaxheston-fit", 4
 _MAX_BYTES = 500_000_000
 # What a field is, where the file has an object for it. For a model's parameter, that is a Piecewise or a table.
 _PARTS: dict[str, type] = {
     "rate": Curve,
     "dividend_yield": Curve,
     "funding_spread": Curve,
+    "borrow": Curve,
     "dividends": Dividends,
     "exercise": Bermudan,
     "barrier": Barrier,
@@ -114,8 +115,9 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     if isinstance(kind := record.get("model_type"), str) and kind not in FactorModel._known:
         raise ValueError(f"{path.name} holds a {kind[:40]!r} model. Import the module that defines it first.")
     try:
-        if record["version"] < 3:
-            _add_funding_spreads(record)
+        for name, since in (("funding_spread", 3), ("borrow", 4)):
+            if record["version"] < since:
+                _add_to_markets(record, name)
         return _from_record(record)
     except KeyError as error:
         raise ValueError(f"{path.name} is damaged: it has no {error}.") from None
@@ -125,10 +127,10 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise ValueError(f"{path.name} is damaged: {error}") from None
 
 
-def _add_funding_spreads(record: dict[str, Any]) -> None:
+def _add_to_markets(record: dict[str, Any], name: str) -> None:
     problem = record["problem"] or {"markets": []}
     for market in (record["market"], *problem["markets"]):
-        market["funding_spread"] = 0.0
+        market[name] = 0.0
 
 
 def _built(kind: type, record: dict[str, Any]) -> Any:

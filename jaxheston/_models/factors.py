@@ -110,7 +110,7 @@ def deviation_of(factor: Factor, maturity: jax.Array) -> jax.Array:
     return volatility * jnp.sqrt(maturity * mean_decay(2 * speed * maturity))
 
 
-def next_value(factor: Factor, x: jax.Array, dt: jax.Array, z: jax.Array, is_variance: bool) -> jax.Array:
+def next_value(factor: Factor, x: jax.Array, dt: jax.Array, z: Numbers, is_variance: bool) -> jax.Array:
     """After a step that the normal `z` drives."""
     at = x + 1e-12 * is_variance  # a root has no slope at 0
     pull, slope = jax.jvp(lambda x: factor.drift(x) + 0 * x, (at,), (jnp.ones_like(x),))

@@ -57,7 +57,7 @@ def _by_slopes(primals: tuple[jax.Array, jax.Array], tangents: tuple[Any, Any]) 
         if not isinstance(tangent, SymbolicZero):
 
             def along(x: jax.Array, at: int = at) -> jax.Array:
-                return _in_single_precision(*single[:at], x, *single[at + 1 :])
+                return _in_single_precision(*(x if place == at else own for place, own in enumerate(single)))
 
             change += jax.jvp(along, (single[at],), (jnp.ones_like(single[at]),))[1].astype(value.dtype) * tangent
     return value, change

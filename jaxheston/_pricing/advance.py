@@ -12,9 +12,20 @@ from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Dividends
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._descriptions.validation import FINITE, POSITIVE, YEARS, check_type, is_traced, require, require_one
+from jaxheston._descriptions.validation import (
+    FINITE,
+    POSITIVE,
+    YEARS,
+    by_name,
+    check_names,
+    check_type,
+    is_traced,
+    require,
+    require_one,
+)
 from jaxheston._execution.devices import on_host
 from jaxheston._execution.inputs import in_working_precision
+from jaxheston._models.assets import UNNAMED
 from jaxheston._pricing.past import SAME_TIME, Calendar, Path, Replayed, calendar_of, replay
 
 
@@ -47,7 +58,7 @@ def advance(
         contract: one contract, and not a batch.
         elapsed: the years that have passed.
         times: they must include every date on which the rules read the spot.
-        spots: one for each of `times`.
+        spots: one for each of `times`. For a contract on several assets, a dictionary of such lists by name.
         touched: whether its barrier was hit, though these spots may not show it.
         stopped: the time at which a right to stop was used, such as an issuer's call. By default it was not.
             An issuer's call may have been announced for a time that is still to come.
@@ -59,28 +70,70 @@ def advance(
         >>> advance(note, 0.6, [0.5], [103]).reason
         'called'
     """
+    return advance_and_pay(contract, elapsed, times, spots, touched=touched, stopped=stopped, dividends=dividends)[0]
+
+
+def advance_and_pay(
+    contract: Contract,
+    elapsed: float,
+    times: Numbers,
+    spots: Numbers,
+    *,
+    touched: bool = False,
+    stopped: float | None = None,
+    dividends: Dividends | None = None,
+) -> tuple[Contract, float]:
+    """`advance`, and the cash that has been paid on the way."""
     check_type("contract", contract, Contract)
     if any(map(is_traced, jax.tree.leaves((contract, elapsed, times, spots)))):
         raise ValueError("advance cannot be used under jit, vmap or grad. Its result can.")
     if shape := batch_shape(contract._prepared()):
         raise ValueError(f"advance takes one contract, got a batch of the shape {shape}.")
-    elapsed = float(require_one("elapsed", elapsed, YEARS))
-    times, spots = np.atleast_1d(require("times", times, FINITE)), np.atleast_1d(require("spots", spots, POSITIVE))
-    if times.shape != spots.shape or times.ndim > 1:
-        raise ValueError(
-            f"times and spots must be lists of one length, got the shapes {times.shape} and {spots.shape}."
-        )
-    order = np.argsort(times, kind="stable")
-    fixings = _Fixings(times[order].astype(float), spots[order].astype(float))
-    if (twice := (np.diff(fixings.times) < 1e-9) & (np.diff(fixings.spots) != 0)).any():
-        raise ValueError(f"There are two different spots for the time {fixings.times[1:][twice][0]:.6g}.")
+    elapsed, payments = float(require_one("elapsed", elapsed, YEARS)), list[np.ndarray]()
     with on_host():
-        return _advanced(contract, elapsed, fixings, touched, stopped, dividends)
+        aged = _advanced(
+            contract, elapsed, _fixings_of(contract, times, spots), (touched, stopped, dividends), payments
+        )
+    return aged, float(sum(own[1].sum() for own in payments) - np.sum(vars(aged)["amounts"]))
+
+
+def _fixings_of(contract: Contract, times: Numbers, spots: Numbers) -> "_Fixings":
+    prepared, times = in_working_precision(contract._prepared()), np.atleast_1d(require("times", times, FINITE))
+    underlying, is_named = outline(prepared).underlying, hasattr(spots, "keys") and np.ndim(spots) != 1
+    if underlying is not None and not is_named and times.size:
+        raise TypeError("The contract is on several assets, so spots must be a dictionary of lists by name.")
+    columns = (
+        by_name("spots", spots)
+        if is_named
+        else dict.fromkeys([*((underlying and underlying.scales) or [UNNAMED])], spots)
+    )
+    check_names("The contract", (underlying and underlying.scales) or (), "spots", columns)
+    names, order = sorted(columns), np.argsort(times, kind="stable")
+    rows = [np.atleast_1d(require("spots", columns[name], POSITIVE)) for name in names]
+    for own in rows:
+        if times.shape != own.shape or times.ndim > 1:
+            raise ValueError(
+                f"times and spots must be lists of one length, got the shapes {times.shape} and {own.shape}."
+            )
+    times, table = times[order].astype(float), np.array(rows, float)[:, order]
+    if (twice := (np.diff(times) < 1e-9) & np.diff(table).any(axis=0)).any():
+        raise ValueError(f"There are two different spots for the time {times[1:][twice][0]:.6g}.")
+    if underlying is None:
+        if len(names) > 1 and outline(prepared).needs_spot:
+            raise ValueError("The contract is on one asset, but spots names several.")
+        return _Fixings(times, table[0], dict(zip(names, table, strict=True)))
+    underlying = underlying._replace(scales=jax.device_get(calendar_of(prepared).scales), names=names)
+    return _Fixings(times, np.asarray(underlying.level(table, np)), dict(zip(names, table, strict=True)))
 
 
 class _Fixings(NamedTuple):
     times: np.ndarray
-    spots: np.ndarray
+    spots: np.ndarray  # the underlying's
+    assets: dict[str, np.ndarray]
+
+    def of_assets(self, times: Numbers) -> dict[str, np.ndarray]:
+        """With 1 where there is none."""
+        return {name: np.nan_to_num(self._replace(spots=own).at(times), nan=1.0) for name, own in self.assets.items()}
 
     def at(self, times: Numbers) -> np.ndarray:
         """NaN where there is none."""
@@ -148,7 +201,8 @@ def _path(calendar: Calendar, fixings: _Fixings, past: _Past) -> Path:
     """With a stand-in for each spot that is missing. Whether one was needed shows afterwards."""
     dates, filler = calendar.dates.time, fixings.spots[-1] if fixings.spots.size else 1.0
     passed, on_dates = dates < past.until, fixings.at(dates)
-    first, last = fixings.at(0.0), fixings.at(float(calendar.maturity) if past.stopped is None else past.stopped)
+    end = float(calendar.maturity) if past.stopped is None else past.stopped
+    first, last = fixings.at(0.0), fixings.at(end)
     return Path(
         first=filler * np.array([0.9, 1.1]) if np.isnan(first) else np.full(2, first),
         on_dates=np.where(passed & ~np.isnan(on_dates), on_dates, filler),
@@ -157,15 +211,19 @@ def _path(calendar: Calendar, fixings: _Fixings, past: _Past) -> Path:
         last=np.where(np.isnan(last), filler, last),
         touched_at_last=1.0 * (past.hit < past.until),
         stop_index=np.int32(past.stop_index),
+        assets_on_dates=fixings.of_assets(dates),
+        assets_last=fixings.of_assets(end),
     )
 
 
 def _advanced(
-    contract: Contract, elapsed: float, fixings: _Fixings, touched: bool, stopped: float | None, dividends: Any
+    contract: Contract, elapsed: float, fixings: _Fixings, stated: tuple[bool, Any, Any], owed: list[np.ndarray]
 ) -> Contract:
+    """It adds to `owed` the times and the amounts of all cash that has been fixed."""
+    touched, stopped, dividends = stated
     prepared = in_working_precision(contract._prepared())
     calendar, rules = jax.device_get(calendar_of(prepared)), outline(prepared)
-    owed = [np.stack(calendar.receivable or (np.zeros(0), np.zeros(0)))]
+    owed.append(np.stack(calendar.receivable or (np.zeros(0), np.zeros(0))))
     if isinstance(contract, Ended):
         return _ended(contract.reason, owed, elapsed)
     if touched and rules.watch is None:
@@ -196,7 +254,8 @@ def _advanced(
         reason, paid, amount = ending
         if reason == "matured" and np.isnan(fixings.at(calendar.maturity)) and paid > elapsed - SAME_TIME:
             raise MissingFixing(float(calendar.maturity))
-        return _ended(reason, [*owed, np.array([[paid], [amount]])], elapsed)
+        owed.append(np.array([[paid], [amount]]))
+        return _ended(reason, owed, elapsed)
     is_changed = bool(found.states) and (passed.any() or not np.isnan(fixings.at(0.0)))
     return Aged(
         contract=inner,
@@ -222,7 +281,7 @@ def _announced(contract: Contract, rules: Rules, calendar: Calendar, time: float
 def _other_ending(rules: Rules, calendar: Calendar, past: _Past, found: Replayed) -> tuple[str, float, float] | None:
     """How it has ended, if no event ended it; and the time and the amount of its last payment."""
     if _knocks_out(rules) and past.hit < np.inf:
-        return "knocked out", past.hit, 0.0  # any rebate was paid at the hit
+        return "knocked out", past.hit, float(calendar.watch.cash)
     if past.stopped is not None:
         paid = past.stopped if calendar.stop_payments is None else calendar.stop_payments[past.stop_index]
         return "called" if rules.right and rules.right.issuer else "exercised", paid, found.stop_value[0]

@@ -32,6 +32,8 @@ def cash_flows(
     cash's `value` today. The values add up to the price, and `attrs["expected_life"]` is the mean time of the end. What
     happens between two dates, such as American exercise or a continuous knock-out, counts on the later one. Under a
     stochastic rate, expectations are weighted by the discount to each date.
+
+    A contract from `read_contract` with a valuation date also gets each row's `date`, and its `pay_date`.
     """
     import pandas as pd
 
@@ -42,11 +44,15 @@ def cash_flows(
     found = run(Job((_task,), interpolates=False, alone=True), Inputs(contract, model, market), method)
     flows = np.asarray(found["flows"], float) + 0.0  # which turns −0 into 0
     table = pd.DataFrame(flows, columns=["time", "ends", "cash", "value"])
+    paid = np.asarray(found["paid"], float)
     is_date = np.asarray(found["is_date"]) > 0
-    table = table[is_date | (table != 0).iloc[:, 1:].any(axis=1)]
+    table = table.assign(paid=paid)[is_date | (table != 0).iloc[:, 1:].any(axis=1)]
     table = table.groupby(table.time.round(9), as_index=False, sort=True).agg(
-        {"time": "first"} | dict.fromkeys(table.columns[1:], "sum")
+        {"time": "first"} | dict.fromkeys(("ends", "cash", "value"), "sum") | {"paid": "max"}
     )
+    times = {"pay_date": table.pop("paid"), "date": table.time}
+    for name, own in times.items() if (today := vars(contract).get("_today")) else ():
+        table.insert(0, name, pd.Timestamp(today) + pd.to_timedelta((365 * own).round(), unit="D"))
     table.attrs["expected_life"] = float(table.time @ table.ends)
     return table
 
@@ -63,6 +69,17 @@ def _dates(rules: Rules) -> tuple[jax.Array, jax.Array, jax.Array]:
     times = jnp.where(to_come & (times < rules.maturity - maturity_rounding(rules.maturity)), times, rules.maturity)
     order = jnp.lexsort((worth == 1, ~to_come, times))
     return times[order], jnp.diff(times[order], prepend=0.0) > 3 * SAME_DATE * rules.maturity, worth[order]
+
+
+def _pay_times(rules: Rules, times: jax.Array) -> jax.Array:
+    """When the cash that each of those times fixes is paid."""
+    lists = [(own.times, own.pay_times) for own in (*rules.events, rules.right) if own and own.pay_times is not None]
+    lists += [] if rules.pay_time is None else [(rules.maturity[None], rules.pay_time[None])]
+    found = times
+    for fixed, paid in lists:
+        is_same = jnp.abs(times[:, None] - fixed[None]) <= 3 * SAME_DATE * rules.maturity
+        found = jnp.maximum(found, jnp.max(is_same * paid[None], axis=1))
+    return found
 
 
 def _task(solve: Solve) -> tuple[Results, None]:
@@ -100,4 +117,10 @@ def _task(solve: Solve) -> tuple[Results, None]:
         jnp.stack([owed_times, 0 * owed, owed, owed_values], axis=1),
     ]
     is_date = jnp.concatenate([jnp.zeros(1), counts & ~ends_today, 0 * owed])
-    return {"price": price[None], "flows": jnp.concatenate(rows)[None], "is_date": is_date[None]}, None
+    paid = jnp.concatenate([_pay_times(rules, jnp.append(0.0, times)), owed_times])
+    return {
+        "price": price[None],
+        "flows": jnp.concatenate(rows)[None],
+        "is_date": is_date[None],
+        "paid": paid[None],
+    }, None

@@ -167,10 +167,11 @@ def _of_several(results: Results, model: FactorModel, market: Markets, method: M
     parts = {name: _by_model(own[name], joint.models[name], method) for name in names}
     correlation = by_pair(correlations, itertools.permutations(names, 2))
     by_model = {name: part[0] for name, part in parts.items()}
+    by_name: Any = {key: {name: own[name][key] for name in names} for key in ("delta", "vega", "dividend_rho")}
     once = {pair: value for pair, value in correlation.items() if pair[0] < pair[1]}
     return Greeks(
         **{name: results[name] for name in ("price", "theta", "rho")},
-        **{key: {name: own[name][key] for name in names} for key in ("delta", "vega", "dividend_rho")},
+        **by_name,
         gamma=by_pair(gammas, itertools.product(names, names)),
         vanna=None,
         volga=None,

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxheston._contracts.interface import Contract, rules_of
 from jaxheston._contracts.rules import TOUCHED, Date
+from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.market import Dividends
 from jaxheston._execution.programs import compiled
 from jaxheston._methods.replay import Occasion, occasions, outcome_of
@@ -28,6 +29,7 @@ class Calendar(NamedTuple):
     stop_times: Any
     stop_payments: Any
     receivable: Any
+    scales: Any  # of the underlying's assets
 
 
 @compiled
@@ -41,7 +43,8 @@ def calendar_of(contract: Contract) -> Calendar:
             paid = jnp.where(dates.event == number, event.pay_times[dates.position], paid)
     pay_time = rules.maturity if rules.pay_time is None else rules.pay_time
     watch, payments = rules.watch and rules.watch._replace(knock=None), rules.right and rules.right.pay_times  # type: ignore[arg-type]
-    return Calendar(dates, paid, rules.maturity, pay_time, watch, rules.stop_times, payments, rules.receivable)
+    scales = rules.underlying and rules.underlying.scales
+    return Calendar(dates, paid, rules.maturity, pay_time, watch, rules.stop_times, payments, rules.receivable, scales)
 
 
 class Path(NamedTuple):
@@ -54,6 +57,8 @@ class Path(NamedTuple):
     last: Any  # when it is stopped, or at maturity
     touched_at_last: Any
     stop_index: Any
+    assets_on_dates: Any  # each one's own spots, by name
+    assets_last: Any
 
 
 class Replayed(NamedTuple):
@@ -76,8 +81,8 @@ def replay(contract: Contract, dividends: Dividends | None, path: Path) -> Repla
         return state | {TOUCHED: touched * both} if rules.remembers_touch else state
 
     def on_date(states: tuple[dict, dict], inputs: tuple) -> tuple[tuple[dict, dict], tuple]:
-        (state, kept), (occasion, spot, touched, passed) = states, inputs
-        outcome = outcome_of(rules, occasion, spot * both, with_touch(state, touched))
+        (state, kept), (occasion, spot, touched, passed, spots) = states, inputs
+        outcome = outcome_of(rules.seeing(Spots(spots)), occasion, spot * both, with_touch(state, touched))
         counts = (occasion.time > -SAME_TIME) & (occasion.time < np.inf)
         state = {name: jnp.where(counts, outcome.state[name], value) for name, value in state.items()}
         kept = {name: jnp.where(passed, state[name], value) for name, value in kept.items()}
@@ -85,7 +90,8 @@ def replay(contract: Contract, dividends: Dividends | None, path: Path) -> Repla
 
     (final, kept), found = (first, first), (jnp.zeros((0, 2)), jnp.zeros((0, 2), bool))
     if rules.events:
-        (final, kept), found = lax.scan(on_date, (first, first), (occasions(rules), *path[1:4]))
+        (final, kept), found = lax.scan(on_date, (first, first), (occasions(rules), *path[1:4], path.assets_on_dates))
+    rules = rules.seeing(Spots(path.assets_last))
     payoff = rules.at_maturity(Date(path.last * both), with_touch(final, path.touched_at_last)) * both
     stop = rules.right and rules.stop_value(path.last * both, with_touch(kept, path.touched_at_last), path.stop_index)
     return Replayed(found[0], found[1], [kept[name] for name in rules.states], payoff, stop)

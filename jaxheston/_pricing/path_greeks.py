@@ -4,7 +4,7 @@ First derivatives come from one adjoint of each batch. Second ones are differenc
 with other steps, smoothing and bumps shows the bias.
 """
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Job, Results, Solve, described, read_price
 from jaxheston._methods.mc.bumps import deviation_after, spot_bumps
 from jaxheston._methods.mc.control_variate import Moments, by_repeat, error_of
-from jaxheston._methods.mc.monte_carlo import Simulated
+from jaxheston._methods.mc.monte_carlo import MonteCarlo, Simulated
 from jaxheston._methods.mc.noise import Draw
 from jaxheston._models.assets import assets_of
 from jaxheston._models.layout import first_variance, layout_of
@@ -37,7 +37,7 @@ class _Differentiation:
 
     def __init__(self, solve: Solve) -> None:
         self._inputs = map_fields(lambda field: field.value if field.is_list else field.value.reshape(()), solve.inputs)
-        self._method: Any = solve.method
+        self._method = cast(MonteCarlo, solve.method)
         self._described = described(self._inputs)
         self._simulation = self._method._simulation(*self._described).trained(*self._described)
         self._none, self._unravel = ravel_pytree(Shifts.none(self._inputs))
@@ -83,7 +83,7 @@ class _Differentiation:
 
     def _first(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Prices and slopes at these shifts. The second is the check, and any later take a quarter of the paths."""
-        count = self._simulation.batches.count
+        count = self._simulation.batches.many
         quotas = np.array([count, count] + [-(-count // 4)] * (len(points) - 2))
 
         def of_batch(draw: Draw) -> tuple[jax.Array, Moments]:

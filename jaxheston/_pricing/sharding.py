@@ -30,7 +30,7 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
 
     def sharded(option: Contract, model: FactorModel, market: Market | Markets, method: Method | None = None) -> Any:
         inputs = prepared_inputs(option, model, market)
-        method = chosen_method(method, inputs)
+        method = chosen_method(method, inputs, is_prepared=True)
         shared = (*for_inputs(method, inputs)._shared(*inputs.outlined), KIND)
         mesh = device_mesh(devices)
         if (divided := method._within(mesh)) is not None:

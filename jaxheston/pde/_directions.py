@@ -63,24 +63,26 @@ class Long(NamedTuple):
         return matched_slope(first, jnp.asarray(smooth, first.lower.dtype))
 
     def _rises(self, u: jax.Array) -> list[jax.Array]:
-        padded = jnp.pad(u, [(2, 2)] + [(0, 0)] * (u.ndim - 1))
-        return [padded[k : k + len(u)] - u for k in (0, 1, 3, 4)]
+        padded = jnp.pad(u, [(2, 2) if axis == self.axis else (0, 0) for axis in range(u.ndim)])
+        return [lax.slice_in_dim(padded, k, k + u.shape[self.axis], axis=self.axis) - u for k in (0, 1, 3, 4)]
+
+    def _placed(self, weights: jax.Array) -> jax.Array:
+        """Moving them costs far less than moving the values."""
+        return jnp.moveaxis(weights, 0, self.axis) if self.axis else weights
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        u = jnp.moveaxis(u, self.axis, 0)
         _, behind, ahead, _ = self._rises(u)
-        terms = _leaned(self.bands.lower * behind + self.bands.upper * ahead, self.leans or {})
-        return jnp.moveaxis(terms if self.rate is None else terms - self.rate * u, 0, self.axis)
+        terms = self._placed(self.bands.lower) * behind + self._placed(self.bands.upper) * ahead
+        terms = _leaned(terms, self.leans or {}, self.axis)
+        return terms if self.rate is None else terms - self._placed(self.rate) * u
 
     def derivative(self, u: jax.Array) -> jax.Array:
-        terms = map(jnp.multiply, self.slope, self._rises(jnp.moveaxis(u, self.axis, 0)))
-        return jnp.moveaxis(functools.reduce(jnp.add, terms), 0, self.axis)
+        return functools.reduce(jnp.add, map(jnp.multiply, map(self._placed, self.slope), self._rises(u)))
 
     def one_sided(self, u: jax.Array, side: int) -> jax.Array:
         """The slope of the cell ahead (1) or behind (−1)."""
         assert self.cells is not None
-        rise = self._rises(jnp.moveaxis(u, self.axis, 0))[1 + (side > 0)]
-        return jnp.moveaxis(self.cells[side > 0] * rise, 0, self.axis)
+        return self._placed(self.cells[side > 0]) * self._rises(u)[1 + (side > 0)]
 
     def factor(self, step: ArrayLike) -> Solve:
         solve = self._factor_leaning(step) if self.leans else self.bands.factor(step, self.rate)
@@ -99,10 +101,11 @@ class Long(NamedTuple):
         return lambda rhs: solve(_leaned(rhs, {end: -lean for end, lean in leans.items()}) / diagonal)
 
 
-def _leaned(rows: jax.Array, factors: Mapping[int, jax.Array]) -> jax.Array:
+def _leaned(rows: jax.Array, factors: Mapping[int, jax.Array], axis: int = 0) -> jax.Array:
     """Each end's row, plus its factor times the neighbour's."""
+    before = (slice(None),) * axis
     for end, factor in factors.items():
-        rows = rows.at[end].add(factor * rows[1 if end == 0 else -2])
+        rows = rows.at[*before, end].add(factor * rows[*before, 1 if end == 0 else -2])
     return rows
 
 

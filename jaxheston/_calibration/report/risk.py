@@ -1,6 +1,7 @@
 """The risk to each quote and to the spot, by differentiating through the optimum of a fit."""
 
 import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,37 +15,78 @@ from jaxheston._calibration.report.fit import Fit, Recipe
 from jaxheston._calibration.report.response import Response
 from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import batch_shape
-from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.market import Market, accrued
+from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.validation import check_type, is_traced
 from jaxheston._execution.cores import together
 from jaxheston._execution.devices import on_host
-from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import FactorModel
+from jaxheston._models.joint import Joint
 from jaxheston._models.leverage import Leverage
 from jaxheston._models.local_vol import LocalVol
 from jaxheston._models.parameters import named_values
 from jaxheston._pricing.greeks import greeks
 
 
-def quote_risk(option: Contract, fit: Fit, method: Method | None = None) -> jax.Array:
+def quote_risk(
+    option: Contract,
+    fit: Fit | Mapping[str, Fit],
+    method: Method | None = None,
+    *,
+    correlation: Any = None,
+    market: Markets | None = None,
+) -> Any:
     """The change in the option's price per unit of each quote's implied volatility, if the model were fitted again.
 
     It has the option's batch shape, plus a last axis in the order of `fit.quotes`. Forwards, rates, weights and the
     mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN.
+
+    For several assets, `fit` and the result are dictionaries by name. `correlation` is then as for `Joint`. `market`
+    gives the payment's rate and the quantos, and is needed unless all the fits have one rate.
     """
-    _check("quote_risk", option, fit)
-    return jax.device_put(risks_in_market(option, fit, fit.market, method or ADI(), with_spot=False)[0])
+    return _risks(option, fit, method, correlation, market, "quote_risk")
 
 
-def spot_risk(contract: Contract, fit: Fit, method: Method | None = None) -> jax.Array:
+def spot_risk(
+    contract: Contract,
+    fit: Fit | Mapping[str, Fit],
+    method: Method | None = None,
+    *,
+    correlation: Any = None,
+    market: Markets | None = None,
+) -> Any:
     """The derivative in the spot when each quote keeps its strike and its volatility, and the model is fitted again.
 
     It is the delta that goes with `quote_risk`, and has the contract's batch shape. The delta of `greeks` holds the
-    model instead, which moves the smile.
+    model instead, which moves the smile. Several assets are as for `quote_risk`.
     """
-    _check("spot_risk", contract, fit)
-    return jax.device_put(risks_in_market(contract, fit, fit.market, method or ADI(), with_quotes=False)[1])
+    return _risks(contract, fit, method, correlation, market, "spot_risk")
+
+
+def _risks(contract: Contract, fit: Any, method: Method | None, correlation: Any, market: Any, label: str) -> Any:
+    wanted, is_named = (label == "quote_risk", label == "spot_risk"), isinstance(fit, Mapping)
+    for own in fit.values() if is_named else [fit]:
+        _check(label, contract, own)
+    if not is_named:
+        if correlation is not None or market is not None:
+            raise ValueError(
+                f"correlation and market are for a dictionary of fits, as in {label}(contract, {{name: fit}})."
+            )
+        return jax.device_put(risks_in_market(contract, fit, fit.market, method, *wanted)[wanted[1]])
+    model = Joint({name: own.model for name, own in fit.items()}, correlation)
+    found = greeks(contract, model, markets_of(fit) if market is None else market, method)
+    parts = ((name, vars(found.model)["models"][name], delta) for name, delta in found.delta.items())
+    return {name: jax.device_put(risks_of(fit[name], own, delta, *wanted)[wanted[1]]) for name, own, delta in parts}
+
+
+def markets_of(fits: Mapping[str, Fit]) -> Markets:
+    """With the rate that they share."""
+    rates = [fit.market.rate for fit in fits.values()]
+    sampled = [accrued(rate, np.array([0.25, 1.0, 5.0]), np) for rate in rates]
+    if not np.allclose(sampled, sampled[0], atol=1e-9):
+        raise ValueError("The fits have different rates, so give market=Markets(assets=..., rate=...).")
+    return Markets({name: fit.market for name, fit in fits.items()}, rates[0])
 
 
 def _check(label: str, contract: Contract, fit: Fit) -> None:
@@ -61,16 +103,24 @@ def check_risk_is_known(fit: Fit) -> None:
 
 
 def risks_in_market(
-    contract: Contract, fit: Fit, market: Market, method: Method, with_quotes: bool = True, with_spot: bool = True
+    contract: Contract,
+    fit: Fit,
+    market: Market,
+    method: Method | None,
+    with_quotes: bool = True,
+    with_spot: bool = True,
 ) -> tuple[Any, Any]:
     """`quote_risk` and `spot_risk`, or None for one that is not asked for."""
     found, _ = together(lambda: greeks(contract, fit.model, market, method), lambda: _refit_of(fit))
-    slopes = model_slopes(jax.device_get(found.model))
+    return risks_of(fit, found.model, found.delta, with_quotes, with_spot)
+
+
+def risks_of(fit: Fit, by_model: FactorModel, delta: Any, with_quotes: bool, with_spot: bool) -> tuple[Any, Any]:
+    """The same, from one asset's Greeks."""
+    slopes = model_slopes(jax.device_get(by_model))
     shape, rows = slopes.shape[:-1], slopes.reshape(-1, slopes.shape[-1])
     by_quote = risk_of_slopes(fit, rows).reshape(*shape, fit.quotes_used).astype(slopes.dtype) if with_quotes else None
-    by_spot = (
-        (np.asarray(found.delta) + refit_delta(fit, rows).reshape(shape)).astype(slopes.dtype) if with_spot else None
-    )
+    by_spot = (np.asarray(delta) + refit_delta(fit, rows).reshape(shape)).astype(slopes.dtype) if with_spot else None
     return by_quote, by_spot
 
 

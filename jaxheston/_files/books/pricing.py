@@ -1,26 +1,20 @@
 """Price a book, a chunk at a time."""
 
-import datetime
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxheston._calibration.report.fit import Fit
-from jaxheston._calibration.report.risk import check_risk_is_known, refit_delta
+from jaxheston._calibration.report.risk import refit_delta
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.validation import check_type
 from jaxheston._execution.batch import Batch
 from jaxheston._files.books.request import OK, Parsed, Request
 from jaxheston._files.books.trades import Trades
-from jaxheston._files.fit_markets import date_of_dividends
-from jaxheston._files.tables.cells import cell_at, text
+from jaxheston._files.tables.cells import text
 from jaxheston._files.tables.sources import Source
-from jaxheston._files.trades.fixings import FixingSource
-from jaxheston._methods.method import Method, check_method
+from jaxheston._methods.method import check_method
 from jaxheston._models.catalogue import with_parameters
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.parameters import named_values, parameters_of
@@ -40,7 +34,8 @@ class Book:
     """An open book. Iterating prices it, and adds up `totals` and, if asked, `slopes`. `added` names our columns."""
 
     def __init__(self, source: Source, request: Request) -> None:
-        check_method(request.method)
+        if request.method is not None:
+            check_method(request.method)
         if batch_shape((Market(**{"spot": 1.0, **request.market}), request.model)):
             raise ValueError("The book's model and market must hold single numbers. Give rows their own in columns.")
         self.source = Trades(source, request)
@@ -48,10 +43,7 @@ class Book:
         if request.fit is not None and self.source.parameters:
             changed = min(self.source.parameters)
             raise ValueError(f"The risk to quotes needs the fit's own model, but the book has a column for {changed}.")
-        self._results = result_names(
-            _parameter_names(request.model, self.source.kind, self.source.parameters), request.greeks, request.errors
-        )
-        self._results += ["spot_risk"] * (request.fit is not None)
+        self._results = self._result_names()
         self.slopes: Any = 0.0
         self._sums: dict[str, np.ndarray] = {}  # by currency
         self.added = []
@@ -59,6 +51,11 @@ class Book:
             while name in {text(cell).lower() for cell in self.header}:  # the user's column keeps its name
                 name = f"result_{name}"
             self.added.append(name)
+
+    def _result_names(self) -> list[str]:
+        request = self._request
+        parameters = _parameter_names(request.model, self.source.kind, self.source.parameters)
+        return result_names(parameters, request.greeks, request.errors) + ["spot_risk"] * (request.fit is not None)
 
     @property
     def totals(self) -> dict[str, float]:
@@ -80,7 +77,7 @@ class Book:
                 rows.status[np.isnan(rows.quantities) & (rows.status == OK)] = "quantity is missing or not a number"
             results = self._priced(rows)
             failed = (rows.status == OK) & ~np.isfinite(results[:, 0]) & (rows.remarks != "blank")
-            rows.status[failed] = f"{type(self._request.method).__name__} gave no finite price"
+            rows.status[failed] = f"{type(self._request.method or DEFAULT_METHOD).__name__} gave no finite price"
             good = rows.status == OK
             results[~good] = np.nan
             weights = np.where(
@@ -92,7 +89,7 @@ class Book:
             yield Chunk(rows.cells, results, np.where(good & (rows.remarks != ""), rows.remarks, rows.status), ~good)
 
     def _priced(self, rows: Parsed) -> np.ndarray:
-        method, wanted = self._request.method, (self._request.greeks, self._request.errors)
+        method, wanted = self._request.method or DEFAULT_METHOD, (self._request.greeks, self._request.errors)
         groups, fit = [], self._request.fit
         for index, batch in rows.groups:
             try:
@@ -135,72 +132,3 @@ def _parameter_names(model: FactorModel | None, kind: type[FactorModel], by_row:
     widest = parameters_of(with_parameters(kind, by_row))
     own = [name for name in widest if name in by_row or name not in parameters_of(kind) or not common]
     return list(dict.fromkeys([*common, *own]))
-
-
-def price_book(
-    book: Source,
-    model: FactorModel | Fit | None = None,
-    market: Market | None = None,
-    method: Method = DEFAULT_METHOD,
-    *,
-    greeks: bool = False,
-    errors: bool = False,
-    date: str | datetime.date | None = None,
-    columns: Mapping[str, Any] | None = None,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    fixings: FixingSource | None = None,
-    spot_risk: bool = False,
-    progress: Callable[[int], None] | None = None,
-) -> pd.DataFrame:
-    """The rows of `book`, a path or a DataFrame, with `price` and `status` columns added.
-
-    A book has a trade on each row, line or table, in CSV, a workbook, Parquet, JSON, JSON Lines or TOML. `model` and
-    `market` serve rows that do not give their own. A `Fit` in the place of the model gives the market and the date too,
-    and allows `spot_risk`. That, `greeks` and `errors` add those columns. With `fixings`, a table of dates and closes,
-    trades are aged through the dates that have passed. `columns` maps a role or a field to a header, and under "label"
-    it lists headers that are not to be read. A row that cannot be priced has NaN results, and the reason as its status.
-    `progress` is called with the number of rows just finished. The result's `attrs["totals"]` holds the sum of each
-    result over the book, with each row weighted by its `quantity` and `multiplier`. Different currencies are added up
-    only in `attrs["totals_by_currency"]`.
-    """
-    fit = model if isinstance(model, Fit) else None
-    if isinstance(model, Fit):
-        market, date = market or model.market, date or model.date
-        model = model.model
-    if spot_risk:
-        if fit is None:
-            raise ValueError("spot_risk needs a Fit in the place of the model.")
-        check_risk_is_known(fit)
-    for name, given, kind in (("model", model, FactorModel), ("market", market, Market)):
-        if given is not None:
-            check_type(name, given, kind)
-    request = Request(
-        model=model,
-        market={} if market is None else vars(market),
-        method=method,
-        greeks=greeks,
-        errors=errors,
-        date=date,
-        dividends_date=date_of_dividends(fit, market),
-        columns=columns,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        sheet=sheet,
-        fixings=fixings,
-        fit=fit if spot_risk else None,
-        progress=progress,
-    )
-    opened = Book(book, request)
-    own, results, status = [], [np.empty((0, len(opened.added) - 1))], [np.empty(0, object)]
-    for chunk in opened:
-        results.append(chunk.results)
-        status.append(chunk.status)
-        if not isinstance(book, pd.DataFrame):
-            own += [[cell_at(row, index) for index in range(len(opened.header))] for row in chunk.cells]
-    frame = book.copy() if isinstance(book, pd.DataFrame) else pd.DataFrame(own, columns=opened.header)
-    for name, column in zip(opened.added, (*np.concatenate(results).T, np.concatenate(status)), strict=True):
-        frame[name] = column
-    frame.attrs["totals"], frame.attrs["totals_by_currency"] = opened.totals, opened.totals_by_currency
-    return frame

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxheston._execution.batch import Batch
+from jaxheston._files.days import Day
+from jaxheston._files.trades.trade import Trade
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import FactorModel
-from jaxheston._pricing.price import DEFAULT_METHOD
 
 CHUNK_ROWS = 100_000
 OK = "ok"
@@ -22,7 +23,8 @@ class Request:
 
     model: FactorModel | None = None
     market: Mapping[str, Any]  # whichever fields of a Market are given
-    method: Method = DEFAULT_METHOD
+    day: Day | None = None  # in the place of the model, the market, the date and the fixings
+    method: Method | None = None
     greeks: bool = False
     errors: bool = False
     slopes: bool = False  # whether to sum the positions' sensitivities to the model, in `Book.slopes`
@@ -34,6 +36,7 @@ class Request:
     sheet: str | None = None
     fixings: Any = None
     fit: Any = None  # if given, each row gets its spot risk under it
+    skips_later: bool = False  # whether a trade of a later date counts as blank
     progress: Callable[[int], None] | None = None
 
 
@@ -46,3 +49,4 @@ class Parsed(NamedTuple):
     quantities: np.ndarray  # times their multipliers
     currencies: np.ndarray  # "" where none is named
     groups: list[tuple[np.ndarray, Batch]]  # the good rows by structure: their indices, and their contracts
+    trades: list[tuple[np.ndarray, Trade]]  # the good rows as they were read

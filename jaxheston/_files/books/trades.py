@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxheston._contracts.aged import Ended
 from jaxheston._contracts.option import Option
+from jaxheston._contracts.several import is_on_several
 from jaxheston._descriptions.dates import warn
 from jaxheston._descriptions.market import Market
 from jaxheston._execution.batch import Batch, by_form
@@ -18,6 +19,7 @@ from jaxheston._execution.inputs import check_dates, prepared_inputs
 from jaxheston._files.books.one_market import OneMarket, names_in
 from jaxheston._files.books.records import UNREADABLE, open_records
 from jaxheston._files.books.request import CHUNK_ROWS, OK, Parsed, Request
+from jaxheston._files.days import Day
 from jaxheston._files.fit_markets import dividends_on
 from jaxheston._files.tables.cells import cell_at, listed, text
 from jaxheston._files.tables.dates import DateReader, date_option, whole_days
@@ -27,6 +29,7 @@ from jaxheston._files.trades.cells import Differs, Many, as_value, is_empty
 from jaxheston._files.trades.columns import (
     MARKET_ROLES,
     NAMES,
+    SEVERAL_KEYS,
     Columns,
     builder_of,
     builders,
@@ -36,7 +39,7 @@ from jaxheston._files.trades.columns import (
 )
 from jaxheston._files.trades.fixings import read_fixings
 from jaxheston._files.trades.times import NoValuationDate
-from jaxheston._files.trades.trade import MOST_MONTHS, Trade, TradeReader
+from jaxheston._files.trades.trade import MOST_MONTHS, NotYetTraded, Trade, TradeReader
 from jaxheston._files.trades.underlyings import names_several
 from jaxheston._models.catalogue import lacking, named_by, parameter_names, with_parameters
 from jaxheston._models.interface import FactorModel
@@ -75,23 +78,36 @@ class Trades:
         self.schema = None if self._table is None else self._table.schema
         self.kind, self.parameters = self._model_columns([name for name in known if name not in NAMES])
         self._roles = [getattr(self._columns.meaning(header), "role", None) for header in self.header]
-        if "spot" not in request.market and "spot" not in self._roles:
+        day = request.day
+        if day is not None:
+            self._check_no_own_market()
+        elif "spot" not in request.market and "spot" not in self._roles:
             raise ValueError("The book has no spot column, so it needs a market (--model FIT or --spot).")
-        if request.model is None and (missing := lacking(self.kind, self.parameters)):
+        elif request.model is None and (missing := lacking(self.kind, self.parameters)):
             raise ValueError(f"The book has no {missing[0]} column, so it needs a model (--model FIT).")
-        today = date_option("date", request.date, DateReader(request.dayfirst))
+        today = day.date if day else date_option("date", request.date, DateReader(request.dayfirst))
         self._reader = TradeReader(
             self._columns,
             NumberReader(request.decimal, self.separator),
             DateReader(request.dayfirst),
             today and whole_days(today),
-            None
+            (day.fixings if day else None)
             if request.fixings is None
             else read_fixings(request.fixings, self._columns.of_fixings, request.dayfirst),
             request.market.get("spot"),
             tuple(self.parameters),
+            spell=day.spell if day else str,
+            skips_later=request.skips_later,
         )
         self._one_market = OneMarket()
+
+    def _check_no_own_market(self) -> None:
+        for header, role in zip(self.header, self._roles, strict=True):
+            if role in (*MARKET_ROLES, "valuation_date", *self.parameters):
+                raise ValueError(
+                    f"The markets give each trade its model, market and date, but the book has the column "
+                    f"{text(header)!r}. {_TO_MARK}"
+                )
 
     def _model_columns(self, known: list[str]) -> tuple[type[FactorModel], list[str]]:
         """Beside a delta or a vega, a theta or a rho is a Greek. Another model's parameter is a label."""
@@ -132,7 +148,7 @@ class Trades:
         fields = {name for build in builders().values() for name in fields_of(build)}
         has_contracts = bool({"contract", "product"} & set(self._roles))
         name = snake(re.sub(r"\..*|\s*[(\[].*|[ _]?(%|pct|percent)$", "", text(self.header[at]), flags=re.IGNORECASE))
-        return self._roles[at] is not None or (has_contracts and name in fields)
+        return self._roles[at] is not None or (has_contracts and name in fields) or name in SEVERAL_KEYS
 
     @property
     def notes(self) -> list[str]:
@@ -173,7 +189,7 @@ class Trades:
         columns = [[cell_at(row, at) for row in rows] for at in range(width)]
         status[[any(map(text, row[width:])) for row in rows]] = "the row has more cells than the header"
         currencies = self._check_one_market(columns, status)
-        numbers, groups, undated = self._plain_numbers(columns), [], 0
+        numbers, groups, trades, undated = self._plain_numbers(columns), [], [], 0
         pending = self._alike(columns, numbers, np.flatnonzero(status == OK))
         while pending:
             index = pending.pop()
@@ -189,7 +205,13 @@ class Trades:
                 if given.get(UNREADABLE) is not None:
                     raise ValueError("the line is not a JSON object in which each key appears once")
                 trade = self._reader.read(given)
+                if (day := self._request.day) is not None:
+                    names, currencies[index] = named = day.named(trade.underlyings, trade.currency)
+                    trade = trade._replace(underlyings=names, currency=named[1])
                 groups.append((index, self._batch(trade, len(index))))
+                trades.append((index, trade))
+            except NotYetTraded:
+                remarks[index] = "blank"
             except Differs as difference:
                 pending += [index[difference.labels == label] for label in np.unique(difference.labels)]
             except ValueError as error:
@@ -205,7 +227,7 @@ class Trades:
         if undated == count and self._table is not None:
             raise ValueError("The book has dates but no valuation date. Supply it with date= (--date).")
         cells = rows if self._table is not None else [list(map(_as_cell, row)) for row in rows]
-        return Parsed(cells, status, remarks, quantities, currencies, by_form(groups[::-1]))
+        return Parsed(cells, status, remarks, quantities, currencies, by_form(groups[::-1]), trades)
 
     def _check_one_market(self, columns: list[list[Any]], status: np.ndarray) -> np.ndarray:
         """Refuse the rows without a spot of their own if they are on different things. Return each row's currency."""
@@ -221,7 +243,11 @@ class Trades:
             role: names_in([columns[at] for at in under(role)], len(status)) for role in ("underlying", "currency")
         }
         for role, own in names.items():
-            if under(role) and (refusal := self._one_market.refusal(role, self.header[under(role)[0]], own[shares])):
+            if (
+                under(role)
+                and not self._request.day
+                and (refusal := self._one_market.refusal(role, self.header[under(role)[0]], own[shares]))
+            ):
                 status[shares & (status == OK)] = refusal
         return names["currency"]
 
@@ -281,8 +307,19 @@ class Trades:
                 )
             elif self._roles[at] == "underlying":  # it may hold each option's own symbol
                 several = {own: names_several(own) for own in {cell for cell in column if isinstance(cell, str)}}
-                keys.append([several[cell] and cell if isinstance(cell, str) else key(cell) for cell in column])
-            elif self._is_read(at) or snake(self.header[at]) in (UNREADABLE, "payoff", "quanto", "basket"):
+                keys.append(
+                    [
+                        (several[cell] or bool(self._request.day)) and cell if isinstance(cell, str) else key(cell)
+                        for cell in column
+                    ]
+                )
+            elif self._is_read(at) or snake(self.header[at]) in (
+                UNREADABLE,
+                "payoff",
+                "quanto",
+                "basket",
+                *SEVERAL_KEYS,
+            ):
                 keys.append(list(map(key, column)))
             elif self._columns.may_hold_terms(self.header[at]):
                 keys.append([cell if role_by_content(cell) else None for cell in column])
@@ -290,25 +327,31 @@ class Trades:
         others = {cell for column in named for cell in set(map(key, column)) if builder_of(cell) not in (None, Option)}
         groups: dict[Any, list[int]] = {}
         all_keys = list(zip(*keys, strict=True))
-        is_alone = self._reader.fixings is not None
+        is_alone = self._reader.fixings is not None or self._request.skips_later
         for row in index.tolist():
             alone = is_alone or (others and any(key(column[row]) in others for column in named))
             groups.setdefault(row if alone else all_keys[row], []).append(row)
         return [np.array(rows) for rows in groups.values()][::-1]
 
     def _batch(self, trade: Trade, size: int) -> Batch:
+        day = self._request.day
+        inputs = prepared_inputs(trade.contract, *(inputs_on(day, trade) if day else self._own_inputs(trade)))
+        check_dates(inputs)
+        batch, shape = Batch.of(inputs)
+        if shape not in ((), (size,)) or (size == 1 and shape):
+            raise ValueError("A trade is one contract, but one of its terms is a list.")
+        return batch._replace(size=size)
+
+    def _own_inputs(self, trade: Trade) -> tuple[FactorModel, Market]:
+        if is_on_several(trade.contract):
+            raise ValueError("The trade is on several underlyings, so it needs markets= (--markets).")
         market = {**self._request.market, **trade.market}
         if "dividends" in market:
             market["dividends"] = dividends_on(trade.today, market["dividends"], self._request.dividends_date)
         for name in MARKET_ROLES[:3]:  # a blank rate is zero only if the book has no such column at all
             if name not in market and (name == "spot" or (self._table is not None and name in self._roles)):
                 raise ValueError(f"{name} is missing")
-        inputs = prepared_inputs(trade.contract, self._model(trade), Market(**market))
-        check_dates(inputs)
-        batch, shape = Batch.of(inputs)
-        if shape not in ((), (size,)) or (size == 1 and shape):
-            raise ValueError("A trade is one contract, but one of its terms is a list.")
-        return batch._replace(size=size)
+        return self._model(trade), Market(**market)
 
     def _model(self, trade: Trade) -> FactorModel:
         """A row that gives parameters beyond the common model's, such as jumps, is priced by a model that has them."""
@@ -324,6 +367,14 @@ class Trades:
         if missing := lacking(kind, values):
             raise ValueError(f"{missing[0]} is missing")
         return kind(**values)
+
+
+def inputs_on(day: Day, trade: Trade) -> tuple[FactorModel, Any]:
+    """One that has ended is only cash, so any one underlying serves it."""
+    if isinstance(trade.contract, Ended) or not is_on_several(trade.contract):
+        at_home = [name for name in trade.underlyings if day.listings[name].currency == trade.currency]
+        return day.inputs((at_home or trade.underlyings)[:1], trade.currency, is_wrapped=False)
+    return day.inputs(trade.underlyings, trade.currency, is_wrapped=True)
 
 
 def _plain_number(cell: str, reader: NumberReader) -> float:

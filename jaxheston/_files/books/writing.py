@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxheston._files.books.by_underlying import open_book
 from jaxheston._files.books.pricing import Book, Chunk
 from jaxheston._files.books.request import Request
 from jaxheston._files.tables.cells import cell_at, text
@@ -30,7 +32,7 @@ class Tally(NamedTuple):
 
 def write_book(source: Source, out: str | os.PathLike[str], request: Request) -> Tally:
     """Stream the priced book to a Parquet file, or else to text with the source's separator and decimal mark."""
-    book, count, failed, first = Book(source, request), 0, 0, None
+    book, count, failed, first = open_book(source, request), 0, 0, None
 
     def counted() -> Iterator[Chunk]:
         nonlocal count, failed, first
@@ -48,6 +50,13 @@ def write_book(source: Source, out: str | os.PathLike[str], request: Request) ->
             own = book.source.separator if book.source.separator in (";", "|") else ","
             _write_text(book, counted(), temporary, "\t" if str(out).lower().endswith(".tsv") else own)
     return Tally(count, failed, first, book.source.notes, book.slopes, book.totals, book.totals_by_currency)
+
+
+def write_report(table: pd.DataFrame, out: Path) -> None:
+    """As CSV or TSV, in which users' text stays text."""
+    with replacing(out) as temporary:
+        safe = table.map(_as_text).rename(columns=_as_text)
+        safe.to_csv(temporary, index=False, sep="\t" if out.suffix.lower() == ".tsv" else ",", encoding="utf-8-sig")
 
 
 def _write_text(book: Book, chunks: Iterator[Chunk], path: Path, separator: str) -> None:

@@ -18,7 +18,7 @@ from jaxheston._files.trades.fixings import FIXING_ROLES
 
 LABELS = ("id", "name", "description", "comment", "isin", "book")
 LABEL = "label"  # the role with which `columns` marks any other
-MARKET_ROLES = ("spot", "rate", "dividend_yield", "funding_spread")
+MARKET_ROLES = ("spot", "rate", "dividend_yield", "funding_spread", "borrow")
 OPTION_ROLES = (
     "exercise",
     "american",
@@ -43,6 +43,7 @@ NAMES = {
     "rate": MARKET_NAMES["rate"],
     "dividend_yield": MARKET_NAMES["dividend_yield"] + " divyld dvdyld dividendyld",
     "funding_spread": "fundingspread",
+    "borrow": "borrow borrowcost borrowfee stockloanfee",
     "reference": "reference referencespot referencelevel refspot initial initialspot initiallevel",
     "american": "american",
     "exercise_times": "exercisetimes exercisedates bermudan bermudantimes",
@@ -73,7 +74,7 @@ _TERM_WORDS = (
     "digital binary touch lookback bermudan american dividend quantity qty notional spot protection hurdle threshold "
     "buffer uo ui di uko dko"
 )
-_UNREAD_TERMS = "vol volpct borrow borrowcost borrowrate borrowfee repo reporate repospread stockloanfee"
+_UNREAD_TERMS = "vol volpct borrowrate repo reporate repospread"
 _AMOUNTS = "amount nominal faceamount facevalue face principal"  # they are money, and the position if nothing else is
 # These headers have other uses too, so they take their role only where the cells bear it out.
 _BY_CONTENT = {
@@ -94,7 +95,9 @@ _PRODUCT_WORDS = re.compile(
 )
 _GREEKS = ("dividend_rho", "spot_risk")  # as in a book that has been priced before
 _ORDINARY = ("time", "note", "notes", "ticker", "trader", "status", "sector", "last", "case", "price", "date", "start")
-_NOT_OFFERED = re.compile(r"quanto|underlyings|basket|worstof|bestof|(underlying|initial|spot|asset)[2-9]")
+SEVERAL_KEYS = ("underlyings", "on", "weights")
+HOW_TO_NAME_SEVERAL = 'List them under underlyings, and say how they combine: on = "worst", "best" or "basket".'
+_OF_SEVERAL = re.compile(r"underlyings|basket|worstof|bestof|(underlying|initial|spot|asset)[2-9]")
 
 
 def builders() -> dict[str, Callable[..., Contract]]:
@@ -117,8 +120,12 @@ def snake(header: Any) -> str:
 
 
 def check_offered(header: Any) -> None:
-    if _NOT_OFFERED.search(simplified(header)):
-        raise ValueError(f"{text(header)[:40]!r} asks for several underlyings or for a quanto. Those are not offered.")
+    if "quanto" in simplified(header):
+        raise ValueError(
+            f"{text(header)[:40]!r} asks for a quanto. Give the trade's currency, and the quanto in the markets."
+        )
+    if _OF_SEVERAL.search(simplified(header)):
+        raise ValueError(f"{text(header)[:40]!r} asks for several underlyings. {HOW_TO_NAME_SEVERAL}")
 
 
 def role_by_content(cell: Any) -> str | None:

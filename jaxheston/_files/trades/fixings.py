@@ -34,6 +34,7 @@ class Closes(NamedTuple):
     days: np.ndarray
     spots: np.ndarray
     names: tuple[str, ...] = ()  # what the table calls their underlying
+    by_asset: dict[str, np.ndarray] | None = None  # where the spots are the level of several
 
 
 class Fixings(NamedTuple):
@@ -57,6 +58,13 @@ class Fixings(NamedTuple):
             if known:
                 warn(f"The closes of {known} were taken for a trade on {text(underlying)[:40]}.", UserWarning)
         return self._only(self.series, f"{self.source} has the closes of {known}. Name the trade's underlying.")
+
+    def named(self, underlying: str) -> Closes:
+        """For one of several, which only its name can tell."""
+        if not any(identity_of(underlying) in map(identity_of, own.names) for own in self.series):
+            known = listed([own.names[-1] for own in self.series if own.names]) or "an underlying without a name"
+            raise ValueError(f"The trade is on {underlying[:40]}, but {self.source} has the closes of {known}.")
+        return self.of(underlying)
 
     @staticmethod
     def _only(series: list[Closes], problem: str) -> Closes:

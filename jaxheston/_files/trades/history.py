@@ -111,7 +111,8 @@ def _as_stated(terms: Terms, age: float) -> Contract:
     if "past" in kind._history and np.size(past := terms.values.get("past", ())) == np.sum(
         terms.values["times"] < 0
     ) == np.size(terms.values["times"]):
-        return advance(_without_history(terms).built(age), age, terms.values["times"] + age, past)
+        alone = Terms(kind, _without_history(terms).values)  # those fixings are the underlying's own levels
+        return advance(alone.built(age), age, terms.values["times"] + age, past)
     today, passed = _still_to_come(terms)
     values = kind._started(today.values, passed)
     for name in passed.keys() & values.keys():
@@ -161,7 +162,7 @@ def _from_closes(terms: Terms, stated: Stated, clock: Clock, closes: Closes, age
     age += AN_INSTANT * 1e3  # a level may change on the very first day
     has_fixed = any(
         np.any(terms.values.get(name, 0.0) < 0)
-        for name in ("times", "start")
+        for name in ("times", "start", "initial_time")
         if not isinstance(terms.values.get(name), str)
     )
     touched = terms.values.get("knocked_in", stated.knocked_in)
@@ -179,13 +180,15 @@ def _from_closes(terms: Terms, stated: Stated, clock: Clock, closes: Closes, age
     hit = bool(stated.knocked_out or touched) and not is_checked and rules.watch is not None
     called = None if stated.called is None or rules.right is None else stated.called + age
     try:
-        aged = advance(contract, age, times, closes.spots, touched=hit, stopped=called)
+        aged = advance(contract, age, times, closes.by_asset or closes.spots, touched=hit, stopped=called)
     except MissingFixing as missing:
         advice = f" {_IF_SHUT}" * (clock.calendar is not None)
         day = clock.date_of(missing.time - age)
         raise ValueError(f"The fixings have no close for {day}, which the contract needs.{advice}") from None
     if rules.watches_continuously and not hit:
-        if_hit = functools.partial(advance, contract, age, times, closes.spots, touched=True, stopped=called)
+        if_hit = functools.partial(
+            advance, contract, age, times, closes.by_asset or closes.spots, touched=True, stopped=called
+        )
         if _hit_would_matter(aged, if_hit):
             _check_coverage(
                 contract, clock, closes, age, is_stated=touched is not None or stated.knocked_out is not None

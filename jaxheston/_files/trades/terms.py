@@ -34,6 +34,7 @@ class Terms(NamedTuple):
 
     build: Callable[..., Any]
     values: dict[str, Any]
+    wrap: Callable[[Any], Any] = lambda contract: contract  # it puts a contract on several underlyings
 
     @property
     def declared(self) -> Mapping[str, Declared]:
@@ -49,7 +50,7 @@ class Terms(NamedTuple):
                 return np.where(value + age == 0, AN_INSTANT, value + age)
             return value + age if self.declared.get(name, Declared()).is_date else value
 
-        return self.build(**{name: argument(name, value) for name, value in self.values.items()})
+        return self.wrap(self.build(**{name: argument(name, value) for name, value in self.values.items()}))
 
     def earliest(self) -> float:
         times = [

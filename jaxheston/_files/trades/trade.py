@@ -22,6 +22,7 @@ from jaxheston._files.tables.numbers import NumberReader, is_number
 from jaxheston._files.tables.settings import read_settings
 from jaxheston._files.trades.cells import Cell, Many, as_value, is_empty, side_of
 from jaxheston._files.trades.columns import (
+    HOW_TO_NAME_SEVERAL,
     LABELS,
     MARKET_ROLES,
     OPTION_ROLES,
@@ -37,6 +38,7 @@ from jaxheston._files.trades.fixings import FIXING_ROLES, Fixings, FixingSource,
 from jaxheston._files.trades.history import Stated, contract_today
 from jaxheston._files.trades.options import OptionRow, is_neutral, is_touch
 from jaxheston._files.trades.remarks import check_product, check_side
+from jaxheston._files.trades.several import Several, day_of_initial, initial_close, read_several, take_cells
 from jaxheston._files.trades.terms import NO_REFERENCE, TermReader, Terms, unknown_field, with_monitoring
 from jaxheston._files.trades.times import Clock, is_day
 from jaxheston._files.trades.underlyings import names_several
@@ -55,6 +57,13 @@ class Trade(NamedTuple):
     parameters: dict[str, Cell]
     multiplier: Any
     today: np.datetime64 | None
+    underlyings: tuple[str, ...] = ()
+    currency: str = ""
+    called: float | None = None  # the time of a call that the trade states
+
+
+class NotYetTraded(ValueError):
+    """The trade's own date comes after the valuation date."""
 
 
 @dataclasses.dataclass
@@ -70,10 +79,13 @@ class TradeReader:
     parameters: tuple[str, ...] = ()
     counts_days: bool = False  # whether bare numbers under a header such as "expiry" are days
     is_sheet: bool = False
+    spell: Callable[[str], str] = str  # the markets' name for an underlying
+    skips_later: bool = False  # whether a trade of a later date raises `NotYetTraded`
 
     def read(self, given: Mapping[Any, Any]) -> Trade:
         """`given` may hold a `Many` for a number, and the result is then a batch."""
         values = {header: value for header, cell in given.items() if not is_empty(value := as_value(cell))}
+        of_several = take_cells(values, self.columns.is_marked)
         build, is_named = self._builder(values)
         roles, fields, remarks = self._by_meaning(values, build, is_named)
         market = {name: self._market_number(name, roles.pop(name)) for name in MARKET_ROLES if name in roles}
@@ -83,7 +95,13 @@ class TradeReader:
             roles.pop("multiplier").number(self.numbers, POSITIVE, _NOT_A_SHARE) if "multiplier" in roles else 1.0
         )
         underlying, paid = _underlying(roles), roles.pop("pay_date", None)
-        roles.pop("currency", None)
+        currency = "" if (own := roles.pop("currency", None)) is None or own.says_none else text(own.value).upper()
+        several = read_several(of_several, clock, self.fixings, self.spell) if of_several else None
+        closes = self.fixings and functools.partial(self.fixings.of, underlying)
+        if several is not None:
+            closes = self.fixings and functools.partial(several.closes, self.fixings)
+            _as_performance(several, build, roles, fields, underlying)
+        _read_initial(build, fields, clock, closes)
         reference = (
             roles.pop("reference").number(self.numbers, POSITIVE, _NOT_A_SHARE) if "reference" in roles else None
         )
@@ -98,9 +116,11 @@ class TradeReader:
                 else:
                     check_product(cell, terms)
             _check_pay_date(paid, terms, clock)
-            closes = self.fixings and functools.partial(self.fixings.of, underlying)
-            contract = contract_today(terms, stated, clock, closes)
-            return Trade(contract, quantity, market, parameters, multiplier, clock.today)
+            contract = contract_today(terms._replace(wrap=several.wrap) if several else terms, stated, clock, closes)
+            names = several.names if several else () if underlying is None else (text(underlying),)
+            return Trade(
+                contract, quantity, market, parameters, multiplier, clock.today, names, currency, stated.called
+            )
         except (RecursionError, TypeError) as error:
             raise ValueError(f"The terms of {build.__name__} cannot be read: {error}") from None
 
@@ -225,6 +245,8 @@ class TradeReader:
             isinstance(c.value, str) and re.search(r"\d ?[dwmy]", c.value.lower()) and not is_day(c.value)
             for c in roles.values()
         )
+        if self.skips_later and own is not None and clock.until(own.name, clock.day(own)) > 0:
+            raise NotYetTraded
         if own is not None and (is_named or has_tenor or self.fixings is not None):
             clock.origin = clock.day(own)
             clock.today = clock.origin if clock.today is None and is_named else clock.today
@@ -309,8 +331,32 @@ def _underlying(roles: dict[str, Cell]) -> Any:
     if (cell := roles.pop("underlying", None)) is None or cell.says_none:
         return None
     if names_several(cell.value):
-        raise cell.refuse("names several underlyings, which are not offered")
+        raise ValueError(f"{cell.refuse('names several underlyings')}. {HOW_TO_NAME_SEVERAL}")
     return cell.value[0] if isinstance(cell.value, list) else cell.value
+
+
+def _as_performance(several: Several, build: Any, roles: dict[str, Cell], fields: dict[str, Cell], other: Any) -> None:
+    """With initial levels, the contract's own levels are shares of them."""
+    if other is not None:
+        raise ValueError(f"The trade lists its underlyings, but also names {text(other)[:40]}.")
+    if "initial" in fields_of(build):
+        if several.initial is None:
+            raise ValueError(f"{build.__name__} needs initial, with a level for each underlying.")
+        fields["initial"] = Cell("initial", sum(several.weights.values()) if several.weights else 1.0)
+    if several.initial is not None:
+        roles.setdefault("reference", Cell("reference", 1.0))
+
+
+def _read_initial(build: Any, fields: dict[str, Cell], clock: Clock, closes: Any) -> None:
+    """A date in place of the initial level stands for that day's close, which may be still to come."""
+    if (cell := fields.get("initial")) is None or (day := day_of_initial(cell, clock)) is None:
+        return
+    time = clock.until(cell.name, day)
+    is_to_come = time > 0 or (time == 0 and (closes is None or day not in closes().days))
+    if is_to_come and "initial_time" in fields_of(build):
+        fields["initial_time"] = fields.pop("initial")._replace(value=str(day.astype("M8[D]")))
+    else:
+        fields["initial"] = cell._replace(value=initial_close(cell, day, clock, closes))
 
 
 def _check_pay_date(cell: Cell | None, terms: Terms, clock: Clock) -> None:
@@ -374,4 +420,6 @@ def read_contract(
     trade = reader.read(sheet)
     if trade.market:
         raise ValueError(f"A term sheet holds no market, so leave out {min(trade.market)}.")
+    if trade.today is not None:  # for `cash_flows`
+        vars(trade.contract)["_today"] = str(trade.today.astype("M8[D]"))
     return trade.contract

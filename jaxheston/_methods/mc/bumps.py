@@ -29,7 +29,7 @@ def spot_bumps(rules: Rules, model: FactorModel, market: Market) -> jax.Array:
     rules = rules if rules.centre is not None else rules._replace(centre=spot)
     logs, waits = other_levels(rules)
     distances = jnp.append(jnp.abs(logs - jnp.log(spot / rules.centre)), 0.0)
-    waits, most = jnp.append(waits, rules.maturity), jnp.inf
+    waits, most = jnp.append(waits, rules.maturity), jnp.array(jnp.inf)
     if rules.right is not None:
         wait = 0.0 if rules.stops_any_time else first_wait(rules.stop_times, rules)
         distances, waits = (

@@ -182,8 +182,8 @@ def _step(
     # Paths without any jump say nothing of what the first would do.
     unknown = no_slope(jumps.intensity, where=jumps.intensity == 0)
     likelihood = counts.astype(dt.dtype) * jnp.log(jnp.where(expected > 0, expected, 1.0)) - expected
-    more = {"diffusion": diffusion + drift + unknown, "control": control + drift + jump}
-    return dict(following), moved._replace(**more, jump=jump, likelihood=likelihood)
+    moved = moved._replace(diffusion=diffusion + drift + unknown, control=control + drift + jump)
+    return dict(following), moved._replace(jump=jump, likelihood=likelihood)
 
 
 def _over_step(at_ends: list[jax.Array | None], dt: jax.Array) -> jax.Array | None:

@@ -61,8 +61,8 @@ def _as_normals(bits: jax.Array) -> jax.Array:
     """From the nearer tail, where single precision has the digits."""
     is_upper = bits >> 31 == 1
     tail = (jnp.where(is_upper, ~bits, bits).astype(np.int32).astype(np.float32) + 0.5) / 2.0**32
-    normals = ndtri(tail)
-    return jnp.where(is_upper, -normals, normals).astype(float)
+    # XLA keeps a quotient of two arrays. A choice it would work out again, with all before it, in each kernel.
+    return ndtri(tail).astype(float) / jnp.where(is_upper, -1.0, 1.0)
 
 
 def filling_normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:

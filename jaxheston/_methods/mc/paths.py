@@ -39,10 +39,10 @@ class Walk(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """A repeat has `count` batches of `size` paths."""
+    """A repeat has so `many` batches of `size` paths."""
 
     size: int
-    count: int
+    many: int
 
 
 class _Position(NamedTuple):
@@ -60,7 +60,7 @@ def walk(
 ) -> Walk:
     assets, size = assets_of(model, market), batches.size
     motion, (knots, heading) = Motion(assets, correlation_of(model)), knots_of(periods)
-    normals = sobol_normals(draw, KNOTS * motion.noises, size, batches.count)
+    normals = sobol_normals(draw, KNOTS * motion.noises, size, batches.many)
     rises = times(bridge(knots), normals.reshape(KNOTS, -1)).reshape(KNOTS, motion.noises, size)
     today = jnp.stack([asset.market.spot for asset in assets])[:, None]
     carries = jnp.stack([carry(own.market, periods.end) - carry(own.market, periods.start) for own in assets], axis=1)
@@ -78,8 +78,16 @@ def walk(
             factors, moved = motion.step(now.factors, now.logs, (start, start + dt), normals, own_key)
             logs = now.logs + moved.diffusion + carried[:, None] / count
             chances = clear_of_levels(rules, correlation_of(model), levels, (now.logs, logs), moved.variance)
-            sums = jax.tree.map(jnp.add, now[3:6], (lax.stop_gradient(moved.control), *moved[4:]))
-            return _Position(logs + moved.jump, factors, rise, *sums, list(map(jnp.multiply, now.clear, chances))), None
+            following = now._replace(
+                logs=logs + moved.jump,
+                factors=factors,
+                rise=rise,
+                control=now.control + lax.stop_gradient(moved.control),
+                interest=jax.tree.map(jnp.add, now.interest, moved.interest),
+                likelihood=jax.tree.map(jnp.add, now.likelihood, moved.likelihood),
+                clear=list(map(jnp.multiply, now.clear, chances)),
+            )
+            return following, None
 
         def take_round(now: _Position, number: jax.Array) -> tuple[_Position, None]:
             def steps(now: _Position) -> _Position:

@@ -66,7 +66,7 @@ class Simulation(NamedTuple):
         """With the rule for stopping, fitted to paths of its own."""
         if not needs_regression(rules):
             return self
-        size = min(_TRAINING_PATHS, self.batches.size * REPEATS * self.batches.count, 32 * self.batches.size)
+        size = min(_TRAINING_PATHS, self.batches.size * REPEATS * self.batches.many, 32 * self.batches.size)
         alone = self._replace(batches=Batches(size, 1), blur=None)
         draw = Draw(jax.random.fold_in(self.key, REPEATS), jnp.zeros((), int))
         return self._replace(fitted=lax.stop_gradient(alone._values(rules, model, market, draw)[2]))
@@ -89,7 +89,7 @@ class Simulation(NamedTuple):
     def _values(self, rules: Rules, model: FactorModel, market: Market, draw: Draw) -> tuple[Walk, jax.Array, Any]:
         periods = periods_of(rules, model, market, self.units)
         paths = walk(rules, model, market, periods, self.pace, self.batches, draw)
-        key = jax.random.fold_in(draw.key, self.batches.count + draw.number)
+        key = jax.random.fold_in(draw.key, self.batches.many + draw.number)
         return paths, *Valuation(rules, model, market, periods, paths.points, self.blur).values(key, self.fitted)
 
     def moments(self, rules: Rules, model: FactorModel, market: Market, draw: Draw) -> Moments:
@@ -102,7 +102,7 @@ class Simulation(NamedTuple):
 
     def over_batches(self, function: Callable[[Draw], T]) -> T:
         """Its results, shaped (repeats, batches, ...). Reverse mode works each out again in place of keeping it."""
-        count, devices = self.batches.count, 1 if self.mesh is None else self.mesh.size
+        count, devices = self.batches.many, 1 if self.mesh is None else self.mesh.size
         numbers = jnp.arange(REPEATS * count + -REPEATS * count % devices)
 
         @jax.checkpoint

@@ -90,6 +90,6 @@ def _quadratic_variation(model: FactorModel, market: Market, maturity: jax.Array
     logs = carry(market, edges[1:])[:, None] + jnp.sqrt(variance * edges[1:])[:, None] * _DEVIATIONS
     means = model.mean_leverage(jnp.mean(market.spot) * jnp.exp(logs), edges[:-1], edges[1:])
     assert means is not None
-    slopes = jnp.gradient(means[0], axis=1) / jnp.maximum(jnp.asarray(jnp.gradient(logs, axis=1)), 1e-12)
+    slopes = jnp.asarray(jnp.gradient(means[0], axis=1)) / jnp.maximum(jnp.asarray(jnp.gradient(logs, axis=1)), 1e-12)
     weights = np.exp(-(_DEVIATIONS**2) / 2)
     return jnp.mean(jnp.sum(slopes**2 * weights, axis=1)) / weights.sum() * variance * maturity

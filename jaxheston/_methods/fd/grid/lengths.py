@@ -125,7 +125,7 @@ def _peak_shift(jumps: Jumps, maturity: jax.Array) -> jax.Array:
     return jnp.abs(jumps.compensation) * maturity / jnp.sqrt(1 + jumps.intensity * maturity)
 
 
-def first_wait(times: jax.Array, rules: Rules) -> jax.Array:
+def first_wait(times: Numbers, rules: Rules) -> jax.Array:
     """The years until the first of `times` that is not today."""
     return lax.stop_gradient(jnp.min(jnp.where(times > SAME_DATE * rules.maturity, times, 100.0)))
 

@@ -75,7 +75,7 @@ _STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a
 _SEVERAL = {  # by the number of assets and of dimensions
     (2, 2): (Sizes(64, 11, 16), Sizes(144, 19, 40), Sizes(256, 27, 80)),
     (2, 3): (Sizes(48, 11, 16), Sizes(96, 15, 32), Sizes(160, 23, 64)),
-    (3, 3): (Sizes(40, 7, 12), Sizes(72, 11, 24), Sizes(112, 15, 40)),
+    (3, 3): (Sizes(48, 7, 16), Sizes(72, 11, 24), Sizes(112, 15, 40)),
     (2, 4): (Sizes(32, 9, 12), Sizes(56, 13, 24), Sizes(80, 15, 40)),
     (3, 4): (Sizes(24, 7, 12), Sizes(36, 11, 20), Sizes(48, 13, 32)),
     (4, 4): (Sizes(20, 7, 12), Sizes(28, 7, 16), Sizes(32, 7, 24)),
@@ -121,7 +121,7 @@ def several_sizes(accuracy: str, rules: Rules, counts: tuple[int, int], dates: i
     rank = ACCURACIES.index(accuracy)
     spot, variance, time = _SEVERAL[counts][rank]
     time *= 1 + rules.stops_any_time
-    return Sizes(spot, variance, max(4 * math.ceil(time * (dates + 1) ** 0.25 / 4), (2, 4, 8)[rank] * (dates + 1)))
+    return Sizes(spot, variance, max(4 * math.ceil(time * (dates + 1) ** 0.25 / 4), _STEPS_PER_DAY[rank] * (dates + 1)))
 
 
 def baseline_sizes(sizes: Sizes, dates: int) -> Sizes:

@@ -56,8 +56,8 @@ def obstacle(rules: Rules, model: FactorModel, market: Market) -> str:
 
 def _of_underlying(rules: Rules, market: Any) -> Market:
     """With the underlying's level as the spot of a market that has no drift."""
-    terms = {"rate": market.rate, "dividend_yield": market.rate, "dividends": market.dividends, "funding_spread": None}
-    return unchecked(object.__new__(Market), spot=spot_of(rules, market), **terms)
+    terms = {"rate": market.rate, "dividend_yield": market.rate, "dividends": market.dividends}
+    return unchecked(object.__new__(Market), spot=spot_of(rules, market), **terms, funding_spread=None, borrow=None)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -82,7 +82,7 @@ class SeveralADI(ADI):
         lines = (math.prod(count_lines(layout_of(asset.model), sizes.variance)) for asset in assets)
         layers = math.prod(count_nodes(rules, assets[0].model, assets[0].market, sizes.variance)[1])
         nodes = (sizes.spot + 3) ** len(assets) * layers * max(math.prod(lines), layers // 2)
-        return Hints(tile=(1, 1, 0), nodes=nodes, steps=sizes.time, is_arithmetic=len(assets) > 2)
+        return Hints(tile=(1, 1, 0), nodes=nodes, steps=sizes.time, is_arithmetic=nodes > 50_000)
 
     def _preset(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         assets = assets_of(model, market)

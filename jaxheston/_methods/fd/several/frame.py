@@ -102,23 +102,24 @@ class JointFrame(Frame):
 
     def along(self, at: int, u: jax.Array) -> jax.Array:
         """The values as one asset's operator takes them: (its spot, all else, its lines)."""
-        grid = u.reshape(self._axes_of(u.shape[1]))
+        grid = u.reshape(self.grid_shape)
         own = jnp.moveaxis(grid, (at, -1 - at), (0, -1))
         return own.reshape(len(own), -1, own.shape[-1])
 
     def back_from(self, at: int, own: jax.Array) -> jax.Array:
-        shape = self._axes_of(self.mesh.layers)
+        shape = self.grid_shape
         others = [size for place, size in enumerate(shape) if place not in (at, len(shape) - 1 - at)]
         grid = jnp.moveaxis(own.reshape(len(own), *others, own.shape[-1]), (0, -1), (at, -1 - at))
         return grid.reshape(math.prod(self._shape), self.mesh.layers, -1)
 
-    def _axes_of(self, layers: int) -> tuple[int, ...]:
-        return *self._shape, layers, *(axis.v.size for axis in self.mesh.axes[::-1])
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        return *self._shape, self.mesh.layers, *(axis.v.size for axis in self.mesh.axes[::-1])
 
     def holding(self, values: jax.Array) -> jax.Array:
         """The value of holding on after today's events, at the assets' spots and factors."""
         state = after_today(self._of_today, self.market.spot).state
-        grid = self.flipped(values).reshape(self._axes_of(self.mesh.layers))
+        grid = self.flipped(values).reshape(self.grid_shape)
         for asset, axis, unit in zip(self.assets, self.mesh.axes, self.mesh.units, strict=True):
             rows, weights = log_window(axis.x, jnp.log(asset.market.spot / unit), *self._smooth_rows(axis, state))
             grid = _weighted(grid[rows], weights)

@@ -80,7 +80,8 @@ def _equal_nodes(rules: Rules, spots: jax.Array, spans: jax.Array, core: jax.Arr
     behind = jnp.minimum(sign * (spots - leader), _OUT_OF_THE_RACE * extent)
     matters = jnp.exp(-((2 * behind / extent) ** 4))
     spots = leader + sign * behind
-    left, right = (end(spots + spans[:, at] * (0.3 + 0.7 * matters)) for at, end in enumerate((jnp.min, jnp.max)))
+    reaches = spots[:, None] + spans * (0.3 + 0.7 * matters)[:, None]
+    left, right = jnp.min(reaches), jnp.max(reaches)
     logs, waits = _levels(rules)
     is_felt = (logs > left) & (logs < right)
     logs = jnp.where(is_felt, logs, leader)
@@ -99,8 +100,8 @@ def joint_mesh(rules: Rules, assets: Sequence[Asset], market: Market, level: Lev
     """`market` has the underlying's level as its spot."""
     bare = [Rules(maturity=rules.maturity, centre=asset.market.spot) for asset in assets]
     scales = [measure(own, asset.model) for own, asset in zip(bare, assets, strict=True)]
-    spans = [_span(asset, rules.maturity, own) for asset, own in zip(assets, scales, strict=True)]
-    spans = lax.stop_gradient(jnp.stack(spans))
+    pairs = zip(assets, scales, strict=True)
+    spans = lax.stop_gradient(jnp.stack([_span(asset, rules.maturity, own) for asset, own in pairs]))
     if has_equal_axes(rules, assets):
         spots = jnp.log(jnp.stack([asset.market.spot for asset in assets]) / units_of(rules, assets))
         core = jnp.exp(jnp.mean(jnp.log(jnp.stack([own.core for own in scales]))))

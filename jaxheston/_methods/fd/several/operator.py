@@ -5,6 +5,7 @@ If Dᵢ is the derivative along asset i's Brownian motion, which moves its spot 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,31 +23,49 @@ from jaxheston._models.series import root
 
 
 class Together(pde.Operator):
-    """Its directions are those of the first asset, then those of the second, and so on."""
+    """Its directions are those of the first asset, then those of the second, and so on.
+
+    They act on the values with an axis for each spot, one for the layers, and one for each asset's lines.
+    """
 
     def __init__(self, frame: JointFrame, parts: list[pde.Split], volatilities: list[jax.Array], matrix: Any) -> None:
-        self._frame, self._parts, self._volatilities, self._matrix = frame, parts, volatilities, matrix
+        self._frame, self._matrix = frame, matrix
+        self._parts = [self._among_all(at, part) for at, part in enumerate(parts)]
+        self._volatilities = [self._on_lines(at, own) for at, own in enumerate(volatilities)]
         self._directions = [(at, axis) for at, part in enumerate(parts) for axis in range(part.dimensions)]
         self.dimensions = len(self._directions)
 
-    def _on(self, at: int, function: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
-        return self._frame.back_from(at, function(self._frame.along(at, u)))
+    def _on_lines(self, at: int, values: jax.Array) -> jax.Array:
+        return jnp.reshape(values, (-1, *(1,) * at))
+
+    def _among_all(self, at: int, part: pde.Split) -> pde.Split:
+        shape, (spot, *factors) = self._frame.grid_shape, part.directions
+        others = [size for place, size in enumerate(shape) if place not in (at, len(shape) - 1 - at)]
+
+        def spread(weights: jax.Array) -> jax.Array:
+            """From (spot, all else, line), with the spot still first."""
+            sizes = others if weights.shape[1] > 1 else [1] * len(others)
+            return jnp.moveaxis(weights.reshape(len(weights), *sizes, weights.shape[2]), -1, -1 - at)
+
+        assert isinstance(spot, pde.Long)
+        long = pde.Long(pde.Tridiagonal(*map(spread, spot.bands)), jax.vmap(spread)(spot.slope), axis=at)
+        short = [own._replace(stride=own.stride * math.prod(shape[len(shape) - at :])) for own in factors]  # type: ignore[call-arg, union-attr]
+        return pde.Split([long, *short], {pair: self._on_lines(at, own) for pair, own in part.mixed_terms.items()})
+
+    def _on_grid(self, function: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
+        return function(u.reshape(self._frame.grid_shape)).reshape(u.shape)
 
     def _shock(self, at: int, u: jax.Array) -> jax.Array:
         """Dᵢu."""
         part, volatility = self._parts[at], self._volatilities[at]
         per_shock = 1 / (self._frame.rules.maturity * jnp.where(volatility > 0, volatility, 1.0))
+        total = volatility * part.directions[0].derivative(u)
+        for (first, second), covariance in part.mixed_terms.items():
+            if first == 0:
+                total += covariance * per_shock * part.directions[second].derivative(u)
+        return total
 
-        def derivative(own: jax.Array) -> jax.Array:
-            total = volatility * part.directions[0].derivative(own)
-            for (first, second), covariance in part.mixed_terms.items():
-                if first == 0:
-                    total += covariance * per_shock * part.directions[second].derivative(own)
-            return total
-
-        return self._on(at, derivative, u)
-
-    def mixed(self, u: jax.Array) -> jax.Array:
+    def _mixed(self, u: jax.Array) -> jax.Array:
         frame, shock, terms = self._frame, functools.cache(lambda at: self._shock(at, u)), []
         for at, (asset, part) in enumerate(zip(frame.assets, self._parts, strict=True)):
             others = [self._matrix[at, later] * shock(later) for later in range(at + 1, len(self._parts))]
@@ -54,17 +73,20 @@ class Together(pde.Operator):
             if others:
                 terms.append(self._shock(at, frame.rules.maturity * functools.reduce(jnp.add, others)))
             if part.mixed_terms:
-                terms.append(self._on(at, part.mixed, u))
-        total = functools.reduce(jnp.add, terms, jnp.zeros_like(u))
-        return total * frame.free[:, :, None] if frame.has_prescribed_values else total
+                terms.append(part.mixed(u))
+        return functools.reduce(jnp.add, terms, jnp.zeros_like(u))
+
+    def mixed(self, u: jax.Array) -> jax.Array:
+        terms = self._on_grid(self._mixed, u)
+        return terms * self._frame.free[:, :, None] if self._frame.has_prescribed_values else terms
 
     def along(self, axis: int, u: jax.Array) -> jax.Array:
         at, own = self._directions[axis]
-        return self._on(at, functools.partial(self._parts[at].along, own), u)
+        return self._on_grid(functools.partial(self._parts[at].along, own), u)
 
     def factor(self, axis: int, step: ArrayLike) -> Callable[[jax.Array], jax.Array]:
         at, own = self._directions[axis]
-        return functools.partial(self._on, at, self._parts[at].factor(own, step))
+        return functools.partial(self._on_grid, self._parts[at].factor(own, step))
 
 
 def assemble(frame: JointFrame, matrix: jax.Array | None) -> Callable[[RatedSchedule], Together]:
