@@ -40,8 +40,10 @@ nav:
       - pricing.md
       - greeks.md
       - risk.md
+      - several.md
       - books.md
       - life.md
+      - desk.md
       - running.md
       - troubleshooting.md
   - The framework:

@@ -20,6 +20,7 @@ SECTIONS = (
     "models",
     "contracts",
     "factors",
+    "several",
     "equations",
     "derivatives",
     "desk",

@@ -15,6 +15,7 @@ LAYERS = [
     "_pricing",
     "_calibration",
     "_files",
+    "_desk",
     "_cli",
 ]
 FRONT_END = {"pandas", "matplotlib", "typer", "rich"}
