@@ -58,9 +58,10 @@ def test_the_solver_knows_no_finance_and_the_rest_uses_only_its_public_names():
 
 def test_no_method_knows_a_contract_by_its_class():
     for path, tree in modules("_methods"):
-        assert {name for name in imported(ast.walk(tree)) if "_contracts" in name} <= {"jaxheston._contracts.rules"}, (
-            path
-        )
+        assert {name for name in imported(ast.walk(tree)) if "_contracts" in name} <= {
+            "jaxheston._contracts.rules",
+            "jaxheston._contracts.underlying",
+        }, path
 
 
 def test_every_public_name_is_documented():

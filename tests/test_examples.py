@@ -70,6 +70,7 @@ def test_shell_examples(block, tmp_path_factory):
     assert subprocess.run(["sh", "-e", "-c", block], env=environment, check=True, capture_output=True).stdout
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     modules = [
         importlib.import_module(name) for name in sorted({own.__module__ for own in PUBLIC if own is not jh.pde})

@@ -109,10 +109,10 @@ def solve_for(
     or NaN under a transformation.
 
     Examples:
-        >>> from jaxheston import BlackScholes, Option
+        >>> from jaxheston import BlackScholes, Fourier, Option
         >>> call, model = Option(kind="call", strike=100, maturity=1), BlackScholes(volatility=0.2)
-        >>> round(float(solve_for("strike", call, model, Market(spot=100), price=5)), 1)
-        107.9
+        >>> round(float(solve_for("strike", call, model, Market(spot=100), Fourier(), price=5)), 1)
+        107.6
     """
     one_contract("solve_for", contract, model, market)
     term, target = _term(name, contract), require("price", price, FINITE)

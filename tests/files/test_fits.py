@@ -45,14 +45,16 @@ def test_format_version_1_still_opens():
     assert (fit.market.spot, fit.quotes_used, fit.date.isoformat()) == (4468.17, 104, "2002-07-05")
     assert fit.rmse_vol == pytest.approx(0.013054, abs=1e-6)
     stored, opened = json.loads((ROOT / "tests/data/fit_version_1.json").read_text()), fit_summary(fit)
-    stored["market"]["funding_spread"] = 0
+    stored["market"] |= {"funding_spread": 0, "borrow": 0}
     assert all(opened[name] == stored[name] for name in ("model", "market", "standard_errors", "notes", "warnings"))
     np.testing.assert_array_equal(fit.history, stored["history"])
     with pytest.raises(ValueError, match="fit again"):
         jh.quote_risk(option(), fit)
 
 
-@pytest.mark.parametrize("name", ["fit_version_2.json", "fit_version_2_leverage.json.gz", "fit_version_3.json"])
+@pytest.mark.parametrize(
+    "name", ["fit_version_2.json", "fit_version_2_leverage.json.gz", "fit_version_3.json", "fit_version_4.json"]
+)
 def test_later_format_versions_still_open(name, tmp_path):
     stored = (ROOT / "tests/data" / name).read_bytes()
     stored = gzip.decompress(stored) if name.endswith(".gz") else stored
@@ -61,6 +63,7 @@ def test_later_format_versions_still_open(name, tmp_path):
     before, after = json.loads(stored), json.loads((tmp_path / "new.json").read_bytes())
     for market in (before["market"], *before["problem"]["markets"]):
         market.setdefault("funding_spread", 0)
+        market.setdefault("borrow", 0)
     for field in ("model", "market", "quotes", "local_vol", "problem", "mixing", "standard_errors", "history", "notes"):
         assert after[field] == before[field]
 

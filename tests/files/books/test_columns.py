@@ -56,7 +56,14 @@ def test_positions_and_sides_are_read(cells, units):
 
 @pytest.mark.parametrize(
     "cells",
-    [{"Amount": 5e4}, {"Nominal": 1e6}, {"Vol": 0.3}, {"borrow": 0.02}, {"repo": "1%"}, {"Pay Date": "2027-04-01"}],
+    [
+        {"Amount": 5e4},
+        {"Nominal": 1e6},
+        {"Vol": 0.3},
+        {"borrow rate": 0.02},
+        {"repo": "1%"},
+        {"Pay Date": "2027-04-01"},
+    ],
 )
 def test_terms_that_are_not_read_are_refused(cells):
     assert "mark" in priced([PUT | cells], date="2026-03-19").status[0]

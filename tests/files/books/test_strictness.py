@@ -63,7 +63,7 @@ REFUSED = [
     ({"side": "hold"}, "buy or sell"),
     ({"quantity": "ten"}, "quantity must be a number"),
     ({"rebate": "5%", "lower": 80}, "not a percentage"),
-    ({"quanto": "EUR"}, "not offered"),
+    ({"quanto": "EUR"}, "asks for a quanto"),
     ({"lower": 80, "monitoring": "1D"}, "one date or a frequency"),
     ({"lower": 80, "monitoring": "2026-03-20 to 2027-03-19"}, "schedule"),
 ]
@@ -226,7 +226,7 @@ SWAP = {"contract": "VarianceSwap", "strike": 0.2, "fixing": 100, "accrued": 0.0
             "give knocked_in",
         ),
         (SWAP | {"times": ["2025-09-19", *LATER], "elapsed": 0.25}, "elapsed is 0.25"),
-        (NOTE | {"times": LATER, "underlyings": ["SPX", "DAX"]}, "not offered"),
+        (NOTE | {"times": LATER, "underlyings": ["SPX", "DAX"]}, "say how they combine"),
         (NOTE | {"times": {"start": TODAY, "end": "6M", "frequency": "3M", "calendar": "NYSE"}}, "needs a roll"),
     ],
 )
