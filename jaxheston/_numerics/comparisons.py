@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-_SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "round": 0.5, "convert_element_type": 0.0}  # where each jumps
 _SEARCHES = ("argmin", "argmax")
 _LOOPS = ("scan", "while", "cond")

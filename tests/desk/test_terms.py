@@ -77,7 +77,7 @@ def test_estimated_correlations_are_right_and_valid():
 def test_a_cap_is_a_call_spread_and_cash_flows_have_their_dates():
     terms = {"initial": 100, "coupon": 0, "participation": 1.5, "cap": 0.3, "pay_times": ["2026-04-09", "2027-01-08"]}
     flows = jh.cash_flows(jh.read_contract(SHEET | terms), FLAT, MARKET)
-    calls = jh.black_price(0.2, jh.Option(kind="call", strike=[100, 120], maturity=1), MARKET)
+    calls = jh.price(jh.Option(kind="call", strike=[100, 120], maturity=1), FLAT, MARKET, jh.Fourier())
     expected = (100 * np.exp(-0.03) + 1.5 * (calls[0] - calls[1])) * np.exp(-0.03 * 3 / 365)
     assert flows.value.sum() == approx(expected, abs=1e-3)
     assert (flows.date.astype(str).tolist(), flows.pay_date.astype(str).tolist()) == (

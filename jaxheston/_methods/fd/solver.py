@@ -90,12 +90,15 @@ class FiniteDifference(Method):
         by_dates = zip(*(nested_steps(time, n, order, self.extrapolate) for n, time in enumerate(times)), strict=True)
         settings: dict[str, Any] = {
             "uniform": self.grid.uniform_time or self._equal_steps,
-            "headroom": self._headroom * has_jumps(model),
+            "headroom": self._headroom * self._may_need_more_steps(model),
         }
         return [
             level._replace(uniform=self.grid.uniform, time=level.time._replace(by_dates=table, **settings))
             for level, table in zip(levels, by_dates, strict=True)
         ]
+
+    def _may_need_more_steps(self, model: FactorModel) -> bool:
+        return has_jumps(model)
 
     def _step_multiple(self, rules: Rules, model: FactorModel, market: Market) -> Numbers:
         """How many times the usual number of steps the jumps need, before rounding up."""
@@ -125,7 +128,7 @@ class FiniteDifference(Method):
             )
 
     def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "FiniteDifference":
-        if not has_jumps(model):
+        if not self._may_need_more_steps(model):
             return self
         needed = max(float(np.max(self._step_multiple(rules, model, market))) * (1 + 1e-6), 1)
         return dataclasses.replace(self, _headroom=_TRACED_HEADROOM ** math.ceil(math.log(needed, _TRACED_HEADROOM)))
@@ -157,7 +160,7 @@ class FiniteDifference(Method):
         rules = rules._replace(centre=frame.rules.centre)
         multiple: Numbers = 1
         fits = None
-        if has_jumps(model):
+        if self._may_need_more_steps(model):
             needed = jnp.ceil(lax.stop_gradient(self._step_multiple(rules, model, market))).astype(int)
             multiple, fits = jnp.clip(needed, 1, self._headroom), needed <= self._headroom
         schedule = build_schedule(rules, model, market, level.time, self.damping, multiple)

@@ -48,7 +48,9 @@ def sobol_normals(draw: Draw, dimensions: int, size: int, batches: int) -> jax.A
     """Shaped (dimensions, size). A repeat's `batches` together hold the first points of one scrambled sequence."""
     directions = _reversed_bits(jnp.asarray(_directions(dimensions, max(size * batches - 1, 1).bit_length())))
     index = (draw.number * size + jnp.arange(size)).astype(np.uint32)
-    x = functools.reduce(jnp.bitwise_xor, (own[:, None] * ((index >> bit) & 1) for bit, own in enumerate(directions)))
+    x = functools.reduce(
+        jnp.bitwise_xor, (own[:, None] * ((index[None] >> bit) & 1) for bit, own in enumerate(directions))
+    )
     # In reversed bits, sums and products flip each digit by a function of the digits before it.
     shift, factor = jax.random.bits(draw.key, (2, dimensions, 1), np.uint32)
     x = (x + shift) * (factor | 1)

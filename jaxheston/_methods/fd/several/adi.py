@@ -7,11 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import unchecked
+from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.validation import is_traced
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lines import count_lines
@@ -31,6 +33,7 @@ from jaxheston._models.layout import layout_of
 from jaxheston._numerics.extrapolation import estimated_error, extrapolated
 
 _MOST_DIMENSIONS = 4
+_USUAL_ROOM, _MOST_MULTIPLE = 0.095, 7.9  # the distance of a correlation from ±1 that the usual steps serve
 _CUT_OFF = 3e-6  # of the contract's size: what edges at four deviations may leave out
 
 
@@ -89,6 +92,17 @@ class SeveralADI(ADI):
         if len(assets) == 1:
             return super()._preset(rules, assets[0].model, assets[0].market, dates)
         return several_sizes(self.accuracy, rules, (len(assets), count_dimensions(model, market)), dates)
+
+    def _may_need_more_steps(self, model: FactorModel) -> bool:
+        return correlation_of(model) is not None and self.grid.time is None
+
+    def _step_multiple(self, rules: Rules, model: FactorModel, market: Market) -> Numbers:
+        """As a correlation nears ±1, kinks stay sharp across the axes, and splitting the directions smears them."""
+        if (matrix := correlation_of(model)) is None or not self._may_need_more_steps(model):
+            return 1
+        xp = jnp if is_traced(matrix) else np
+        highest = xp.max(xp.abs(xp.triu(matrix, 1)))
+        return xp.minimum(_USUAL_ROOM / (1 - highest + 1e-9), _MOST_MULTIPLE)
 
     def _count_directions(self, model: Any) -> int:
         return sum(1 + len(layout_of(own).names) for own in model.models.values())

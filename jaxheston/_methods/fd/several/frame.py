@@ -33,8 +33,8 @@ class JointFrame(Frame):
         self.assets, self._shape, self._of_today = assets, tuple(axis.x.size for axis in mesh.axes), rules
         self._own_spots = [unit * jnp.exp(axis.x) for unit, axis in zip(mesh.units, mesh.axes, strict=True)]
         spots = jnp.stack([grid.ravel() for grid in jnp.meshgrid(*self._own_spots, indexing="ij")])
-        self._levels, self._has_equal_axes = rules.spot_from(spots), has_equal_axes(rules, assets)
-        if rules.watch is not None and not self._has_equal_axes:
+        self._levels, self.has_equal_axes = rules.spot_from(spots), has_equal_axes(rules, assets)
+        if rules.watch is not None and not self.has_equal_axes:
             lower, upper = self._across(
                 jnp.stack([jnp.where(rules.watch.lower > 0, rules.watch.lower, -1e30), rules.watch.upper])
             )
@@ -65,7 +65,7 @@ class JointFrame(Frame):
 
     def steps_at(self, levels: jax.Array, when: Moment) -> jax.Array:
         """The worst is above a level where every asset is, and the best is below where every asset is."""
-        if not self._has_equal_axes:
+        if not self.has_equal_axes:
             return self._across(levels * self.rules.centre)
         axis, is_best = self.mesh.axes[0], self.rules.underlying is not None and self.rules.underlying.kind == "best"
         one = step_at(axis.x, jnp.log(jnp.clip(levels, 1e-30, 1e30)), *axis.span)
@@ -120,12 +120,29 @@ class JointFrame(Frame):
         """The value of holding on after today's events, at the assets' spots and factors."""
         state = after_today(self._of_today, self.market.spot).state
         grid = self.flipped(values).reshape(self.grid_shape)
-        for asset, axis, unit in zip(self.assets, self.mesh.axes, self.mesh.units, strict=True):
-            rows, weights = log_window(axis.x, jnp.log(asset.market.spot / unit), *self._smooth_rows(axis, state))
-            grid = _weighted(grid[rows], weights)
+        for asset, axis in zip(self.assets, self.mesh.axes, strict=True):
             lines, weights = line_window(axis.factors, [jnp.ravel(own) for own in starts(asset.model).values()], (1,))
             grid = _weighted(jnp.moveaxis(grid, -1, 0)[lines[0]], weights[0])
-        return jnp.sum(grid * amount_weights(self, state)) / self.today.growth
+        grid = jnp.sum(grid * amount_weights(self, state).reshape(*(1,) * len(self._shape), -1), axis=-1)
+        logs = jnp.log(jnp.stack([asset.market.spot for asset in self.assets]) / self.mesh.units)
+        value = self._at(grid, logs, state)
+        if self.has_equal_axes and len(logs) > 1:
+            value += self._missed_on_the_diagonal(grid, logs, state)
+        return value / self.today.growth
+
+    def _at(self, grid: jax.Array, logs: jax.Array, state: dict[str, jax.Array]) -> jax.Array:
+        for axis, log in zip(self.mesh.axes, logs, strict=True):
+            rows, weights = log_window(axis.x, log, *self._smooth_rows(axis, state))
+            grid = _weighted(grid[rows], weights)
+        return grid
+
+    def _missed_on_the_diagonal(self, grid: jax.Array, logs: jax.Array, state: dict[str, jax.Array]) -> jax.Array:
+        """Assets that move as one keep the kink between them, which only interpolating along it gets right."""
+        axis, middle = self.mesh.axes[0], jnp.mean(logs)
+        rows, weights = log_window(axis.x, middle, *self._smooth_rows(axis, state))
+        missed = _weighted(grid[(rows,) * len(logs)], weights) - self._at(grid, jnp.full_like(logs, middle), state)
+        cells = lax.stop_gradient(jnp.ptp(logs) / (axis.x[rows[3]] - axis.x[rows[2]]))
+        return missed * jnp.maximum(1 - 2 * cells, 0.0)
 
     def _smooth_rows(self, axis: Mesh, state: dict[str, jax.Array]) -> tuple[Numbers, Numbers]:
         """A continuous level that any one asset can hit leaves a kink along each axis."""

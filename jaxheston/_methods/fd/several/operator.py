@@ -16,10 +16,24 @@ from jax.typing import ArrayLike
 from jaxheston import pde
 from jaxheston._methods.fd.events.frame import RatedSchedule
 from jaxheston._methods.fd.grid.lines import on_lines
+from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.operator.assembly import operators
 from jaxheston._methods.fd.several.frame import JointFrame
 from jaxheston._models.layout import layout_of
 from jaxheston._models.series import root
+
+
+def _sum(terms: list[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.add, terms)
+
+
+def _cells(axis: Mesh, leverage: Any) -> pde.Tridiagonal:
+    """The weights of the cells on both sides. Each counts by its width, so that a kink on the diagonal cancels."""
+    behind, ahead = jnp.diff(axis.x, prepend=axis.x[0] - 1), jnp.diff(axis.x, append=axis.x[-1] + 1)
+    weights = (axis.inner * side * jnp.sqrt(2 / (own * (behind + ahead))) for side, own in ((-1, behind), (1, ahead)))
+    return pde.Tridiagonal(
+        *(own[:, None, None] * (1.0 if leverage is None else leverage[0][:, :, None]) for own in weights)
+    )
 
 
 class Together(pde.Operator):
@@ -47,34 +61,52 @@ class Together(pde.Operator):
             sizes = others if weights.shape[1] > 1 else [1] * len(others)
             return jnp.moveaxis(weights.reshape(len(weights), *sizes, weights.shape[2]), -1, -1 - at)
 
-        assert isinstance(spot, pde.Long)
-        long = pde.Long(pde.Tridiagonal(*map(spread, spot.bands)), jax.vmap(spread)(spot.slope), axis=at)
+        assert isinstance(spot, pde.Long) and spot.cells is not None
+        bands, cells = (pde.Tridiagonal(*map(spread, own)) for own in (spot.bands, spot.cells))
+        long = pde.Long(bands, jax.vmap(spread)(spot.slope), axis=at, cells=cells)
         short = [own._replace(stride=own.stride * math.prod(shape[len(shape) - at :])) for own in factors]  # type: ignore[call-arg, union-attr]
         return pde.Split([long, *short], {pair: self._on_lines(at, own) for pair, own in part.mixed_terms.items()})
 
     def _on_grid(self, function: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
         return function(u.reshape(self._frame.grid_shape)).reshape(u.shape)
 
-    def _shock(self, at: int, u: jax.Array) -> jax.Array:
-        """Dᵢu."""
+    def _by_factors(self, at: int, u: jax.Array) -> list[jax.Array]:
+        """The terms of Dᵢu that move the asset's factors."""
         part, volatility = self._parts[at], self._volatilities[at]
         per_shock = 1 / (self._frame.rules.maturity * jnp.where(volatility > 0, volatility, 1.0))
-        total = volatility * part.directions[0].derivative(u)
-        for (first, second), covariance in part.mixed_terms.items():
-            if first == 0:
-                total += covariance * per_shock * part.directions[second].derivative(u)
-        return total
+        with_spot = ((second, own) for (first, second), own in part.mixed_terms.items() if first == 0)
+        return [covariance * per_shock * part.directions[axis].derivative(u) for axis, covariance in with_spot]
+
+    def _by_spot(self, at: int, u: jax.Array, side: int = 0) -> jax.Array:
+        """The term that moves its spot: by a central difference, or by that of the cell on one side."""
+        spot: Any = self._parts[at].directions[0]
+        return self._volatilities[at] * (spot.one_sided(u, side) if side else spot.derivative(u))
+
+    def _between_spots(self, at: int, by_spot: Callable[[int, int], jax.Array]) -> jax.Array:
+        """With the later assets. On equal axes a seven-point stencil follows the kink along their diagonal."""
+        later = [(other, self._matrix[at, other]) for other in range(at + 1, len(self._parts))]
+        if not self._frame.has_equal_axes:
+            return self._by_spot(at, _sum([rho * by_spot(other, 0) for other, rho in later]))
+
+        def on(side: int) -> jax.Array:
+            terms = [rho / 2 * jnp.where(rho >= 0, by_spot(other, side), by_spot(other, -side)) for other, rho in later]
+            return self._by_spot(at, _sum(terms), side)
+
+        return on(1) + on(-1)
 
     def _mixed(self, u: jax.Array) -> jax.Array:
-        frame, shock, terms = self._frame, functools.cache(lambda at: self._shock(at, u)), []
-        for at, (asset, part) in enumerate(zip(frame.assets, self._parts, strict=True)):
-            others = [self._matrix[at, later] * shock(later) for later in range(at + 1, len(self._parts))]
+        by_spot = functools.cache(lambda at, side: self._by_spot(at, u, side))
+        by_factors, terms = functools.cache(lambda at: self._by_factors(at, u)), []
+        for at, asset in enumerate(self._frame.assets):
+            later = range(at + 1, len(self._parts))
+            of_spots = [self._matrix[at, other] * by_spot(other, 0) for other in later]
+            others = [self._matrix[at, other] * own for other in later for own in by_factors(other)]
             others += [] if asset.quanto is None else [-asset.quanto * u]
-            if others:
-                terms.append(self._shock(at, frame.rules.maturity * functools.reduce(jnp.add, others)))
-            if part.mixed_terms:
-                terms.append(part.mixed(u))
-        return functools.reduce(jnp.add, terms, jnp.zeros_like(u))
+            terms += [self._between_spots(at, by_spot)] if of_spots else []
+            terms += [self._by_spot(at, _sum(others))] if others else []
+            terms += self._by_factors(at, _sum(of_spots + others)) if of_spots + others else []
+        own = [part.mixed(u) for part in self._parts if part.mixed_terms]
+        return _sum([self._frame.rules.maturity * _sum(terms or [jnp.zeros_like(u)]), *own])
 
     def mixed(self, u: jax.Array) -> jax.Array:
         terms = self._on_grid(self._mixed, u)
@@ -102,7 +134,11 @@ def assemble(frame: JointFrame, matrix: jax.Array | None) -> Callable[[RatedSche
         for asset, axis in zip(frame.assets, mesh.axes, strict=True):
             lines = dict(zip(layout_of(asset.model).names, on_lines(axis.factors), strict=True))
             volatilities.append(root(asset.model.at(time).spot_variance(lines)))
-        parts = [build(time, step.drift[at], step.leverage[at]) for at, build in enumerate(builds)]
+        parts = []
+        for build, axis, drift, leverage in zip(builds, mesh.axes, step.drift, step.leverage, strict=True):
+            alone = build(time, drift, leverage)
+            spot = alone.directions[0]._replace(cells=_cells(axis, leverage))  # type: ignore[call-arg]
+            parts.append(pde.Split([spot, *alone.directions[1:]], alone.mixed_terms))
         return Together(frame, parts, volatilities, matrix)
 
     return of_step
