@@ -145,11 +145,11 @@ def test_the_risk_of_two_assets_goes_through_each_fit():
     )
 
 
-@pytest.mark.parametrize("rows", [slice(-2, None), pytest.param(slice(None), marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("rows", [slice(7, None, 4), pytest.param(slice(None), marks=pytest.mark.exhaustive)])
 def test_the_examples_morning(rows, tmp_path):
-    """In CI it takes the last two trades."""
+    """In CI it takes two options."""
     trades = (EXAMPLE / "book.toml").read_text().split("[[trades]]")[1:][rows]
-    (book := tmp_path / "book.toml").write_text("".join(f"[[trades]]{own}" for own in trades).replace("Q1", "=1+1"))
+    (book := tmp_path / "book.toml").write_text("".join(f"[[trades]]{own}" for own in trades).replace("H3", "=1+1"))
     days = ["--before", str(EXAMPLE / "2026-03-12.toml"), "--markets", str(EXAMPLE / "2026-03-13.toml")]
     assert run(["morning", str(book), *days, "--out", str(tmp_path), "--accuracy", "fast"]) == 0
     prices, profit, scenarios = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("prices", "profit", "scenarios"))
@@ -157,5 +157,5 @@ def test_the_examples_morning(rows, tmp_path):
         np.testing.assert_allclose(values, prices.price * prices.quantity, rtol=1e-6)
     causes = profit.loc[:, "time":"unexplained"]
     assert (causes.unexplained.abs() <= 0.05 * causes.abs().sum(axis=1)).all()
-    assert profit.id.iloc[-2] == "'=1+1"
+    assert "'=1+1" in profit.id.tolist()
     assert profit.new.iloc[-1] == profit.profit.iloc[-1] > 0

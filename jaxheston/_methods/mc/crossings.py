@@ -24,6 +24,11 @@ def deviation(values: jax.Array) -> jax.Array:
     return jnp.mean(jnp.abs(values - jnp.mean(values, axis=-1, keepdims=True)), axis=-1, keepdims=True)
 
 
+def widening(time: jax.Array) -> jax.Array:
+    """Within days, paths are about normal and what follows varies little among them, so a step may be far wider."""
+    return 1 + 2 * jnp.exp(-lax.stop_gradient(time) / 0.03)
+
+
 def smooth_step(margin: jax.Array, width: jax.Array) -> jax.Array:
     """From 0 to 1 within `width` of zero. It overshoots both a little, so that its bias is of fourth order."""
     is_near = jnp.abs(margin) < width

@@ -44,8 +44,11 @@ def periods_of(rules: Rules, model: FactorModel, market: Market, units: int) -> 
 def knots_of(periods: Periods) -> tuple[jax.Array, jax.Array]:
     """0 and the times of the Brownian bridge's knots, which end periods; and the knot that each period heads for."""
     ends = lax.stop_gradient(periods.end)
-    evenly = ends[-1] * np.arange(1, KNOTS + 1) / KNOTS
-    knots = ends[jnp.argmin(jnp.abs(ends[None] - evenly[:, None]), axis=1)]
+    evenly, is_date = ends[-1] * np.arange(1, KNOTS + 1) / KNOTS, jnp.stack([periods.stop, *periods.events]).max(0) >= 0
+    # Sobol's points do most good where rules compare, and today's Greeks depend most on the first such date.
+    distances = jnp.abs(ends[None] - evenly[:, None]) - is_date[None] * 0.49 * ends[-1] / KNOTS
+    knots = ends[jnp.argmin(distances, axis=1)].at[-1].set(ends[-1])
+    knots = knots.at[0].min(jnp.min(jnp.where(is_date, ends, jnp.inf)))
     return jnp.append(0.0, knots), jnp.sum(knots[None] < ends[:, None], axis=1)
 
 

@@ -15,13 +15,14 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._methods.mc.periods import Periods
 from jaxheston._models.assets import Asset, assets_of
-from jaxheston._models.factors import Spread
+from jaxheston._models.factors import Factor, Spread, deviation_of, spread_of
 from jaxheston._models.interface import FactorModel, current, defines, has_jumps, has_leverage
 from jaxheston._models.layout import layout_of
 
 _PERIODS, _PERIODS_TO_STOP = 16, 128  # beside the dates. The second is for a right to stop at any time
 _ROUND, _ROUNDS = 64, 16  # the steps that one round adds over the whole life, and the most rounds
 _STEPS_PER_TURN, _GENERAL_STEPS_PER_TURN = 12, 48  # of the variance, with a model's own step and without
+_STEPS_PER_SPEED = 20
 _CHANGE_PER_STEP = 1.5e-3  # the variance of log L over one step
 _SAMPLES, _DEVIATIONS = 16, np.linspace(-3, 3, 121)
 
@@ -72,10 +73,24 @@ def _needed(asset: Asset, maturity: jax.Array) -> jax.Array:
     model, market = lax.stop_gradient((asset.model, asset.market))
     spread = current(model, "spread")(maturity)
     needed = (_GENERAL_STEPS_PER_TURN if _takes_general_steps(model) else _STEPS_PER_TURN) * maturity * _turns(spread)
+    if _takes_general_steps(model):
+        speeds = [_speed(factor, maturity) for factor in model.at(maturity / 2).factors().values()]
+        needed = jnp.maximum(needed, _STEPS_PER_SPEED * maturity * jnp.max(jnp.stack(speeds)))
     if not has_leverage(model):
         return needed
     variation = _quadratic_variation(model, market, maturity, jnp.mean(spread.mean_variance))
     return jnp.maximum(needed, variation / _CHANGE_PER_STEP)
+
+
+def _speed(factor: Factor, maturity: jax.Array) -> jax.Array:
+    """How fast its drift and its volatility change, where it is high."""
+    if factor.nodes == "variance":
+        spread = spread_of(factor, maturity)
+        high = (jnp.sqrt(jnp.max(spread.peak_variance)) + jnp.max(spread.volatility_range)) ** 2 + 1e-6
+    else:
+        high = jnp.max(factor.start + 2 * deviation_of(factor, maturity))
+    pull, shake = jax.jacfwd(lambda x: jnp.stack([factor.drift(x) + 0 * x, factor.volatility(x) + 0 * x]))(high)
+    return jnp.abs(pull) + shake**2
 
 
 def _turns(spread: Spread) -> jax.Array:

@@ -11,7 +11,15 @@ from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.market import Market, discount
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.mc.crossings import Pick, cash_with_crossings, flipped, slope_only, smooth_step, with_crossings
+from jaxheston._methods.mc.crossings import (
+    Pick,
+    cash_with_crossings,
+    flipped,
+    slope_only,
+    smooth_step,
+    widening,
+    with_crossings,
+)
 from jaxheston._methods.mc.paths import Points
 from jaxheston._methods.mc.periods import Periods, visits_of
 from jaxheston._methods.mc.regression import Regression, regressors
@@ -108,7 +116,9 @@ class Valuation:
                 state, number = state | {TOUCHED: jnp.where(hit, 1.0, state[TOUCHED])}, number + 1
             for at, index in enumerate(visit.period.events):
                 due = (index >= 0) & ~ended
-                outcome, pick, number = self._outcome(at, visit, state, (pick, weight * due), (flip, number))
+                outcome, pick, number = self._outcome(
+                    at, visit, state, (pick, weight / widening(visit.period.end) * due), (flip, number)
+                )
                 state = {name: jnp.where(due, outcome.state[name], value) for name, value in state.items()}
                 cash += jnp.where(due, outcome.cash * self._late_bond(self._rules.events[at], index, visit), 0.0)
                 ended |= due & outcome.ends
@@ -134,7 +144,7 @@ class Valuation:
             return outcome, None, number + count
         if pick is None:
             return rule(*arguments), None, number
-        outcome, crossings = with_crossings(rule, arguments, self._size, self._blur)
+        outcome, crossings = with_crossings(rule, arguments, self._size, self._blur * widening(visit.period.end))
         lasts = jnp.any(jnp.stack(jax.tree.leaves(crossings.change[1:])) != 0, axis=0)
         for offset, (kept, own) in enumerate(zip(crossings.kept, lasts, strict=True)):
             pick = pick.offered(number + offset, kept, weight * own)

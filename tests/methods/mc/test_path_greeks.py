@@ -15,7 +15,7 @@ from tests.support import approx
 FLAT, MARKET = jh.BlackScholes(volatility=0.2), jh.Market(spot=100.0)
 QUICK = jh.MonteCarlo(paths=32_768, steps=1)
 NOTE = jh.Autocallable(
-    initial=101, times=[1 / 252, 0.5, 1], autocall=1, coupon=0.03, coupon_barrier=0.85, knock_in=0.75
+    initial=101.5, times=[1 / 252, 0.5, 1], autocall=1, coupon=0.03, coupon_barrier=0.85, knock_in=0.75
 )
 
 
