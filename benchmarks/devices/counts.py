@@ -4,6 +4,7 @@ import functools
 
 import jax
 
+import jaxheston as jh
 from benchmarks.devices import programs
 from benchmarks.devices.compilers import compile_for
 from benchmarks.devices.counting import Cost, cost_of
@@ -17,7 +18,9 @@ PROGRAMS = {
     "a step of a fit to 4 maturities": (functools.partial(programs.fit, "cuda", 4), 1),
     "a step of a fit to 30 maturities": (functools.partial(programs.fit, "cuda", 30), 1),
     "a step of 32 fits": (functools.partial(programs.fit, "cuda", 8, 32), 32),
-    "a simulation of 131,072 paths": (functools.partial(programs.simulation, 2**17), 1),
+    "a simulation of 131,072 paths": (functools.partial(programs.simulation, 2**17, 128), 1),
+    "a note on two assets": (functools.partial(programs.worst_of, 2, jh.ADI(grid=jh.Grid(time=60))), 1),
+    "a note on five assets": (functools.partial(programs.worst_of, 5, jh.MonteCarlo(steps=16)), 1),
     "pde.solve": (programs.equation, 1),
     "a density with jumps and regimes": (functools.partial(programs.richer_equation, forward=True), 1),
     "a nonlinear equation": (functools.partial(programs.richer_equation, is_nonlinear=True), 1),

@@ -56,8 +56,15 @@ def gradients(count: int) -> Program:
     return jax.vmap(jax.grad(_priced(AMERICAN))), np.tile(PARAMETERS, (count, 1))
 
 
-def simulation(paths: int) -> Program:
-    return price(NOTE, jh.MonteCarlo(paths=paths))
+def simulation(paths: int, steps: int | None = None) -> Program:
+    return price(NOTE, jh.MonteCarlo(paths=paths, steps=steps))
+
+
+def worst_of(assets: int, method: Any) -> Program:
+    """The note on so many assets under Black-Scholes, as a function of their correlation."""
+    models = {str(name): jh.BlackScholes(volatility=0.2) for name in range(assets)}
+    market = jh.Markets(dict.fromkeys(models, jh.Market(spot=100.0)), rate=0.03)
+    return lambda rho: jh.price(jh.WorstOf(NOTE), jh.Joint(models, rho), market, method), np.array(0.5)
 
 
 def equation() -> Program:

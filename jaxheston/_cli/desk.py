@@ -27,6 +27,9 @@ Shocks = Annotated[
         metavar="MOVES",
     ),
 ]
+Modules = Annotated[
+    list[Path] | None, flag("File", "A Python file with a model or a contract of your own.", "--import", metavar="FILE")
+]
 Hold = Annotated[str, flag("Scenarios", "Quotes keep their volatility by strike or by moneyness.", metavar="NAME")]
 
 
@@ -42,7 +45,9 @@ def _shock(spelling: str) -> dict[str, Any]:
     return {what: moves[""] if list(moves) == [""] else moves for what, moves in shock.items()}
 
 
-def _days(single: bool, sources: list[Path], books: list[Path | None], outs: list[Path | None]) -> list[Any]:
+def _days(
+    single: bool, modules: Modules, sources: list[Path], books: list[Path | None], outs: list[Path | None]
+) -> list[Any]:
     """They are read once the outputs are known to be writable, since that may take fits."""
     configure_jax(single)
     from jaxheston._files.tables.output import check_outputs
@@ -50,6 +55,8 @@ def _days(single: bool, sources: list[Path], books: list[Path | None], outs: lis
     if wrong := [out.name for out in outs if out is not None and out.suffix.lower() not in (".csv", ".tsv")]:
         raise ValueError(f"--out cannot write {wrong[0]!r}. Give it the ending .csv or .tsv.")
     check_outputs([*books, *sources], *outs)
+    for path in modules or ():
+        options.run_module(path)
     days = [jh.read_markets(source) for source in sources]
     check_outputs([path for day in days for path in day.files], *outs)
     return days
@@ -90,10 +97,11 @@ def explain(
     table: options.TableFlags,
     earlier_book: Earlier = None,
     out: Out = None,
+    modules: Modules = None,
     as_json: options.Json = False,
 ) -> None:
     """Explain each trade's profit between two days by cause."""
-    days = _days(method.single, [before, markets], [file, earlier_book], [out])
+    days = _days(method.single, modules, [before, markets], [file, earlier_book], [out])
     found = jh.explain(
         (earlier_book, file) if earlier_book else file, days[0], days[1], method.asked(), **table.settings()
     )
@@ -108,10 +116,11 @@ def scenarios(
     shocks: Shocks = None,
     hold: Hold = "strike",
     out: Out = None,
+    modules: Modules = None,
     as_json: options.Json = False,
 ) -> None:
     """Shock the spots, volatilities, rates and correlations, fit again, and price a book."""
-    moves, (day,) = list(map(_shock, shocks or _USUAL_SHOCKS)), _days(method.single, [markets], [file], [out])
+    moves, (day,) = list(map(_shock, shocks or _USUAL_SHOCKS)), _days(method.single, modules, [markets], [file], [out])
     found = jh.market_scenarios(file, day, moves, method.asked(), hold=hold, **table.settings())
     _report({"Scenarios": (found, out)}, as_json)
 
@@ -126,13 +135,14 @@ def morning(
     earlier_book: Earlier = None,
     shocks: Shocks = None,
     hold: Hold = "strike",
+    modules: Modules = None,
     as_json: options.Json = False,
 ) -> None:
     """Price a book with its Greeks, explain its profit, and run scenarios."""
     moves, reading = list(map(_shock, shocks or _USUAL_SHOCKS)), table.settings()
     out.mkdir(exist_ok=True)
     paths: list[Any] = [out / f"{name}.csv" for name in ("prices", "profit", "scenarios")]
-    first, last = _days(method.single, [before, markets], [file, earlier_book], paths)
+    first, last = _days(method.single, modules, [before, markets], [file, earlier_book], paths)
     chosen = method.asked()
     with display.working("Pricing"):
         tables = {

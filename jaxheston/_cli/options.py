@@ -112,7 +112,7 @@ class ModelFlags:
         from jaxheston._models.catalogue import BY_SHORT_NAME, lacking, named_by, with_parameters
 
         for path in self.modules or ():
-            _run_module(path)
+            run_module(path)
         if self.saved is not None and str(self.saved).lower() in BY_SHORT_NAME and not self.saved.exists():
             raise ValueError(
                 f"Here --model takes a saved fit, such as that of `jaxheston calibrate FILE --model {self.saved} --out "
@@ -130,7 +130,7 @@ class ModelFlags:
         return kind(**values) if values else None, market, fit
 
 
-def _run_module(path: Path) -> None:
+def run_module(path: Path) -> None:
     """Defining a model or a contract makes it known by name."""
     name = f"_imported_{path.stem}"
     loader = importlib.machinery.SourceFileLoader(name, str(path))

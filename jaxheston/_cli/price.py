@@ -72,6 +72,10 @@ def price(
     option = (
         contract.option(today) if sheet is None else jh.read_contract(sheet, today, fixings=fixings, columns=mapped)
     )
+    from jaxheston._contracts.several import is_on_several
+
+    if is_on_several(option):
+        raise ValueError("The sheet is on several underlyings. Price it with `jaxheston book SHEET --markets DAY`.")
     if market.dividends is not None:
         from jaxheston._files.fit_markets import date_of_dividends, dividends_on
 
@@ -82,7 +86,8 @@ def price(
         record = _record(solution, slopes)
         flows = jh.cash_flows(option, model, market, solution.method) if cash_flows else None
         if flows is not None:
-            record |= {"cash_flows": flows.to_dict("records"), "expected_life": flows.attrs["expected_life"]}
+            rows = flows.astype(dict.fromkeys(flows.columns.intersection(["date", "pay_date"]), str)).to_dict("records")
+            record |= {"cash_flows": rows, "expected_life": flows.attrs["expected_life"]}
         record |= given(status=getattr(option, "reason", None) and f"ended: {option.reason}")
         if fit is not None and risk.wanted:
             from jaxheston._calibration.report.risk import risks_in_market

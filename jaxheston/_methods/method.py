@@ -156,6 +156,8 @@ class Method(abc.ABC):
 
     def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
         """Raise if this method cannot price the contract."""
+        if rules.reads:
+            raise ValueError("Rules that read date.spots need Markets, which names the assets. On one, read date.spot.")
         for feature in contract_features(rules, market) + model_features(model):
             if feature not in self._supports:
                 raise ValueError(f"{type(self).__name__} cannot price {feature.value}. Use method=ADI().")

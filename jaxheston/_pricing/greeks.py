@@ -47,7 +47,8 @@ class Greeks(Summarised):
     value today, by name. From `MonteCarlo`, `error` holds the estimated error of each, in the same form.
 
     With `Markets`, `delta`, `vega`, `dividend_rho`, `factors` and `quanto` are dictionaries by name, `gamma` and
-    `correlation` by pair, and there is no vanna or volga. `rho` moves the payment's rate, and with it the forwards of
+    `correlation` by pair, and there is no vanna or volga. `method` then names the method that was used.
+    `rho` moves the payment's rate, and with it the forwards of
     the assets that are no quantos.
 
     Under a leverage, vega depends on how the fit divided the volatility between √v0 and the leverage. The vega to all
@@ -68,12 +69,7 @@ class Greeks(Summarised):
     correlation: dict[tuple[str, str], jax.Array] = dataclasses.field(default_factory=dict)
     quanto: dict[str, Quanto] = dataclasses.field(default_factory=dict)
     error: "Greeks | None" = None
-    _method: str = ""
-
-    @property
-    def method(self) -> str:
-        """The name of the method that gave them."""
-        return self._method
+    method: str | None = None
 
     def _columns(self) -> dict[str, Any]:
         if not isinstance(self.delta, dict):
@@ -179,7 +175,7 @@ def _of_several(results: Results, model: FactorModel, market: Markets, method: M
         factors={name: part[1] for name, part in parts.items()},
         correlation=correlation,
         quanto={name: by_quanto(name) for name in names if name in market.quanto},
-        _method=type(method).__name__,
+        method=type(method).__name__,
     )
 
 
@@ -190,7 +186,7 @@ def _for_cutting(table: jax.Array) -> tuple[Any, Any]:
 
 def _of_one_asset(results: Results, model: FactorModel, method: Method) -> Greeks:
     by_model, factors = _by_model(results, model, method)
-    return Greeks(**results, model=by_model, factors=factors, _method=type(method).__name__)
+    return Greeks(**results, model=by_model, factors=factors)
 
 
 def _by_model(results: Results, model: FactorModel, method: Method) -> tuple[FactorModel, dict[str, jax.Array]]:

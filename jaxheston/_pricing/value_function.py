@@ -16,7 +16,7 @@ from jaxheston._contracts.rules import TOUCHED, Rules
 from jaxheston._descriptions.dates import SAME_DATE, maturity_rounding
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
-from jaxheston._descriptions.validation import YEARS, check_choice, is_traced, require
+from jaxheston._descriptions.validation import YEARS, check_choice, check_type, is_traced, require
 from jaxheston._execution.inputs import Inputs, in_working_precision, one_contract, sanitised
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.run import as_batch, explain_failure
@@ -123,6 +123,7 @@ def value_function(
     """
     if not isinstance(method, FiniteDifference):
         raise ValueError(f"value_function needs a grid, and {type(method).__name__} has none. Use method=ADI().")
+    check_type("For value_function, market", market, Market)
     inputs, times = one_contract("value_function", contract, model, market), require("times", times, YEARS)
     if np.ndim(times) > 1 or not np.size(times):
         raise ValueError(f"times must be a list of one or more times, got the shape {np.shape(times)}.")

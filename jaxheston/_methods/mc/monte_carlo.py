@@ -17,7 +17,7 @@ from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.mc.control_variate import by_repeat, error_of
-from jaxheston._methods.mc.simulation import NUMBERS, Simulation, batches_at_once
+from jaxheston._methods.mc.simulation import Simulation
 from jaxheston._methods.method import KIND, SPOT, STRIKE, Hints, Method, OfSolve
 from jaxheston._methods.schedule import count_dates
 from jaxheston._methods.today import settle
@@ -85,7 +85,8 @@ class MonteCarlo(Method):
         return (SPOT,) if rules.struck is None else (SPOT, STRIKE, KIND)
 
     def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
-        return Hints(tile=None, nodes=4 * NUMBERS * batches_at_once(math.ceil(self.paths / 2048)), is_arithmetic=True)
+        """One simulation takes all the memory that an accelerator's budget has."""
+        return Hints(tile=None, nodes=2**31, is_arithmetic=True)
 
     def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo | None":
         return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None

@@ -96,7 +96,7 @@ def walk(
                 return lax.scan(step, now, (numbers, fillings))[0]
 
             due = (number < pace.rounds) & (period.end > period.start)
-            return when(due, jax.checkpoint(steps, prevent_cse=False), now, rarely=pace.room > 2), None
+            return when(due, jax.checkpoint(steps, prevent_cse=False), now, rarely=pace.has_spare_room), None
 
         is_first = lax.stop_gradient(period.start <= knots[knot])
         now = now._replace(rise=jnp.where(is_first, rises[knot], now.rise), clear=[jnp.ones(size)] * len(levels))

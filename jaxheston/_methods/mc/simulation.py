@@ -27,16 +27,16 @@ from jaxheston._numerics.platforms import is_accelerator, memory_budget
 T = TypeVar("T")
 
 REPEATS = 16
-NUMBERS = 2**20  # the most paths in a batch, times their periods and assets
+_NUMBERS = 2**20  # the most paths in a batch, times their periods and assets
 _BATCH, _TRAINING_PATHS = 2048, 32_768
-_ARRAYS = 192  # of that size, for a batch and its derivatives
+_ARRAYS = 64  # of that size, for a batch and its derivatives
 
 
-def batches_at_once(count: int) -> int:
+def _batches_at_once(count: int, numbers: int) -> int:
     """A CPU takes one, which fills its cache. The paths are the same however many run together."""
     if not is_accelerator():
         return 1
-    most = max(memory_budget() // (_ARRAYS * NUMBERS * jnp.result_type(float).itemsize), 1)
+    most = max(memory_budget() // (_ARRAYS * numbers * jnp.result_type(float).itemsize), 1)
     return math.ceil(count / math.ceil(count / most))
 
 
@@ -48,6 +48,7 @@ class Simulation(NamedTuple):
     batches: Batches
     key: jax.Array
     mesh: Mesh | None
+    breadth: int  # periods times assets
     blur: Numbers = 1.0
     fitted: Regression | None = None
 
@@ -57,10 +58,10 @@ class Simulation(NamedTuple):
     ) -> "Simulation":
         units = count_periods(rules, steps)
         periods = periods_of(rules, model, market, units)
-        room = NUMBERS // (periods.end.size * len(assets_of(model, market)))
-        count = math.ceil(paths / REPEATS / max(min(_BATCH, room), 16))
+        breadth = periods.end.size * len(assets_of(model, market))
+        count = math.ceil(paths / REPEATS / max(min(_BATCH, _NUMBERS // breadth), 16))
         batches = Batches(math.ceil(paths / REPEATS / count), count)
-        return cls(units, pace_of(rules, model, market, periods, steps), batches, key, mesh)
+        return cls(units, pace_of(rules, model, market, periods, steps), batches, key, mesh, breadth)
 
     def trained(self, rules: Rules, model: FactorModel, market: Market) -> "Simulation":
         """With the rule for stopping, fitted to paths of its own."""
@@ -110,7 +111,7 @@ class Simulation(NamedTuple):
             return function(Draw(jax.random.fold_in(self.key, number // count), number % count))
 
         def of_many(numbers: jax.Array) -> T:
-            at_once = batches_at_once(len(numbers))
+            at_once = _batches_at_once(len(numbers), self.batches.size * self.breadth)
             return lax.map(of_one, numbers, batch_size=at_once if at_once > 1 else None)
 
         if self.mesh is None:

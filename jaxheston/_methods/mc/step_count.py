@@ -33,6 +33,7 @@ class Pace(NamedTuple):
     steps: int
     room: int
     rounds: jax.Array
+    has_spare_room: bool = False  # so much that an accelerator had better ask before each round
 
     @property
     def for_checking(self) -> jax.Array:
@@ -62,7 +63,7 @@ def pace_of(rules: Rules, model: FactorModel, market: Market, periods: Periods, 
     maturity = lax.stop_gradient(rules.maturity)
     needed = jnp.max(jnp.stack([_needed(own, maturity) for own in assets]))
     needed = jnp.maximum(jnp.nan_to_num(needed), 2 * _ROUND) / (in_a_round * jnp.sum(periods.end > periods.start))
-    return Pace(in_a_round, room, jnp.clip(jnp.ceil(needed - 0.2), 1, room).astype(int))
+    return Pace(in_a_round, room, jnp.clip(jnp.ceil(needed - 0.2), 1, room).astype(int), room > 2)
 
 
 def _takes_general_steps(model: FactorModel) -> bool:
