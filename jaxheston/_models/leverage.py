@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,25 +78,42 @@ class Leverage:
         early, late = ((1 - across) * values[at, column] + across * values[at, column + 1] for at in (row, row + 1))
         return (1 - down) * early + down * late
 
+    def summed(self) -> "Summed":
+        times, logs, values = self._extended()
+        whole = jnp.diff(times).at[jnp.array([0, -1])].set(0.0)[:, None] * _between(values[:-1], values[1:])
+        return Summed(times, logs, values, jnp.cumsum(whole, axis=1))
+
     def means(self, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Exactly, since a step may span many rows, and sampling them would miss the variance that they add up to."""
-        times, logs, values = self._extended()
+        return self.summed().means(spots, start, end)
 
-        def between(early: jax.Array, late: jax.Array) -> jax.Array:
-            """The means of L, of L² and of L times its neighbour in the spot, along straight lines."""
-            middle, change = (early + late) / 2, late - early
-            beside = middle * jnp.roll(middle, -1, -1) + change * jnp.roll(change, -1, -1) / 12
-            return jnp.stack([middle, middle**2 + change**2 / 12, beside])
 
+def _between(early: jax.Array, late: jax.Array) -> jax.Array:
+    """The means of L, of L² and of L times its neighbour in the spot, along straight lines."""
+    middle, change = (early + late) / 2, late - early
+    beside = middle * jnp.roll(middle, -1, -1) + change * jnp.roll(change, -1, -1) / 12
+    return jnp.stack([middle, middle**2 + change**2 / 12, beside])
+
+
+class Summed(NamedTuple):
+    """A table with its integrals up to each row. A loop that asks for one step at a time takes it in its place."""
+
+    times: jax.Array
+    logs: jax.Array
+    values: jax.Array
+    total: jax.Array
+
+    def means(self, spots: jax.Array, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+        times, logs, values, total = self
         (first, entering), (last, leaving) = _place(times, start), _place(times, end)
         opening = values[first] + entering[:, None] * (values[first + 1] - values[first])
         closing = values[last] + leaving[:, None] * (values[last + 1] - values[last])
-        whole = jnp.diff(times).at[jnp.array([0, -1])].set(0.0)[:, None] * between(values[:-1], values[1:])
-        total = jnp.cumsum(whole, axis=1)
         spans = (last > first)[:, None]
-        integral = (times[first + 1] - start)[:, None] * between(opening, values[first + 1])
-        integral += (end - times[last])[:, None] * between(values[last], closing) + total[:, last - 1] - total[:, first]
-        means = jnp.where(spans, integral / jnp.where(spans, (end - start)[:, None], 1.0), between(opening, closing))
+        integral = (times[first + 1] - start)[:, None] * _between(opening, values[first + 1])
+        integral += (
+            (end - times[last])[:, None] * _between(values[last], closing) + total[:, last - 1] - total[:, first]
+        )
+        means = jnp.where(spans, integral / jnp.where(spans, (end - start)[:, None], 1.0), _between(opening, closing))
 
         column, share = _place(logs, jnp.log(spots))
         left, right = (jnp.take_along_axis(means, at[None], axis=2, mode="clip") for at in (column, column + 1))

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.functions import is_users
+from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._methods.mc.crossings import without_slope_in_comparisons
 from jaxheston._models.assets import Asset
 from jaxheston._models.factors import Factors
 from jaxheston._models.interface import FactorModel, current
 from jaxheston._models.layout import in_range, layout_of, starts
+from jaxheston._models.leverage import Leverage
 from jaxheston._numerics.dense import times
 from jaxheston._numerics.invalid import no_slope
 
@@ -55,6 +57,12 @@ def _with_shifts(model: FactorModel) -> tuple[FactorModel, dict]:
     return model, {name: own for name, own in vars(model).items() if name.startswith(("_volatility", "_start_of"))}
 
 
+def _with_summed_tables(model: FactorModel) -> FactorModel:
+    """A user's methods may read a table in other ways."""
+    tables = {name: own for name, own in vars(model).items() if isinstance(own, Leverage)}
+    return model if is_users(type(model)) else unchecked(model, **{name: own.summed() for name, own in tables.items()})
+
+
 class Motion:
     """`correlation` is that of the spots' Brownian motions, or None for one asset."""
 
@@ -64,7 +72,7 @@ class Motion:
             leaves, structure = jax.tree.flatten(_with_shifts(asset.model))
             family = families.setdefault((structure, *map(np.shape, leaves)), _Family([], []))
             family.places.append(place)
-            family.models.append(asset.model)
+            family.models.append(_with_summed_tables(asset.model))
         self._families = list(families.values())
         self._order = np.argsort([place for family in self._families for place in family.places])
         self._rows = [len(own.places) * (1 + len(layout_of(own.models[0]).names)) for own in self._families]
