@@ -21,10 +21,11 @@ PAIRS = [(kind, "heston") for kind in CONTRACT_KINDS]
 PAIRS += [pytest.param(*pair, marks=pytest.mark.exhaustive) for pair in RICHER_PAIRS]
 
 
+@pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize(("kind", "model_kind"), PAIRS)
-def test_against_monte_carlo(kind, model_kind):
+def test_against_monte_carlo(kind, model_kind, count):
     steps = 192 if kind == "window" else 64  # a barrier close to the spot needs them
-    for seed, (random, model, market, maturity, deviation) in enumerate(random_cases(model_kind, 4, 11)):
+    for seed, (random, model, market, maturity, deviation) in enumerate(random_cases(model_kind, count, 11)):
         if model_kind == "dividends":
             paid = jh.Dividends(times=maturity * np.array([0.3, 0.7]), amounts=[1.5, 2.0])
             market = dataclasses.replace(market, dividends=paid, rate=jh.Curve(times=[0.1, 2], zero_rates=[0.01, 0.06]))

@@ -56,6 +56,7 @@ class MonteCarlo(Method):
     steps: int | None = None
     key: jax.Array | None = None
     _mesh: Mesh | None = dataclasses.field(default=None, repr=False)  # whose devices divide the paths
+    _is_direct: bool = dataclasses.field(default=False, repr=False)  # whether nothing will differentiate its prices
 
     _takes_probes = True
 
@@ -67,11 +68,11 @@ class MonteCarlo(Method):
             raise ValueError(f"MonteCarlo.key must be a JAX key such as jax.random.key(0), got {self.key!r}.")
 
     def tree_flatten(self) -> tuple[tuple[jax.Array | None], tuple[Any, ...]]:
-        return (self.key,), (self.paths, self.steps, self._mesh)
+        return (self.key,), (self.paths, self.steps, self._mesh, self._is_direct)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: tuple[jax.Array | None]) -> "MonteCarlo":
-        return unchecked(cls(paths=static[0], steps=static[1], _mesh=static[2]), key=children[0])
+        return unchecked(cls(paths=static[0], steps=static[1], _mesh=static[2], _is_direct=static[3]), key=children[0])
 
     def _check(self, rules: Rules, model: FactorModel, market: Market) -> None:
         for asset in assets_of(model, market):
@@ -91,6 +92,9 @@ class MonteCarlo(Method):
     def _refined(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo | None":
         return dataclasses.replace(self, paths=4 * self.paths) if self.paths <= 2**21 else None
 
+    def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "MonteCarlo":
+        return unchecked(self, _is_direct=True)
+
     def _within(self, mesh: Mesh) -> "MonteCarlo":
         return unchecked(self, _mesh=mesh)
 
@@ -99,7 +103,7 @@ class MonteCarlo(Method):
         return Simulation.of(rules, model, market, self.paths, self.steps, key, self._mesh)
 
     def _solve(self, rules: Rules, model: FactorModel, market: Market) -> Simulated:
-        simulation = self._simulation(rules, model, market)
+        simulation = self._simulation(rules, model, market)._replace(blur=None if self._is_direct else 1.0)
 
         def of_one(rules: Rules, market: Market, _: None) -> Simulated:
             trained = simulation.trained(rules, model, market)

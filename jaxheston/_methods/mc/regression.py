@@ -37,7 +37,7 @@ def regressors(
 
 
 class Regression(NamedTuple):
-    """At one date. The `rough` coefficients are of a lower degree, to show what the degree costs."""
+    """At one date. The `rough` coefficients are of a lower degree and from half the paths, to show what both cost."""
 
     centre: jax.Array
     scale: jax.Array
@@ -50,12 +50,14 @@ class Regression(NamedTuple):
         centre = jnp.sum(weight * variables, axis=1)
         scale = jnp.sqrt(jnp.sum(weight * (variables - centre[:, None]) ** 2, axis=1)) + 1e-4 * jnp.abs(centre) + 1e-12
         basis = _basis(variables, centre, scale)
-        gram, moments = times(basis * weight, basis.T), jnp.sum(basis * weight * target, axis=1)
-        ridge = max(1e-10, 10 * float(jnp.finfo(gram.dtype).eps)) * jnp.eye(len(basis))
-        kept = np.ones(len(basis))
-        kept[: len(_POWERS)] = np.sum(_POWERS, axis=1) <= _ROUGH_DEGREE
-        rough = solved(gram * np.outer(kept, kept) + ridge, moments * kept)
-        return cls(centre, scale, solved(gram + ridge, moments), rough)
+        ridge = max(1e-10, 10 * float(jnp.finfo(basis.dtype).eps)) * jnp.eye(len(basis))
+
+        def fit(basis: jax.Array, paths: slice) -> jax.Array:
+            weighted = (basis * weight)[:, paths]
+            return solved(times(weighted, basis[:, paths].T) + ridge, jnp.sum(weighted * target[paths], axis=1))
+
+        is_low = np.append(np.sum(_POWERS, axis=1) <= _ROUGH_DEGREE, np.ones(len(basis) - len(_POWERS)))
+        return cls(centre, scale, fit(basis, slice(None)), fit(basis * is_low[:, None], slice(len(target) // 2)))
 
     def __call__(self, variables: jax.Array) -> jax.Array:
         return jnp.sum(self.coefficients[:, None] * _basis(variables, self.centre, self.scale), axis=0)
