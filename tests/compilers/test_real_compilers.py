@@ -23,6 +23,8 @@ BUDGETS = {
     "a step of a fit to 30 maturities": Cost(150, 3e7, 4),
     "a step of 32 fits": Cost(150, 3e7, 4),
     "a simulation of 131,072 paths": Cost(2500, 3e9, 0),
+    "a note on two assets": Cost(4200, 1.7e9, 0),
+    "a note on five assets": Cost(1000, 3e9, 0),
     "pde.solve": Cost(1300, 7e7, 0),
     "a density with jumps and regimes": Cost(1400, 1e7, 0),
     "a nonlinear equation": Cost(2400, 1e7, 50),

@@ -34,6 +34,7 @@ from jaxheston._numerics.extrapolation import estimated_error, extrapolated
 
 _MOST_DIMENSIONS = 4
 _USUAL_ROOM, _MOST_MULTIPLE = 0.095, 7.9  # the distance of a correlation from ±1 that the usual steps serve
+_SHARP_WITHIN, _SHARP_MARGIN = 0.01, 5.0  # of a correlation of 1
 _CUT_OFF = 3e-6  # of the contract's size: what edges at four deviations may leave out
 
 
@@ -136,5 +137,7 @@ class SeveralADI(ADI):
         readers = (self, solved), (self, [*solved[1:], check]), (dataclasses.replace(self, extrapolate=False), solved)
         best, coarser, plain = (method._read(own, rules, model, market) for method, own in readers)
         error = estimated_error(jnp.abs(best - coarser), jnp.abs(best - plain), False)
+        if (matrix := correlation_of(model)) is not None:  # where a kink stays sharp, finer grids gain little
+            error *= 1 + _SHARP_MARGIN * jnp.maximum(1 - (1 - jnp.max(jnp.triu(matrix, 1))) / _SHARP_WITHIN, 0.0)
         floor = (_CUT_OFF + 100 * jnp.finfo(best.dtype).eps) * (rules.size + jnp.abs(best))
         return lambda *_: error + floor
