@@ -73,7 +73,7 @@ _BARRIER = (Sizes(80, 23, 32), Sizes(224, 39, 96), Sizes(480, 71, 224))
 _LEVERAGE = (Sizes(96, 23, 40), Sizes(256, 39, 112), Sizes(480, 71, 288))
 _STATES = (Sizes(80, 19, 32), Sizes(176, 31, 64), Sizes(352, 47, 160))  # with a fixing or an amount
 _SEVERAL = {  # by the number of assets and of dimensions
-    (2, 2): (Sizes(64, 11, 16), Sizes(144, 19, 40), Sizes(256, 27, 80)),
+    (2, 2): (Sizes(80, 11, 36), Sizes(144, 19, 40), Sizes(256, 27, 80)),
     (2, 3): (Sizes(48, 11, 16), Sizes(96, 15, 32), Sizes(160, 23, 64)),
     (3, 3): (Sizes(48, 7, 16), Sizes(72, 11, 24), Sizes(112, 15, 40)),
     (2, 4): (Sizes(32, 9, 12), Sizes(56, 13, 24), Sizes(80, 15, 40)),
