@@ -13,7 +13,6 @@ FAST, STANDARD = jh.ADI(accuracy="fast"), jh.ADI()
 ROWS = (
     ("phoenix-2", STANDARD),
     ("andersen-broadie-2-100", FAST),
-    ("andersen-broadie-2-100", STANDARD),
     ("andersen-broadie-3-100", FAST),
     ("phoenix-3", STANDARD),
     ("heston-worst-put-2", STANDARD),
