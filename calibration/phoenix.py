@@ -23,9 +23,7 @@ note = jh.Autocallable(
     knock_in=0.6,
     monitoring=times[-1:],
 )
-# The price is linear in the coupon, so two prices give the coupon for par.
-bare, paying = (jh.price(dataclasses.replace(note, coupon=coupon), fit.model, fit.market) for coupon in (0.0, 0.1))
-note = dataclasses.replace(note, coupon=float(0.1 * (100 - bare) / (paying - bare)))
+note = dataclasses.replace(note, coupon=float(jh.solve_for("coupon", note, fit.model, fit.market, price=100)))
 greeks = jh.greeks(note, fit.model, fit.market)
 print(f"With a coupon of {note.coupon:.3%} each half year it is worth {greeks.price:.2f}.")
 

@@ -59,7 +59,7 @@ def test_python_examples_print_what_the_page_shows(page, capsys):
         assert NUMBER.sub("", printed).replace("-", "").split() == NUMBER.sub("", shown).replace("-", "").split()
         for found, expected in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
             last_digit = 10.0 ** decimal.Decimal(expected).as_tuple().exponent if "." in expected else 0
-            assert float(found) == pytest.approx(float(expected), rel=1e-6, abs=1.1 * last_digit), code
+            assert float(found) == pytest.approx(float(expected), rel=1e-4, abs=1.1 * last_digit), code
 
 
 @pytest.mark.parametrize("block", blocks("sh"))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxheston._calibration.report.coverage import warn_of_extrapolation
 from jaxheston._calibration.report.fit import Fit
 from jaxheston._calibration.report.risk import markets_of, quote_risk
 from jaxheston._contracts.interface import Contract
@@ -87,7 +86,7 @@ def risk_buckets(
 
     Moneyness is the strike over the spot. Each quote's risk is shared between the buckets on either side, so the total
     stays. `vega` adds up a row. `rate` and `dividend` are per basis point of the zero rate and of the yield at that
-    tenor, with the model held. It warns if the contract's levels or dates lie outside what was quoted.
+    tenor, with the model held.
 
     Several assets are as for `quote_risk`, and give rows by name and tenor. An asset's `rate` then moves its forward
     alone, and the rows of "payment" hold the discounting.
@@ -102,7 +101,6 @@ def risk_buckets(
     one_contract("risk_buckets", *inputs)
     slopes, tables, index = _by_curves(inputs, method, times), {}, pd.Index(map(_tenor, times), name="tenor")
     for name, risk in risks.items():
-        warn_of_extrapolation(contract, fits[name], name * isinstance(fit, Mapping))
         quotes, spot = fits[name].quotes, fits[name].market.spot
         by_tenor = _shares(quotes["maturity"], times) * np.nan_to_num(np.asarray(risk, float)) / 100
         table = pd.DataFrame(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxheston._calibration.local.fitting import surface_of
 from jaxheston._calibration.local.surface import Slopes
 from jaxheston._calibration.problem.parameters import as_vector
+from jaxheston._calibration.report.coverage import warn_of_extrapolation
 from jaxheston._calibration.report.fit import Fit, Recipe
 from jaxheston._calibration.report.response import Response
 from jaxheston._contracts.interface import Contract
@@ -40,7 +41,8 @@ def quote_risk(
     """The change in the option's price per unit of each quote's implied volatility, if the model were fitted again.
 
     It has the option's batch shape, plus a last axis in the order of `fit.quotes`. Forwards, rates, weights and the
-    mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN.
+    mixing stay as they are. A quote that has no volatility, such as a barrier's, gets NaN. It warns if the
+    contract's levels or dates lie outside what was quoted.
 
     For several assets, `fit` and the result are dictionaries by name. `correlation` is then as for `Joint`. `market`
     gives the payment's rate and the quantos, and is needed unless all the fits have one rate.
@@ -76,6 +78,8 @@ def _risks(contract: Contract, fit: Any, method: Method | None, correlation: Any
         return jax.device_put(risks_in_market(contract, fit, fit.market, method, *wanted)[wanted[1]])
     model = Joint({name: own.model for name, own in fit.items()}, correlation)
     found = greeks(contract, model, markets_of(fit) if market is None else market, method)
+    for name in found.delta if wanted[0] else ():
+        warn_of_extrapolation(contract, fit[name], name)
     parts = ((name, vars(found.model)["models"][name], delta) for name, delta in found.delta.items())
     return {name: jax.device_put(risks_of(fit[name], own, delta, *wanted)[wanted[1]]) for name, own, delta in parts}
 
@@ -111,6 +115,8 @@ def risks_in_market(
     with_spot: bool = True,
 ) -> tuple[Any, Any]:
     """`quote_risk` and `spot_risk`, or None for one that is not asked for."""
+    if with_quotes:
+        warn_of_extrapolation(contract, fit)
     found, _ = together(lambda: greeks(contract, fit.model, market, method), lambda: _refit_of(fit))
     return risks_of(fit, found.model, found.delta, with_quotes, with_spot)
 
