@@ -88,7 +88,7 @@ def test_docstring_examples():
         ("optax_loop", "RMSE 1.305"),
         ("american_chain", "RMSE 0.000"),
         ("switching_rate", "is 6.0 for a true 6.0"),
-        ("currency", "mixing 0.6: price 0.29"),
+        pytest.param("currency", "mixing 0.6: price 0.29", marks=pytest.mark.exhaustive),
         ("phoenix", "it is worth 100.00"),
         ("neural_leverage 40", "The leverage lowers the RMSE"),
         pytest.param("worst_of", "Under slv volatility", marks=pytest.mark.exhaustive),

@@ -25,6 +25,7 @@ def dax():
     return jh.sample_quotes()
 
 
+@pytest.mark.slow
 def test_bates_reaches_the_optimum_from_its_own_start_and_from_a_model(dax, tmp_path):
     for fit in (jh.calibrate(dax, model="bates"), jh.calibrate(dax, initial=dataclasses.replace(BATES, kappa=5))):
         assert fit.converged and 104e4 * fit.rmse_vol**2 == approx(38.832, abs=0.002)

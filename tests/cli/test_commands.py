@@ -89,6 +89,7 @@ def test_an_exotic_contract(run):
     assert 0 < found["error"] < 5e-3
 
 
+@pytest.mark.slow
 def test_calibrate_save_plot_and_price(run, tmp_path):
     fit = json.loads(
         run(

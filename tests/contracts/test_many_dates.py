@@ -15,6 +15,7 @@ from tests.support import FAST, MARKET, MODEL, PARAMETERS, approx, flat, option,
     ("values", "expected", "uncertainty"),
     [((0.126, 0.64, 0.043, 0.22, -0.17), 13.72, 0.03), ((0.012, 2.85, 0.022, 0.85, -0.35), 7.21, 0.01)],
 )
+@pytest.mark.slow
 def test_three_years_of_daily_fixings(values, expected, uncertainty):
     asian = jh.Asian(kind="call", strike=100, times=np.arange(1, 757) / 252)
     model = jh.Heston(**dict(zip(PARAMETERS, values, strict=True)))

@@ -171,6 +171,7 @@ def test_on_a_tpu_float64_gives_way_with_one_warning():
     assert fit.converged and np.sum((100 * fit.residuals) ** 2) < 178
 
 
+@pytest.mark.slow
 def test_the_sample_is_read_without_the_optional_readers():
     blocked = ["python_calamine", "charset_normalizer", "holidays", "matplotlib", "rich", "typer", "pyarrow"]
     program = f"import sys; sys.modules.update(dict.fromkeys({blocked})); import jaxheston as jh; "

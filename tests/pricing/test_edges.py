@@ -16,6 +16,7 @@ QUIET = jh.Heston(v0=0.00046, kappa=2.4, theta=0.00075, sigma=1.4, rho=-0.6)  # 
         (jh.Heston(v0=3.7e-4, kappa=0.0, theta=0.0, sigma=0.02, rho=-0.49), 0.25),
     ],
 )
+@pytest.mark.slow
 def test_a_barrier_that_the_drift_leads_away_from_at_low_variance(model, maturity):
     market = jh.Market(spot=80, rate=0.065)
     vanilla = jh.price(option(maturity=maturity), model, market, jh.Fourier())

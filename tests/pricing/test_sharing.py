@@ -98,6 +98,7 @@ def test_a_long_call_shows_how_far_it_is(monkeypatch, capsys):
     assert "2 of 2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_threads_keep_the_callers_precision_and_order(single_precision):
     maturities = np.linspace(0.2, 2, 11)
     together = jh.price(option(maturity=maturities), MODEL, MARKET, FAST)

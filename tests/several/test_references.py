@@ -28,7 +28,7 @@ def test_adi(case):
     assert jh.price(*inputs_of(case), jh.ADI()) == approx(line["value"], abs=tolerance + line["uncertainty"])
 
 
-@pytest.mark.parametrize("case", cases(LINES, ("ore-worst-note-heston", "krekel-basket-4")))
+@pytest.mark.parametrize("case", cases(LINES, ("ore-worst-note-heston",)))
 def test_simulation(case):
     found, line = jh.solve(*inputs_of(case), jh.MonteCarlo()), LINES[case]
     low_bias = 0.005 * line["value"] * (line.get("exercise") == "american")

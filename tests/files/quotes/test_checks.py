@@ -78,6 +78,7 @@ def test_no_dividends_are_invented(pays):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dividends_are_estimated_together_with_the_rate():
     """The reader allows for early exercise at a flat volatility, and the fit then corrects for the skew."""
     read = list(american_chains("cash", 12))

@@ -44,6 +44,7 @@ def test_in_out_parity(monitoring):
     np.testing.assert_allclose(both, jh.price(option(), MODEL, THREE_SPOTS, jh.Fourier()), atol=3e-4)
 
 
+@pytest.mark.slow
 def test_monitoring_at_maturity_alone_is_a_spread_less_a_digital():
     fourier = [
         jh.price(option("call", strike, payoff=payoff), MODEL, MARKET, jh.Fourier())
