@@ -56,7 +56,8 @@ def test_a_notes_greeks_and_cash_flows_a_day_before_an_observation():
     found = jh.greeks(NOTE, FLAT, MARKET, method)
     right, simulated, error = (own.to_frame().iloc[0] for own in (jh.greeks(NOTE, FLAT, MARKET), found, found.error))
     assert ((simulated - right).abs() < 4 * error).all()
-    assert (error < 0.1 * right.abs())[["delta", "gamma", "vega"]].all()
+    np.testing.assert_allclose(simulated[["delta", "vega"]], right[["delta", "vega"]], rtol=0.03)
+    assert error.gamma < 0.03  # the gamma itself is near zero here
     flows = jh.cash_flows(NOTE, FLAT, MARKET, method)
     np.testing.assert_allclose(flows, jh.cash_flows(NOTE, FLAT, MARKET), rtol=0.01, atol=1e-9)
 
