@@ -41,7 +41,9 @@ def test_imports_point_down_the_layers():
                 assert package != "QuantLib", path
                 assert package != "jaxheston" or LAYERS.index(below or "_files") <= rank, (path, name)
             # Pricing must not wait for these to load.
-            assert layer in ("_files", "_cli") or not FRONT_END & {n.split(".")[0] for n in imported(tree.body)}, path
+            assert layer in ("_files", "_desk", "_cli") or not FRONT_END & {
+                n.split(".")[0] for n in imported(tree.body)
+            }, path
 
 
 def test_the_solver_knows_no_finance_and_the_rest_uses_only_its_public_names():

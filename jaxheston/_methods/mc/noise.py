@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
+from jaxheston._numerics.promotion import with_default_promotion
+
 KNOTS = 16
 _MIXERS = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)  # Laine and Karras's
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
@@ -84,6 +86,7 @@ def _bisections() -> np.ndarray:
     return np.array([(knot - gap, knot, knot + gap) for gap in gaps for knot in range(gap, KNOTS, 2 * gap)]).T
 
 
+@with_default_promotion
 def bridge(times: jax.Array) -> jax.Array:
     """The matrix from independent normals to a motion's rises between `times`, which are 0 and the knots."""
     left, middle, right = times[_bisections()]
