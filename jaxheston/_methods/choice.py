@@ -14,7 +14,7 @@ _MOST_WORK = 2e8  # nodes times steps, beyond which paths are quicker
 
 def default_method(rules: Rules, model: FactorModel, market: Market) -> Method:
     """A grid would not smooth what rules make of single assets."""
-    if rules.reads or obstacle(rules, model, market) or count_dimensions(model, market) > _MOST_DIMENSIONS:
+    if rules.reads or obstacle(rules, model, market) or count_dimensions(model) > _MOST_DIMENSIONS:
         return MonteCarlo()
     hints = SeveralADI()._hints(rules, model, market)
     return ADI() if hints.nodes * hints.steps <= _MOST_WORK else MonteCarlo()

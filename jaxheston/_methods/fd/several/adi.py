@@ -38,13 +38,14 @@ _SHARP_WITHIN, _SHARP_MARGIN = 0.01, 5.0  # of a correlation of 1
 _CUT_OFF = 3e-6  # of the contract's size: what edges at four deviations may leave out
 
 
-def count_dimensions(model: FactorModel, market: Market) -> int:
-    return sum(1 + len(layout_of(asset.model).names) for asset in assets_of(model, market))
+def count_dimensions(model: Any) -> int:
+    """Of a prepared `Joint`."""
+    return sum(1 + len(layout_of(own).names) for own in model.models.values())
 
 
 def obstacle(rules: Rules, model: FactorModel, market: Market) -> str:
     """What a grid cannot price on `Markets`, if the contract or the model has any such thing."""
-    assets, dimensions = assets_of(model, market), count_dimensions(model, market)
+    assets, dimensions = assets_of(model, market), count_dimensions(model)
     found = {
         f"{dimensions} dimensions, which is more than {_MOST_DIMENSIONS}": dimensions > _MOST_DIMENSIONS,
         "a model with jumps": any(has_jumps(asset.model) for asset in assets),
@@ -92,7 +93,7 @@ class SeveralADI(ADI):
         assets = assets_of(model, market)
         if len(assets) == 1:
             return super()._preset(rules, assets[0].model, assets[0].market, dates)
-        return several_sizes(self.accuracy, rules, (len(assets), count_dimensions(model, market)), dates)
+        return several_sizes(self.accuracy, rules, (len(assets), count_dimensions(model)), dates)
 
     def _may_need_more_steps(self, model: FactorModel) -> bool:
         return correlation_of(model) is not None and self.grid.time is None
@@ -105,8 +106,8 @@ class SeveralADI(ADI):
         highest = xp.max(xp.abs(xp.triu(matrix, 1)))
         return xp.minimum(_USUAL_ROOM / (1 - highest + 1e-9), _MOST_MULTIPLE)
 
-    def _count_directions(self, model: Any) -> int:
-        return sum(1 + len(layout_of(own).names) for own in model.models.values())
+    def _count_directions(self, model: FactorModel) -> int:
+        return count_dimensions(model)
 
     def _frame(self, rules: Rules, model: FactorModel, market: Market, level: Level) -> Frame:
         own = _of_underlying(rules, market)
