@@ -365,13 +365,22 @@ class Rules(NamedTuple):
         return self.watch is not None and self.watch.knock != "out"
 
     @property
+    def knocks_out(self) -> bool:
+        return self.watch is not None and self.watch.knock == "out"
+
+    @property
+    def ends_on_a_level(self) -> bool:
+        """Whether the spot cannot be beyond a level while the contract lives."""
+        return self.knocks_out and self.watches_continuously
+
+    @property
     def knocks_in(self) -> bool:
         return self.watch is not None and self.watch.knock == "in"
 
     @property
     def rebate(self) -> Numbers:
         """What a hit pays."""
-        return 0.0 if self.watch is None or self.remembers_touch else self.watch.cash
+        return self.watch.cash if self.watch and self.knocks_out else 0.0
 
     @property
     def fixing(self) -> str | None:

@@ -55,7 +55,7 @@ def settle(rules: Rules, spot: jax.Array, holding: jax.Array) -> jax.Array:
         holding = jnp.where(holding < 0, 0.0, holding)
     going_on = _with_right(rules, spot, today, holding)
     value = today.cash + jnp.where(today.ended, 0.0, going_on) if rules.events else going_on
-    if rules.watch is None or rules.remembers_touch:
+    if rules.watch is None or not rules.knocks_out:
         return value
 
     at_hit = _with_right(rules, spot, today, rules.rebate + jnp.zeros_like(holding))

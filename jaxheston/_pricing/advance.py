@@ -181,13 +181,9 @@ def _past(
     hit, gap = _first_hit(calendar.watch, fixings, until)
     if touched or (rules.remembers_touch and calendar.watch.touched):
         hit = -np.inf
-    if _knocks_out(rules):
+    if rules.knocks_out:
         until = min(until, hit - SAME_TIME)
     return _Past(until, hit, gap if gap < hit else np.inf, stopped, stop_index)
-
-
-def _knocks_out(rules: Rules) -> bool:
-    return rules.watch is not None and not rules.remembers_touch
 
 
 def _on_a_date(calendar: Calendar, elapsed: float) -> float:
@@ -233,7 +229,7 @@ def _advanced(
     if stopped is not None and stopped > elapsed + SAME_TIME:
         announced, stopped = _announced(contract, rules, calendar, stopped), None
     past = _past(rules, calendar, fixings, elapsed, touched, stopped)
-    if touched and _knocks_out(rules):
+    if touched and rules.knocks_out:
         return _ended("knocked out", owed, elapsed)
 
     found = jax.device_get(replay(prepared, dividends, _path(calendar, fixings, past)))
@@ -280,7 +276,7 @@ def _announced(contract: Contract, rules: Rules, calendar: Calendar, time: float
 
 def _other_ending(rules: Rules, calendar: Calendar, past: _Past, found: Replayed) -> tuple[str, float, float] | None:
     """How it has ended, if no event ended it; and the time and the amount of its last payment."""
-    if _knocks_out(rules) and past.hit < np.inf:
+    if rules.knocks_out and past.hit < np.inf:
         return "knocked out", past.hit, float(calendar.watch.cash)
     if past.stopped is not None:
         paid = past.stopped if calendar.stop_payments is None else calendar.stop_payments[past.stop_index]

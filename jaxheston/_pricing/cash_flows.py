@@ -59,8 +59,7 @@ def cash_flows(
 
 def _dates(rules: Rules) -> tuple[jax.Array, jax.Array, jax.Array]:
     """In order, with the maturity in the place of any that is not to come. Also which count, and their cash's worth."""
-    knocks_out = rules.watch is not None and not rules.remembers_touch
-    parts: list[Any] = [*rules.events, rules.right, rules.watch if knocks_out else None]
+    parts: list[Any] = [*rules.events, rules.right, rules.watch if rules.knocks_out else None]
     lists = [(rules.maturity[None], rules.worth)]
     lists += [(part.times, getattr(part, "worth", None)) for part in parts if part and part.times is not None]
     times = jnp.concatenate([own for own, _ in lists])
@@ -97,7 +96,7 @@ def _task(solve: Solve) -> tuple[Results, None]:
     # What the solve does not account for happens today, or else is what parity turns a put into a call with.
     today = after_today(actual, spot_of(actual, market))
     rest = price - jnp.sum(owed_values) - jnp.sum(slopes.value)
-    is_hit = today.hit & (not rules.remembers_touch)
+    is_hit = today.hit & rules.knocks_out
     is_stopped = (rules.right is not None) & ~jnp.any(slopes.value != 0) & (rest != 0)
     ends_today = jnp.any(is_hit | today.ended | is_stopped | (actual.maturity <= 0))
     paid_today = jnp.where(ends_today, rest, jnp.sum(today.cash))

@@ -22,7 +22,8 @@ from jaxheston._execution.programs import compiled
 from jaxheston._execution.run import as_batch, explain_failure
 from jaxheston._execution.task import described
 from jaxheston._methods.fd.backward import Watching
-from jaxheston._methods.fd.events.frame import Frame, Moment
+from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.readout import value_at
 from jaxheston._methods.fd.solver import FiniteDifference
@@ -170,7 +171,7 @@ def _value(
         stop = rules.stop_value(spot, state)
         allowed = state[TOUCHED] > 0 if rules.knocks_in else True
         value = jnp.where(allowed & (rules.stop_sign * (stop - value) > 0), stop, value)
-    if rules.watch is not None and rules.watches_continuously and not rules.remembers_touch:
+    if rules.watch is not None and rules.ends_on_a_level:
         value = jnp.where(rules.watch.breached(spot), 0.0, value)
     return value if rules.struck is None else jnp.where(value < 0, 0.0, value)
 

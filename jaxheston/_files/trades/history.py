@@ -71,7 +71,7 @@ def _check_statements(contract: Contract | None, terms: Terms, stated: Stated) -
     is_one_touch = terms.build == Option.one_touch
     if stated.knocked_in and not (rules.remembers_touch or is_one_touch):
         raise ValueError("knocked_in is true, but the contract has no barrier that knocks in.")
-    if stated.knocked_out and (rules.watch is None or rules.remembers_touch):
+    if stated.knocked_out and not rules.knocks_out:
         raise ValueError("knocked_out is true, but the contract has no barrier that knocks out.")
 
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jaxheston import pde
 from jaxheston._contracts.rules import Event
 from jaxheston._methods.fd.events.barriers import Prescribed, impose, monitor, onto_moved_nodes
-from jaxheston._methods.fd.events.dividends import pay_dividend
+from jaxheston._methods.fd.events.dividends import before_dividend
 from jaxheston._methods.fd.events.exercise import Projection, Splitting, exercise_once, snap_to_floor
-from jaxheston._methods.fd.events.frame import Frame, FramedStep, Moment, RatedSchedule
+from jaxheston._methods.fd.events.frame import Frame, FramedStep
+from jaxheston._methods.fd.events.moments import Moment, RatedSchedule
 from jaxheston._methods.fd.events.outcomes import before_event, terminal
 from jaxheston._methods.fd.grid.lines import on_lines
 from jaxheston._methods.fd.operator.jump_integral import jump_term
@@ -23,6 +24,8 @@ from jaxheston._methods.schedule import Schedule, date_tolerance
 from jaxheston._models.interface import FactorModel, has_leverage
 from jaxheston._models.layout import layout_of
 from jaxheston._numerics.platforms import when
+
+_FLOORS: dict[str | None, type[pde.Condition]] = {"splitting": Splitting, "projection": Projection}
 
 
 class Stepping(NamedTuple):
@@ -54,7 +57,8 @@ def solve_backward(
     """Step from maturity back to today. Return today's frame and state, and what was recorded."""
     rules = frame.rules
     last = frame.at(frame.middle_time(jax.tree.map(lambda column: column[0], schedule)))
-    stepper, exercise = stepping_of(last)
+    stepper, enforced_by = stepping_of(last)
+    exercise = enforced_by if rules.stops_any_time else None
     if rules.watch_changes:
         stepper = stepper._replace(prepare=lambda step, *ahead: stepping_of(step.frame).stepper.prepare(step, *ahead))
     # Curves and leverage are slow to read step by step. Flat rates compile faster that way.
@@ -62,11 +66,9 @@ def solve_backward(
     schedule = with_leverage(frame, model, frame.with_rates(schedule)) if in_advance else schedule
     count = schedule.end.size if schedule.live is None else jnp.sum(schedule.live)
 
-    conditions: list[pde.Condition] = [
-        _Dates(last, model, moves_nodes=rules.watch_changes and rules.watches_continuously)
-    ]
-    if rules.stops_any_time and exercise in ("splitting", "projection"):
-        conditions.append(Splitting() if exercise == "splitting" else Projection())
+    conditions: list[pde.Condition] = [_Dates(last, model, rules.watch_changes, stops_any_time=exercise is not None)]
+    if exercise in _FLOORS:
+        conditions.append(_FLOORS[exercise]())
     if (jumps := model.jumps()) is not None:
         conditions.append(jump_term(jumps, frame))
     if frame.has_prescribed_values:
@@ -77,7 +79,7 @@ def solve_backward(
         return FramedStep(**vars(rated), frame=frame.at(frame.middle_time(step)))
 
     def on_floor(now: Frame, state: pde.State, moment: Moment) -> pde.State:
-        if not rules.stops_any_time or exercise != "multiplier":
+        if exercise != "multiplier":
             return state
         return state._replace(values=snap_to_floor(now, state.values, state.memory / count, moment))
 
@@ -120,8 +122,15 @@ class _SoFar(NamedTuple):
 class _Dates(pde.Condition):
     """What happens at a step's start, in the reverse of the order in which it happens."""
 
-    def __init__(self, last: Frame, model: FactorModel, moves_nodes: bool) -> None:
-        self._last, self._model, self._moves_nodes = last, model, moves_nodes
+    def __init__(self, last: Frame, model: FactorModel, levels_change: bool, stops_any_time: bool) -> None:
+        self._last, self._model, self._stops_any_time = last, model, stops_any_time
+        self._moves_nodes = levels_change and last.rules.watches_continuously
+
+    def _before_dividend(self, step: FramedStep, u: jax.Array) -> jax.Array:
+        dropped = before_dividend(step.frame, u, step)
+        if self._stops_any_time:
+            dropped = exercise_once(step.frame, dropped, step)
+        return impose(step.frame, dropped, step.opening)
 
     def _before_event(
         self, step: FramedStep, event: Event, index: jax.Array, so_far: tuple[jax.Array, jax.Array]
@@ -149,7 +158,7 @@ class _Dates(pde.Condition):
         if rules.watch_times is not None:
             u = monitor(frame, u, step)
         if frame.market.dividends is not None:
-            u = when(step.paying, functools.partial(pay_dividend, frame, step=step), u)
+            u = when(step.paying, functools.partial(self._before_dividend, step), u)
         return u, _SoFar(paid, nodes)
 
 
@@ -159,4 +168,4 @@ def while_alive(frame: Frame, u: jax.Array, step: FramedStep) -> jax.Array:
     assert rules.probe is not None
     due = jnp.abs(rules.probe.times - rules.maturity * (1 - step.start)) <= 2 * date_tolerance(rules.maturity)
     cash = jnp.sum(due * rules.probe.alive) * rules.size * frame.today.growth
-    return impose(frame, frame.flipped(frame.flipped(u) + cash), step.opening)
+    return impose(frame, frame.hit.flipped(frame.hit.flipped(u) + cash), step.opening)

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxheston._methods.fd.events.frame import Frame, Moment
+from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._numerics.interpolation import shift
 
 
@@ -23,7 +24,7 @@ def exercise_region(frame: Frame, values: jax.Array, when: Moment) -> jax.Array:
     exercised = at_floor(time_value, floor)
     lines, last = jnp.arange(values.shape[1]), len(spots) - 1
     ends = [0.0, jnp.inf]
-    if rules.watch is not None and rules.watches_continuously and not rules.remembers_touch:
+    if rules.watch is not None and rules.ends_on_a_level:
         ends, alive = list(rules.watch[:2]), frame.mesh.alive
         exercised &= (shift(alive, 1) | shift(alive, -1))[:, None]  # one can exercise on a level, but not beyond it
 

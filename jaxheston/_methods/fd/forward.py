@@ -19,8 +19,9 @@ from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.backward import with_leverage
-from jaxheston._methods.fd.events.dividends import pay_dividend
-from jaxheston._methods.fd.events.frame import Frame, RatedSchedule
+from jaxheston._methods.fd.events.dividends import before_dividend
+from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.moments import RatedSchedule
 from jaxheston._methods.fd.grid.lengths import measure
 from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
@@ -55,7 +56,7 @@ class _Dividends(pde.Condition):
 
     def after(self, step: RatedSchedule, values: jax.Array, note: None) -> tuple[jax.Array, None]:
         def drop(density: jax.Array) -> jax.Array:
-            return jax.vjp(lambda u: pay_dividend(self._frame, u, step), density)[1](density)[0]
+            return jax.vjp(lambda u: before_dividend(self._frame, u, step), density)[1](density)[0]
 
         return when(step.dividend > 0, drop, values), None
 

@@ -6,11 +6,12 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxheston._contracts.rules import TOUCHED, States
+from jaxheston._contracts.rules import States
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.events import log_mean
-from jaxheston._methods.fd.events.frame import Frame, Moment
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.layers import along_ray, amount_weights, end_slopes
+from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._methods.fd.exercise_boundary import at_floor
 from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.nodes import Mesh
@@ -40,7 +41,7 @@ def value_at(
     """From the `values` on the nodes at some moment, in the money of that moment."""
     rules, mesh = frame.rules, frame.mesh
     lines, line_weights = line_window(mesh.factors, factors, spot.shape)
-    values, by_layer = frame.flipped(values), amount_weights(frame, state) * jnp.ones_like(spot)[:, None]
+    values, by_layer = frame.hit.flipped(values), amount_weights(frame, state) * jnp.ones_like(spot)[:, None]
 
     x = frame.coordinate(spot, when)
     beyond: Numbers = 0.0
@@ -55,8 +56,9 @@ def value_at(
         by_layer *= factor[:, None]
 
     first, last = frame.smooth_span(-1, x)
-    if rules.remembers_touch:
-        first, last = jnp.where(state[TOUCHED] > 0, 0, first), jnp.where(state[TOUCHED] > 0, mesh.x.size - 1, last)
+    if frame.has_prescribed_values:  # after a hit the levels leave no kink
+        is_hit = frame.hit.has_happened(state)
+        first, last = jnp.where(is_hit, 0, first), jnp.where(is_hit, mesh.x.size - 1, last)
     rows, row_weights = log_window(mesh.x, x, first, last)
     patch = jnp.sum(values[rows[:, :, None], :, lines[:, None, :]] * by_layer[:, None, None], axis=-1)
     # Measured from one node in each direction, rounding in the weights does not scale with the value.

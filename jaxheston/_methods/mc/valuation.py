@@ -59,7 +59,6 @@ class Valuation:
     ) -> None:
         self._rules, self._market, self._assets, self._blur = rules, market, assets_of(model, market), blur
         self._size, self._today = points.spots.shape[-1], spot_of(rules, market)
-        self._knocks_out = rules.watch is not None and not rules.remembers_touch
         self._marks = rules.remembers_touch and not rules.knocks_in
         is_visit, index = visits_of(rules, periods)
         own = jnp.ones((periods.end.size, 1)) if points.discount is None else points.discount
@@ -201,7 +200,7 @@ class Valuation:
         if seen is not None and rules.knocks_in:
             clear = exact(seen.before * seen.on_date)
             waiting = clear * waiting + (1 - clear) * held
-        elif seen is not None and self._knocks_out:
+        elif seen is not None and rules.knocks_out:
             held = at_hit + exact(seen.on_date) * (held - at_hit)
             held = exact(seen.before) * held + exact(seen.paid) * self._at_hit(visit, now.state)
         if rules.stops_on_touch:
@@ -259,6 +258,6 @@ class Valuation:
         """Whether a continuous knock-out lies between any live spot and the strike."""
         rules = self._rules
         blocked: Any = False
-        for level, side in levels_between_dates(rules, period)[:-1] if self._knocks_out else ():
+        for level, side in levels_between_dates(rules, period)[:-1] if rules.knocks_out else ():
             blocked |= (rules.side == side) & (side * (rules.centre - level) > 0)
         return blocked

@@ -7,19 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.rules import Rules
-from jaxheston._methods.fd.events.barriers import beyond_barrier, impose
-from jaxheston._methods.fd.events.exercise import exercise_once
-from jaxheston._methods.fd.events.frame import Frame, RatedSchedule
+from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.moments import RatedSchedule
 from jaxheston._methods.fd.several.frame import JointFrame
 from jaxheston._numerics.interpolation import cell_of, log_window
 
 
-def pay_dividend(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
+def before_dividend(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
     """From the values after the drop to those before it."""
-    dropped = _of_several(frame, u, step) if isinstance(frame, JointFrame) else _dropped(frame, u, step)
-    if frame.rules.stops_any_time:
-        dropped = exercise_once(frame, dropped, step)
-    return impose(frame, dropped, step.opening)
+    return _of_several(frame, u, step) if isinstance(frame, JointFrame) else _dropped(frame, u, step)
 
 
 def _of_several(frame: JointFrame, u: jax.Array, step: RatedSchedule) -> jax.Array:
@@ -41,7 +37,7 @@ def _dropped(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
         return jnp.sum(weights[..., None, None] * layers[index, np.arange(spots.shape[1])[:, None]], axis=2)
 
     # The layers before a hit have a kink at the level, and those after it have none.
-    halves = jnp.split(by_fixing, 1 + frame.rules.remembers_touch, axis=2)
+    halves = jnp.split(by_fixing, frame.hit.groups, axis=2)
     dropped = jnp.concatenate([at_target(half, -number) for number, half in enumerate(halves)], axis=2).reshape(u.shape)
     spots = frame.by_layer(spots)[:, :, None]
     if frame.mesh.far:
@@ -52,6 +48,6 @@ def _dropped(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
     if frame.has_prescribed_values:  # a drop through a continuous level is a hit
         cell, fixed = jnp.maximum(cell_of(x, target[:, 0]), 0), ~jnp.asarray(frame.free)
         through = fixed[cell] & (fixed[jnp.minimum(cell + 1, x.size - 1)] | (target < x[0]))
-        hit = beyond_barrier(frame, jnp.maximum(spots[:, 0, 0] - step.dividend, 0.0), step.opening)
+        hit = frame.hit.at_spots(jnp.maximum(spots[:, 0, 0] - step.dividend, 0.0), step.opening)
         dropped = jnp.where(through[:, :, None], hit, dropped)
     return dropped

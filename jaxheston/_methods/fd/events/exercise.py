@@ -6,12 +6,13 @@ from jax import lax
 
 from jaxheston import pde
 from jaxheston._methods.fd.events.barriers import impose
-from jaxheston._methods.fd.events.frame import Frame, FramedStep, Moment, RatedSchedule
+from jaxheston._methods.fd.events.frame import Frame, FramedStep
+from jaxheston._methods.fd.events.moments import Moment, RatedSchedule
 from jaxheston._numerics.interpolation import step_weights
 
 
 def exercise_once(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
-    floor, values = frame.floor(step.opening, step.stop), frame.flipped(u)
+    floor, values = frame.floor(step.opening, step.stop), frame.hit.flipped(u)
     gain = floor - values
     # A bare maximum leaves an error that depends on where its kink falls between the nodes.
     # Smoothing helps only as far as diffusion until the next date resolves the kink.
@@ -20,7 +21,7 @@ def exercise_once(frame: Frame, u: jax.Array, step: RatedSchedule) -> jax.Array:
     weight = resolved * step_weights(gain / slope) + (1 - resolved) * (gain > 0)
     if frame.rules.right is not None and frame.rules.right.value is None:  # where the payoff is zero, gain is noise
         weight = jnp.where(floor > 0, weight, (gain > 0) & (floor != 0))
-    return impose(frame, frame.flipped(values + weight * gain), step.opening)
+    return impose(frame, frame.hit.flipped(values + weight * gain), step.opening)
 
 
 def project(frame: Frame, u: jax.Array, when: Moment) -> jax.Array:
@@ -29,8 +30,8 @@ def project(frame: Frame, u: jax.Array, when: Moment) -> jax.Array:
 
 def snap_to_floor(frame: Frame, u: jax.Array, lift: jax.Array | float, when: Moment) -> jax.Array:
     """The values less what the multiplier has lifted them by, but not below the floor."""
-    raised = frame.flipped(jnp.maximum(frame.flipped(u) - lift, frame.floor(when)))
-    return raised * frame.free[:, :, None] if frame.rules.remembers_touch else raised
+    raised = frame.hit.flipped(jnp.maximum(frame.hit.flipped(u) - lift, frame.floor(when)))
+    return frame.hit.kept(raised)
 
 
 class Projection(pde.Condition):
@@ -48,7 +49,7 @@ class Splitting(pde.Floor):
         return step.frame.floor(step.closing)
 
     def held(self, step: FramedStep, values: jax.Array) -> jax.Array:
-        return step.frame.flipped(values)
+        return step.frame.hit.flipped(values)
 
     def free(self, step: FramedStep) -> jax.Array:
         return step.frame.free[:, :, None]
@@ -59,4 +60,4 @@ class Splitting(pde.Floor):
 
     def after(self, step: FramedStep, values: jax.Array, note: jax.Array) -> tuple[jax.Array, jax.Array]:
         raised, force = super().after(step, values, note)
-        return raised * self.free(step) if step.frame.rules.remembers_touch else raised, force
+        return step.frame.hit.kept(raised), force

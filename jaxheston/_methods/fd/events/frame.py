@@ -3,14 +3,10 @@
 Values have the shape (spot, layer, line), with a layer for each combination of the contract's states. They are in
 units of the contract's size and carried forward to maturity. For an issuer's right they are negated, so that stopping
 always raises them.
-
-If the contract remembers a hit, the first half of the layers is for after it. The second half holds what those are
-worth more than the layers before the hit. That difference vanishes at the level, which makes it a boundary value.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +16,8 @@ from jaxheston._contracts.rules import TOUCHED, Rules
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.market import Curve, Market, accrued
 from jaxheston._descriptions.pytree import Numbers
+from jaxheston._methods.fd.events.hits import hit_of
+from jaxheston._methods.fd.events.moments import Moment, RatedSchedule
 from jaxheston._methods.fd.grid.nodes import Mesh, with_levels
 from jaxheston._methods.schedule import Schedule
 from jaxheston._numerics.interpolation import central_differences, per_time, shift, step_at
@@ -30,26 +28,6 @@ _NO_RIGHT = -1e12  # a floor that never binds
 def can_move_nodes(rules: Rules) -> bool:
     """Nodes that gather at a level must stay there."""
     return rules.watch is None and not (rules.stops_on_touch or rules.events or rules.states)
-
-
-class Moment(NamedTuple):
-    """A point in time, and what the rates make of it."""
-
-    remaining: Numbers  # the share of the contract's life
-    carry: jax.Array  # the integral of r − q from then to maturity
-    bend: Numbers  # how much of that is beyond its mean rate's share
-    growth: jax.Array  # what one unit of money paid then is worth in grid units
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class RatedSchedule(Schedule):
-    """One step or all, with their two moments, their mean drift, and the means of any leverage at each node."""
-
-    opening: Moment
-    closing: Moment
-    drift: jax.Array
-    leverage: tuple[jax.Array, jax.Array] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +48,9 @@ class Frame:
         self.today = Moment(1.0, self.interest - self.income, 0.0, jnp.exp(self.interest) / unit)
         self._per_unit = jnp.asarray(1 / unit)
         self.expiry = Moment(0.0, jnp.zeros(()), 0.0, self._growth(jnp.zeros(()), jnp.zeros(())))
-        self.follows_forward, self.free = self._motion(), self._free_nodes()
+        self.follows_forward, self.hit = self._motion(), hit_of(self)
+        # Where the equation holds, as opposed to a prescribed value.
+        self.free = self.hit.free(mesh.alive if rules.watches_continuously else np.ones(mesh.x.size, bool))
         # Where the motion is known before tracing, a drift or an offset of zero is not differentiated.
         is_known = isinstance(self.follows_forward, bool)
         self._always_moves, self._never_moves = is_known and self.follows_forward, is_known and not self.follows_forward
@@ -105,25 +85,6 @@ class Frame:
             # When the drift leads away from exercise, the boundary settles at a fixed spot.
             return (self.rules.side * self.today.carry > 0).astype(float)
         return True
-
-    def _free_nodes(self) -> Numbers:
-        """Where the equation holds, as opposed to a prescribed value. It broadcasts to (spot, layer)."""
-        alive = self.mesh.alive if self.rules.watches_continuously else np.ones(self.mesh.x.size, bool)
-        if self.rules.remembers_touch:
-            return alive[:, None] | ~self.watched_layers
-        return (alive & ~self.mesh.touched if self.rules.stops_on_touch else alive)[:, None]
-
-    @property
-    def watched_layers(self) -> np.ndarray:
-        """The layers that a hit changes."""
-        return np.arange(self.mesh.layers) >= self.rules.remembers_touch * self.mesh.layers // 2
-
-    def flipped(self, u: jax.Array) -> jax.Array:
-        """From the layers as they are stored to the value in each state, or back."""
-        if not self.rules.remembers_touch:
-            return u
-        after, other = jnp.split(u, 2, axis=1)
-        return jnp.concatenate([after, after - other], axis=1)
 
     @property
     def has_curves(self) -> bool:

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.rules import Date, States
-from jaxheston._methods.fd.events.frame import Frame, Moment
+from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._methods.schedule import date_tolerance
 from jaxheston._numerics.interpolation import centred_window
 

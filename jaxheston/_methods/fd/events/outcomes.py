@@ -18,8 +18,9 @@ from jaxheston._contracts.rules import Date, Event, compared_levels
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.events import log_mean
 from jaxheston._methods.fd.events.barriers import impose
-from jaxheston._methods.fd.events.frame import Frame, Moment
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.layers import in_next_state
+from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._methods.fd.stability import variation
 from jaxheston._numerics.interpolation import step_weights, window
 
@@ -60,13 +61,13 @@ def terminal(frame: Frame) -> jax.Array:
     levels = compared_levels(payoff)
     if rules.stops_on_touch:
         cash = frame.mesh.touched[:, None, None] * rules.size
-        cash = jnp.where(frame.watched_layers, rules.watch.cash, cash) if rules.watch and rules.knocks_in else cash
+        cash = jnp.where(frame.hit.layers, rules.watch.cash, cash) if rules.watch and rules.knocks_in else cash
     elif levels or rules.struck is not None or rules.payoff is None or frame.mesh.axes:
         weights, by_region = _by_region(frame, payoff, levels, frame.expiry)
         cash = jnp.sum(weights * by_region, axis=0)
     else:
         cash = _sampled_payoff(frame, spots)
-    u = frame.flipped(frame.in_layers(cash * frame.expiry.growth)) * jnp.ones(frame.mesh.v.size)
+    u = frame.hit.flipped(frame.in_layers(cash * frame.expiry.growth)) * jnp.ones(frame.mesh.v.size)
     return impose(frame, u, frame.expiry)
 
 
@@ -103,5 +104,5 @@ def before_event(
     if log_mean.has_one_layer(frame):
         going_on = log_mean.at_next_state(frame, when, u, outcome.state)
     else:
-        going_on = in_next_state(frame, frame.flipped(u), spots, outcome.state, weights * ~outcome.ends)
-    return impose(frame, frame.flipped(cash + going_on), when), variation(frame, cash)
+        going_on = in_next_state(frame, frame.hit.flipped(u), spots, outcome.state, weights * ~outcome.ends)
+    return impose(frame, frame.hit.flipped(cash + going_on), when), variation(frame, cash)

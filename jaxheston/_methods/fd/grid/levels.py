@@ -33,6 +33,11 @@ def flat_levels(rules: Rules) -> FlatLevels | None:
     return FlatLevels(jnp.where(watched, logs, logs[::-1]), watched)
 
 
+def has_nodes_beyond_levels(rules: Rules) -> bool:
+    """Only a flat, continuous knock-out ends the domain."""
+    return not rules.ends_on_a_level or rules.watch_changes
+
+
 def other_levels(rules: Rules) -> tuple[jax.Array, jax.Array]:
     """Those of a changing watch, of events and of the payoff, with NaN for one that is never reached.
 

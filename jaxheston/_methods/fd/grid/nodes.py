@@ -12,11 +12,11 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, measure
-from jaxheston._methods.fd.grid.levels import flat_levels
+from jaxheston._methods.fd.grid.levels import flat_levels, has_nodes_beyond_levels
 from jaxheston._methods.fd.grid.lines import factor_nodes, on_lines
 from jaxheston._methods.fd.grid.maps import with_node_at_zero
 from jaxheston._methods.fd.grid.presets import Level
-from jaxheston._methods.fd.grid.spot_nodes import has_nodes_beyond_levels, spot_nodes
+from jaxheston._methods.fd.grid.spot_nodes import spot_nodes
 from jaxheston._methods.fd.grid.states import for_one_layer, needs_one_layer, state_nodes
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.layout import layout_of

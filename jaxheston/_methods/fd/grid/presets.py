@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
+from jaxheston._methods.fd.grid.levels import has_nodes_beyond_levels
 from jaxheston._methods.schedule import RESERVED_UNITS, Steps
 from jaxheston._models.interface import FactorModel, has_leverage
 from jaxheston._models.layout import layout_of
@@ -93,7 +94,7 @@ def preset_sizes(accuracy: str, rules: Rules, model: FactorModel, market: Market
     table = _LEVERAGE if has_leverage(model) else _EUROPEAN if plain else _AMERICAN
     table = _STATES if rules.has_amounts else _BARRIER if rules.watch is not None or rules.events else table
     spot, variance, time = table[rank]
-    on_both_sides = rules.remembers_touch or rules.watch_changes or rules.watch_times is not None
+    on_both_sides = rules.watch is not None and has_nodes_beyond_levels(rules)
     is_daily = rules.watch_times is not None and rules.watch_times.size > _MANY_DATES  # the steps limit its accuracy
     goes_beyond_levels = on_both_sides or (rules.events and not rules.has_amounts)
     if goes_beyond_levels and not (is_daily and rank):

@@ -9,7 +9,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, deviation_until, domain, first_wait
-from jaxheston._methods.fd.grid.levels import flat_levels, other_levels
+from jaxheston._methods.fd.grid.levels import flat_levels, has_nodes_beyond_levels, other_levels
 from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh, through_knots
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._models.interface import FactorModel
@@ -22,11 +22,6 @@ _SHARPEST = 1 / 30  # a near date or level narrows the gathering by at most this
 _AT_EVENT = 0.5  # of the deviation since the date before
 _AT_RESET = 0.5  # of that, where the levels move with a fixing
 _MOST_CENTRES = 2.0  # all levels of events together draw at most as many nodes as so many barriers
-
-
-def has_nodes_beyond_levels(rules: Rules) -> bool:
-    """Only a flat, continuous knock-out ends the domain."""
-    return not rules.watches_continuously or rules.remembers_touch or rules.watch_changes
 
 
 def spot_nodes(

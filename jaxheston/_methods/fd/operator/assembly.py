@@ -22,7 +22,8 @@ from jax import lax
 
 from jaxheston import pde
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.events.frame import Frame, RatedSchedule
+from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.moments import RatedSchedule
 from jaxheston._methods.fd.grid.lines import far_edges, on_lines, strides
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._models.interface import FactorModel, changes_with_time, current, has_leverage, has_own_rates

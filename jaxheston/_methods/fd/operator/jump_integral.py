@@ -12,7 +12,6 @@ from jax import lax
 
 from jaxheston import pde
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.events.barriers import beyond_barrier
 from jaxheston._methods.fd.events.frame import Frame, FramedStep
 from jaxheston._models.jumps import Jumps
 from jaxheston._numerics.dense import times
@@ -90,11 +89,11 @@ def _across_barrier(jumps: Jumps, frame: Frame, side: int) -> jax.Array:
     """The value at maturity of the jumps that pass the lower (0) or the upper (1) barrier, by node and layer."""
     rules, x = frame.rules, frame.mesh.x
     edge, outward = x[frame.mesh.span[side]], 2 * side - 1
-    if not rules.stops_any_time:
+    if frame.hit.is_flat:
         return rules.rebate * frame.expiry.growth * (side - outward * jumps.partial_moment(0, edge - x))[:, None]
     kink = jnp.log(jnp.maximum(1 + rules.side * rules.rebate / rules.centre, 1e-9))
     nodes = edge + outward * jnp.append(np.append(0, _BEYOND), jnp.clip(outward * (kink - edge), 1e-3, 3.0))
     nodes = jnp.sort(nodes)
     spots = rules.centre * jnp.exp(nodes + outward * 1e-6)  # rounding must not leave the first short of the barrier
-    values = beyond_barrier(frame, spots, frame.expiry)[:, :, 0]
+    values = frame.hit.at_spots(spots, frame.expiry)[:, :, 0]
     return times(_expectation(jumps, x, nodes, (not side, bool(side)))[0], values)

@@ -14,8 +14,9 @@ from jaxheston._contracts.rules import TOUCHED, Rules
 from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.events.frame import Frame, Moment, RatedSchedule
+from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.layers import amount_weights
+from jaxheston._methods.fd.events.moments import Moment, RatedSchedule
 from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.several.nodes import has_equal_axes
@@ -119,7 +120,7 @@ class JointFrame(Frame):
     def holding(self, values: jax.Array) -> jax.Array:
         """The value of holding on after today's events, at the assets' spots and factors."""
         state = after_today(self._of_today, self.market.spot).state
-        grid = self.flipped(values).reshape(self.grid_shape)
+        grid = self.hit.flipped(values).reshape(self.grid_shape)
         for asset, axis in zip(self.assets, self.mesh.axes, strict=True):
             lines, weights = line_window(axis.factors, [jnp.ravel(own) for own in starts(asset.model).values()], (1,))
             grid = _weighted(jnp.moveaxis(grid, -1, 0)[lines[0]], weights[0])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxheston import pde
-from jaxheston._methods.fd.events.frame import RatedSchedule
+from jaxheston._methods.fd.events.moments import RatedSchedule
 from jaxheston._methods.fd.grid.lines import on_lines
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.operator.assembly import operators
