@@ -156,11 +156,11 @@ def _solve(method: FiniteDifference, inputs: Inputs, times: jax.Array) -> tuple[
 
 
 def _value(
-    rules: Rules, market: Market, levels: list[_Level], spot: jax.Array, state: dict, factors: list
+    rules: Rules, model: FactorModel, market: Market, levels: list[_Level], spot: jax.Array, state: dict, factors: list
 ) -> jax.Array:
     """At one time."""
     fine, *coarse = (
-        value_at(Frame(rules._replace(centre=centre), market, mesh), when, values, spot, factors, state)
+        value_at(Frame(rules._replace(centre=centre), market, mesh), model, when, values, spot, factors, state)
         for centre, values, mesh, when in levels
     )
     value = extrapolated(fine, coarse[0]) if coarse else fine
@@ -202,7 +202,7 @@ def _read(function: ValueFunction, given: tuple[jax.Array, dict, dict]) -> jax.A
         time, recorded, pieces = entries
         now = rules._replace(watch=rules.watch and rules.watch.at(time + 2 * SAME_DATE * rules.maturity))
         levels = [_Level(level.centre, *own) for level, own in zip(function._levels, recorded, strict=True)]
-        return lax.map(jax.checkpoint(lambda piece: _value(now, market, levels, *piece)), pieces).ravel()[:count]
+        return lax.map(jax.checkpoint(lambda piece: _value(now, model, market, levels, *piece)), pieces).ravel()[:count]
 
     values = lax.map(at_time, (times, [level[1:] for level in function._levels], jax.tree.map(in_pieces, points)))
     maturity = function._inputs.contract.maturity

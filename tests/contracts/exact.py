@@ -4,10 +4,21 @@ import numpy as np
 from scipy.signal import fftconvolve
 from scipy.stats import norm
 
+RATES = ("rate_kappa", "rate_sigma", "rho_spot_rate")
 
-def geometric_call(strike, times, volatility, rate):
-    mean = np.log(100) + (rate - volatility**2 / 2) * times.mean()
-    deviation = volatility * np.sqrt(np.minimum.outer(times, times).mean()) + 1e-12
+
+def geometric_call(strike, times, volatility, rate, rate_kappa=1.0, rate_sigma=0.0, rho_spot_rate=0.0):
+    """With a Hull-White rate, under the measure of the bond that matures on the last date."""
+    points, weights = np.polynomial.legendre.leggauss(8)
+    halves = np.diff(times, prepend=0)[:, None] / 2
+    now, weights = (times[:, None] + halves * (points - 1)).ravel(), (halves * weights).ravel()
+    # The volatilities of the bond of each date, and of the forward to it, in two independent directions.
+    bonds = rate_sigma * np.expm1(-rate_kappa * np.maximum(times[:, None] - now, 0)) / rate_kappa
+    is_open = times[:, None] > now
+    along, across = is_open * (volatility * rho_spot_rate - bonds), is_open * volatility * np.sqrt(1 - rho_spot_rate**2)
+    drifts = along * (bonds[-1] - bonds) - (along**2 + across**2) / 2
+    mean = np.log(100) + rate * times.mean() + weights @ drifts.mean(axis=0)
+    deviation = np.sqrt(weights @ (along.mean(axis=0) ** 2 + across.mean(axis=0) ** 2)) + 1e-12
     above = (mean - np.log(strike)) / deviation
     value = np.exp(mean + deviation**2 / 2) * norm.cdf(above + deviation) - strike * norm.cdf(above)
     return np.exp(-rate * times[-1]) * value

@@ -23,12 +23,29 @@ def test_three_years_of_daily_fixings(values, expected, uncertainty):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "years", "volatility", "rate"), [(200, 0.5, 0.0, 0.05), (12, 1, 0.02, 0.3)])
-def test_a_geometric_average_at_a_low_volatility(count, years, volatility, rate):
+@pytest.mark.parametrize(
+    ("count", "years", "volatility", "rate", "strike"),
+    [(200, 0.5, 0.0, 0.05, 100), (12, 1, 0.02, 0.3, 100), (24, 2, 0.01, 0.2, 123), (24, 2, 0.01, -0.1, 90)],
+)
+def test_a_geometric_average_at_a_low_volatility(count, years, volatility, rate, strike):
     times = years * np.arange(1, count + 1) / count
-    asian = jh.Asian(kind="call", strike=100, times=times, average="geometric")
+    asian = jh.Asian(kind="call", strike=strike, times=times, average="geometric")
     found = jh.price(asian, flat(volatility), jh.Market(spot=100, rate=rate))
-    assert found == approx(exact.geometric_call(100, times, volatility, rate), abs=2e-3)
+    assert found == approx(exact.geometric_call(strike, times, volatility, rate), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_geometric_averages_under_a_stochastic_rate():
+    """The variance is constant, so the mean is lognormal. The strikes reach beyond both ends of the grid."""
+    random = np.random.default_rng(41)
+    for strike in (20, 80, 95, 100, 110, 130, 400):
+        volatility, rate, years = random.uniform([0.05, -0.01, 0.5], [0.4, 0.1, 8])
+        rates = dict(zip(exact.RATES, random.uniform([0.02, 0.005, -0.7], [0.5, 0.03, 0.7]), strict=True))
+        model = jh.HestonHullWhite(v0=volatility**2, kappa=1, theta=volatility**2, sigma=0, rho=0, **rates)
+        times = years * np.arange(1, 25) / 24
+        asian = jh.Asian(kind="call", strike=strike, times=times, average="geometric")
+        expected = exact.geometric_call(strike, times, volatility, rate, **rates)
+        assert jh.price(asian, model, jh.Market(spot=100, rate=rate)) == approx(expected, abs=1e-3)
 
 
 def random_geometric(random, count):

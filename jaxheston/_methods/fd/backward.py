@@ -16,13 +16,10 @@ from jaxheston._methods.fd.events.exercise import Projection, Splitting, exercis
 from jaxheston._methods.fd.events.frame import Frame, FramedStep
 from jaxheston._methods.fd.events.moments import Moment, RatedSchedule
 from jaxheston._methods.fd.events.outcomes import before_event, terminal
-from jaxheston._methods.fd.grid.lines import on_lines
 from jaxheston._methods.fd.operator.jump_integral import jump_term
 from jaxheston._methods.fd.stability import nan_if_unstable, variation
-from jaxheston._methods.replay import late_bond
 from jaxheston._methods.schedule import Schedule, date_tolerance
 from jaxheston._models.interface import FactorModel, has_leverage
-from jaxheston._models.layout import layout_of
 from jaxheston._numerics.platforms import when
 
 _FLOORS: dict[str | None, type[pde.Condition]] = {"splitting": Splitting, "projection": Projection}
@@ -136,8 +133,7 @@ class _Dates(pde.Condition):
         self, step: FramedStep, event: Event, index: jax.Array, so_far: tuple[jax.Array, jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
         u, paid = so_far
-        lines = dict(zip(layout_of(self._model).names, on_lines(self._last.mesh.factors), strict=True))
-        u, cash = before_event(step.frame, event, index, u, step.opening, late_bond(self._model, event, index, lines))
+        u, cash = before_event(step.frame, self._model, event, index, u, step.opening)
         return u, paid + cash
 
     def start(self, values: jax.Array) -> _SoFar:

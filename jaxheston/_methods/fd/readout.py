@@ -8,14 +8,15 @@ import jax.numpy as jnp
 
 from jaxheston._contracts.rules import States
 from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.events import log_mean
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.events.layers import along_ray, amount_weights, end_slopes
+from jaxheston._methods.fd.events.log_mean import layers_of
 from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._methods.fd.exercise_boundary import at_floor
 from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.today import after_today
+from jaxheston._models.interface import FactorModel
+from jaxheston._models.layout import starts
 from jaxheston._numerics.interpolation import bracket, log_window
 
 Point: TypeAlias = Sequence[jax.Array]  # a value of each factor, in the order of the model's layout
@@ -30,31 +31,23 @@ class Surface(NamedTuple):
     derivatives: tuple[jax.Array, ...] = ()  # in log-spot, from a method that finds them itself
 
 
-def interpolate(frame: Frame, values: jax.Array, spot: jax.Array, factors: Point) -> jax.Array:
+def interpolate(frame: Frame, model: FactorModel, values: jax.Array, spot: jax.Array) -> jax.Array:
     """The value of holding on after today's events, at spots in the units of the solve's centre."""
-    return value_at(frame, frame.today, values, spot, factors, after_today(frame.rules, spot).state)
+    factors, state = list(starts(model).values()), after_today(frame.rules, spot).state
+    return value_at(frame, model, frame.today, values, spot, factors, state)
 
 
 def value_at(
-    frame: Frame, when: Moment, values: jax.Array, spot: jax.Array, factors: Point, state: States
+    frame: Frame, model: FactorModel, when: Moment, values: jax.Array, spot: jax.Array, factors: Point, state: States
 ) -> jax.Array:
     """From the `values` on the nodes at some moment, in the money of that moment."""
-    rules, mesh = frame.rules, frame.mesh
+    mesh, values = frame.mesh, frame.hit.flipped(values)
     lines, line_weights = line_window(mesh.factors, factors, spot.shape)
-    values, by_layer = frame.hit.flipped(values), amount_weights(frame, state) * jnp.ones_like(spot)[:, None]
 
-    x = frame.coordinate(spot, when)
-    beyond: Numbers = 0.0
-    if rules.fixing is not None:
-        ray = along_ray(frame, spot, state[rules.fixing])
-        slopes = end_slopes(frame, values.reshape(len(values), mesh.fixings.size, -1, mesh.v.size))
-        slopes = jnp.moveaxis(jnp.sum(slopes[..., lines] * line_weights, axis=-1), -1, 0)
-        beyond = jnp.sum(ray.excess[..., None] * by_layer[:, None, None] * slopes, axis=(1, 2, 3))
-        x, by_layer = ray.x, (ray.weights[:, :, None] * by_layer[:, None]).reshape(len(spot), -1)
-    elif log_mean.has_one_layer(frame):
-        x, factor, beyond, _ = log_mean.slid(frame, when, x, state)
-        by_layer *= factor[:, None]
+    def on_lines(table: jax.Array) -> jax.Array:
+        return jnp.sum(table[..., lines] * line_weights, axis=-1)
 
+    x, by_layer, beyond = layers_of(frame, model).place(when, values, spot, state, on_lines)
     first, last = frame.smooth_span(-1, x)
     if frame.has_prescribed_values:  # after a hit the levels leave no kink
         is_hit = frame.hit.has_happened(state)

@@ -27,7 +27,7 @@ from jaxheston._methods.fd.grid.nodes import Mesh, build_mesh
 from jaxheston._methods.fd.grid.presets import MAX_NODES, Grid, Level, Sizes, nested_levels, nested_steps, refined_grid
 from jaxheston._methods.fd.grid.states import count_nodes
 from jaxheston._methods.fd.operator.assembly import is_steady
-from jaxheston._methods.fd.readout import Point, Surface, interpolate, without_ringing
+from jaxheston._methods.fd.readout import Surface, interpolate, without_ringing
 from jaxheston._methods.fd.representative import representative, strike_scale, to_price, value_scale
 from jaxheston._methods.fd.smooth_pasting import pasted_derivatives
 from jaxheston._methods.fd.truncation import truncation_error
@@ -184,8 +184,8 @@ class FiniteDifference(Method):
     def _surface(self, frame: Frame, state: pde.State) -> Surface:
         return Surface(frame.mesh, state.values)
 
-    def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, factors: Point) -> jax.Array:
-        return interpolate(frame, surface.values, spot, factors)
+    def _interpolate(self, frame: Frame, model: FactorModel, surface: Surface, spot: jax.Array) -> jax.Array:
+        return interpolate(frame, model, surface.values, spot)
 
     def _solve(self, rules: Rules, model: FactorModel, market: Market) -> list[Surface]:
         levels = self._levels(rules, model, market)[: 1 + self.extrapolate]
@@ -195,9 +195,9 @@ class FiniteDifference(Method):
         """Prices from the first surface, extrapolated with the second."""
         spot, factors = market.spot / strike_scale(rules, model, market), list(starts(model).values())
         frames = [frame_of(surface, rules, model, market) for surface in solved[: 1 + self.extrapolate]]
-        holding = self._interpolate(frames[0], solved[0], spot, factors)
+        holding = self._interpolate(frames[0], model, solved[0], spot)
         if self.extrapolate:
-            holding = extrapolated(holding, self._interpolate(frames[1], solved[1], spot, factors))
+            holding = extrapolated(holding, self._interpolate(frames[1], model, solved[1], spot))
         if _pastes_smoothly(rules):
             holding = without_ringing(frames[0], solved[0].values, spot, factors, holding)
         return to_price(rules, model, market, holding)

@@ -18,7 +18,7 @@ from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame, FramedStep
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.grid.presets import Level, Sizes, baseline_sizes
-from jaxheston._methods.fd.readout import Point, Surface, interpolate
+from jaxheston._methods.fd.readout import Surface, interpolate
 from jaxheston._methods.fd.solver import FiniteDifference
 from jaxheston._methods.method import Evaluate, Feature, StateDerivatives
 from jaxheston._methods.papers import riccati
@@ -157,12 +157,12 @@ class MethodOfLines(FiniteDifference):
     def _surface(self, frame: Frame, state: pde.State) -> Surface:
         return Surface(frame.mesh, state.values, derivatives=(state.memory.slope[:, None], state.memory.bend[:, None]))
 
-    def _interpolate(self, frame: Frame, surface: Surface, spot: jax.Array, factors: Point) -> jax.Array:
+    def _interpolate(self, frame: Frame, model: FactorModel, surface: Surface, spot: jax.Array) -> jax.Array:
         """A Taylor polynomial around the spot itself, whose derivatives are those of the sweep."""
         here = lax.stop_gradient(spot)
         move = jnp.log(spot) - jnp.log(here)
         value, slope, bend = (
-            interpolate(frame, field, here, factors) for field in (surface.values, *surface.derivatives)
+            interpolate(frame, model, field, here) for field in (surface.values, *surface.derivatives)
         )
         return value + move * (slope + move / 2 * bend)
 

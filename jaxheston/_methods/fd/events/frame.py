@@ -76,6 +76,8 @@ class Frame:
 
     def _motion(self) -> jax.Array | bool:
         """Whether nodes move with the forward, which removes the drift, or keep their spot."""
+        if self.mesh.slides:
+            return True
         if not can_move_nodes(self.rules):
             if self.rules.watch is not None or self.rules.fixing is not None or not self.rules.has_amounts:
                 return False

@@ -1,11 +1,8 @@
-"""Values between the layers, for states that lie between their nodes.
-
-A fixing is measured in the spot, so its layers are interpolated at a constant ratio of spot to fixing. Along such a
-ray the value changes only through a leverage or cash dividends. Without those, one layer serves every fixing.
-"""
+"""Values between the layers, for states that lie between their nodes."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +11,11 @@ from jax import lax
 
 from jaxheston._contracts.rules import States
 from jaxheston._methods.fd.events.frame import Frame
+from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._numerics.interpolation import centred_log_window, centred_window
+
+# From a table whose last axis runs over the lines, to one whose last runs over the points that are read.
+OnLines: TypeAlias = Callable[[jax.Array], jax.Array]
 
 _contract = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
@@ -52,7 +53,46 @@ def amount_weights(frame: Frame, state: States) -> jax.Array:
     return combined
 
 
-class Ray(NamedTuple):
+class Place(NamedTuple):
+    """The value at some points is that at `x`, summed over the layers by their `weights`, plus `beyond`."""
+
+    x: jax.Array
+    weights: jax.Array
+    beyond: jax.Array | float = 0.0
+
+
+class Layers:
+    """One for each combination of the nodes of the states. `values` are those of each state, and not as stored."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+
+    def place(self, when: Moment, values: jax.Array, spot: jax.Array, state: States, on_lines: OnLines) -> Place:
+        weights = amount_weights(self._frame, state) * jnp.ones_like(spot)[:, None]
+        return Place(self._frame.coordinate(spot, when), weights)
+
+    def in_next_state(self, when: Moment, values: jax.Array, state: States, weights: jax.Array) -> jax.Array:
+        """The sum over regions of `weights` times the value in `state`, at each node and layer.
+
+        `state` and `weights` broadcast to (region, spot, fixing, combination of the other states).
+        """
+        by_fixing = self._at_next_fixing(when, self._by_fixing(values), state)
+        transition = weights[..., None] * amount_weights(self._frame, state)
+        if len(by_fixing) == 1:  # all regions read the same table
+            transition = jnp.sum(transition, axis=0, keepdims=True)
+        transition = jnp.broadcast_to(transition, (*by_fixing.shape[:-1], by_fixing.shape[-2]))
+        return _contract("rxfab,rxfbv->xfav", transition, by_fixing).reshape(values.shape)
+
+    def _by_fixing(self, values: jax.Array) -> jax.Array:
+        """Shaped (spot, fixing, combination, line)."""
+        return values.reshape(len(values), self._frame.mesh.fixings.size, -1, values.shape[-1])
+
+    def _at_next_fixing(self, when: Moment, by_fixing: jax.Array, state: States) -> jax.Array:
+        """With a new first axis, which runs over regions if the next fixing depends on them."""
+        return by_fixing[None]
+
+
+class _Ray(NamedTuple):
     """Where a spot and a fixing lie. The value there is read at `x` with `weights`, plus `excess` times the slopes."""
 
     x: jax.Array
@@ -60,60 +100,55 @@ class Ray(NamedTuple):
     excess: jax.Array  # the spot beyond the lower and the upper end of each fixing's nodes, along two last axes
 
 
-def along_ray(frame: Frame, spot: jax.Array, fixing: jax.Array) -> Ray:
-    """A fixing of zero or less, as when an average has been reached already, lies beyond the upper end."""
-    assert frame.rules.fixing is not None
-    spot, fixing = jnp.broadcast_arrays(spot, fixing)
-    nodes, degree = jnp.asarray(frame.mesh.fixings), frame.rules.states[frame.rules.fixing].degree
-    bottom, top = jnp.exp(frame.mesh.x[0]), jnp.exp(frame.mesh.x[-1])
-    above, below = spot > top * fixing, spot < bottom * fixing
-    ratio = jnp.where(above, top, jnp.where(below, bottom, spot / jnp.where(above, 1.0, fixing)))
+class FixingLayers(Layers):
+    """A fixing is measured in the spot, so its layers are interpolated at a constant ratio of spot to fixing.
 
-    relative = fixing / frame.rules.centre
-    if nodes.size == 1:
-        nearest, weights = jnp.ones((*spot.shape, 1)), (relative[..., None] / nodes) ** degree
-    else:
-        inside = jnp.clip(relative, nodes[0], nodes[-1])
-        nearest = _weights(jnp.log(nodes), jnp.log(inside))
-        weights = nearest * (inside[..., None] / nodes) ** degree + _weights_beyond(nodes, relative)
-    excess = jnp.stack([below, above], axis=-1) * (spot - ratio * fixing)[..., None]
-    return Ray(jnp.log(ratio), weights, excess[..., None] * nearest[..., None, :])
-
-
-def end_slopes(frame: Frame, by_fixing: jax.Array) -> jax.Array:
-    """∂u/∂S at both ends, from values shaped (spot, fixing, combination, variance)."""
-    spots, outer, inner = frame.spots_by_fixing(frame.today), np.array([0, -1]), np.array([1, -2])
-    return (by_fixing[outer] - by_fixing[inner]) / (spots[outer] - spots[inner])[:, :, None, None]
-
-
-def in_next_state(frame: Frame, values: jax.Array, spots: jax.Array, state: States, weights: jax.Array) -> jax.Array:
-    """The sum over regions of `weights` times the value in `state`, at each node and layer.
-
-    `state` and `weights` broadcast to (region, spot, fixing, combination of the other states).
+    Along such a ray the value changes only through a leverage or cash dividends. Without those, one layer serves all.
     """
-    count = frame.mesh.fixings.size
-    by_fixing = values.reshape(len(values), count, -1, values.shape[-1])
-    if frame.rules.fixing is not None:
-        by_fixing = _at_next_fixing(frame, by_fixing, spots, state[frame.rules.fixing])
-    else:
-        by_fixing = by_fixing[None]
 
-    transition = weights[..., None] * amount_weights(frame, state)
-    if len(by_fixing) == 1:  # all regions read the same table
-        transition = jnp.sum(transition, axis=0, keepdims=True)
-    transition = jnp.broadcast_to(transition, (*by_fixing.shape[:-1], by_fixing.shape[-2]))
-    return _contract("rxfab,rxfbv->xfav", transition, by_fixing).reshape(values.shape)
+    def __init__(self, frame: Frame, name: str) -> None:
+        self._frame, self._name = frame, name
 
+    def place(self, when: Moment, values: jax.Array, spot: jax.Array, state: States, on_lines: OnLines) -> Place:
+        by_amount = super().place(when, values, spot, state, on_lines).weights
+        ray = self._along_ray(spot, state[self._name])
+        slopes = jnp.moveaxis(on_lines(self._end_slopes(self._by_fixing(values))), -1, 0)
+        beyond = jnp.sum(ray.excess[..., None] * by_amount[:, None, None] * slopes, axis=(1, 2, 3))
+        return Place(ray.x, (ray.weights[:, :, None] * by_amount[:, None]).reshape(len(spot), -1), beyond)
 
-def _at_next_fixing(frame: Frame, by_fixing: jax.Array, spots: jax.Array, fixing: jax.Array) -> jax.Array:
-    """With a new first axis, which runs over regions if the next fixing depends on them."""
-    if jnp.ndim(fixing) and fixing.shape[-1] > 1:
-        raise ValueError(
-            "The next value of a State.fixing may depend on the spot and on itself, but on no other state."
-        )
-    ray = along_ray(frame, spots[None, :, :, 0], (fixing + jnp.zeros((1, 1, 1, 1)))[..., 0])
-    # The rule scales, so the next ratio of spot to fixing is the same in every layer.
-    rows, row_weights = centred_log_window(frame.mesh.x, ray.x[:, :, 0])
-    at_ratio = sum(row_weights[:, :, k, None, None, None] * by_fixing[rows[:, :, k]] for k in range(rows.shape[-1]))
-    inside = _contract("rxfg,rxgbv->rxfbv", ray.weights, at_ratio)
-    return inside + _contract("rxfsg,sgbv->rxfbv", ray.excess, end_slopes(frame, by_fixing))
+    def _along_ray(self, spot: jax.Array, fixing: jax.Array) -> _Ray:
+        """A fixing of zero or less, as when an average has been reached already, lies beyond the upper end."""
+        rules, mesh = self._frame.rules, self._frame.mesh
+        spot, fixing = jnp.broadcast_arrays(spot, fixing)
+        nodes, degree = jnp.asarray(mesh.fixings), rules.states[self._name].degree
+        bottom, top = jnp.exp(mesh.x[0]), jnp.exp(mesh.x[-1])
+        above, below = spot > top * fixing, spot < bottom * fixing
+        ratio = jnp.where(above, top, jnp.where(below, bottom, spot / jnp.where(above, 1.0, fixing)))
+
+        relative = fixing / rules.centre
+        if nodes.size == 1:
+            nearest, weights = jnp.ones((*spot.shape, 1)), (relative[..., None] / nodes) ** degree
+        else:
+            inside = jnp.clip(relative, nodes[0], nodes[-1])
+            nearest = _weights(jnp.log(nodes), jnp.log(inside))
+            weights = nearest * (inside[..., None] / nodes) ** degree + _weights_beyond(nodes, relative)
+        excess = jnp.stack([below, above], axis=-1) * (spot - ratio * fixing)[..., None]
+        return _Ray(jnp.log(ratio), weights, excess[..., None] * nearest[..., None, :])
+
+    def _end_slopes(self, by_fixing: jax.Array) -> jax.Array:
+        """∂u/∂S at both ends."""
+        spots, outer, inner = self._frame.spots_by_fixing(self._frame.today), np.array([0, -1]), np.array([1, -2])
+        return (by_fixing[outer] - by_fixing[inner]) / (spots[outer] - spots[inner])[:, :, None, None]
+
+    def _at_next_fixing(self, when: Moment, by_fixing: jax.Array, state: States) -> jax.Array:
+        fixing = state[self._name]
+        if jnp.ndim(fixing) and fixing.shape[-1] > 1:
+            raise ValueError(
+                "The next value of a State.fixing may depend on the spot and on itself, but on no other state."
+            )
+        ray = self._along_ray(self._frame.spots_by_fixing(when)[None], (fixing + jnp.zeros((1, 1, 1, 1)))[..., 0])
+        # The rule scales, so the next ratio of spot to fixing is the same in every layer.
+        rows, weights = centred_log_window(self._frame.mesh.x, ray.x[:, :, 0])
+        at_ratio = sum(weights[:, :, k, None, None, None] * by_fixing[rows[:, :, k]] for k in range(rows.shape[-1]))
+        inside = _contract("rxfg,rxgbv->rxfbv", ray.weights, at_ratio)
+        return inside + _contract("rxfsg,sgbv->rxfbv", ray.excess, self._end_slopes(by_fixing))

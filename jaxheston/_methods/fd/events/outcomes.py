@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.rules import Date, Event, compared_levels
-from jaxheston._descriptions.pytree import Numbers
-from jaxheston._methods.fd.events import log_mean
 from jaxheston._methods.fd.events.barriers import impose
 from jaxheston._methods.fd.events.frame import Frame
-from jaxheston._methods.fd.events.layers import in_next_state
+from jaxheston._methods.fd.events.log_mean import layers_of
 from jaxheston._methods.fd.events.moments import Moment
+from jaxheston._methods.fd.grid.lines import lines_of
 from jaxheston._methods.fd.stability import variation
+from jaxheston._methods.replay import late_bond
+from jaxheston._models.interface import FactorModel
 from jaxheston._numerics.interpolation import step_weights, window
 
 IsAbove: TypeAlias = Callable[[Any], jax.Array]
@@ -90,7 +91,7 @@ def _sampled_payoff(frame: Frame, spots: jax.Array) -> jax.Array:
 
 
 def before_event(
-    frame: Frame, event: Event, index: jax.Array, u: jax.Array, when: Moment, bond: Numbers
+    frame: Frame, model: FactorModel, event: Event, index: jax.Array, u: jax.Array, when: Moment
 ) -> tuple[jax.Array, jax.Array]:
     """The values just before the event's date of that index, from those after it; and its cash's variation."""
     spots = frame.spots_by_fixing(when)[:, :, None]
@@ -100,9 +101,7 @@ def before_event(
 
     weights, outcome = _by_region(frame, rule, compared_levels(rule), when)
     cash = frame.in_layers(jnp.sum(weights * (outcome.cash + jnp.zeros_like(spots)), axis=0) * when.growth)
+    bond = late_bond(model, event, index, lines_of(model, frame.mesh.factors))
     cash = cash if bond is None else cash * bond  # what a late payment is worth on each line
-    if log_mean.has_one_layer(frame):
-        going_on = log_mean.at_next_state(frame, when, u, outcome.state)
-    else:
-        going_on = in_next_state(frame, frame.hit.flipped(u), spots, outcome.state, weights * ~outcome.ends)
+    going_on = layers_of(frame, model).in_next_state(when, frame.hit.flipped(u), outcome.state, weights * ~outcome.ends)
     return impose(frame, frame.hit.flipped(cash + going_on), when), variation(frame, cash)

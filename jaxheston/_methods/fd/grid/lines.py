@@ -130,6 +130,11 @@ def on_lines(by_factor: Sequence[Numbers]) -> list[jax.Array]:
     return [grid.ravel() for grid in jnp.meshgrid(*by_factor[::-1], indexing="ij")[::-1]]
 
 
+def lines_of(model: FactorModel, nodes: Sequence[jax.Array]) -> dict[str, jax.Array]:
+    """Each factor's value on all lines, by name."""
+    return dict(zip(layout_of(model).names, on_lines(nodes), strict=True))
+
+
 def strides(nodes: Sequence[jax.Array]) -> list[int]:
     """How many lines apart the neighbours in each factor are."""
     return [math.prod(len(earlier) for earlier in nodes[:at]) for at in range(len(nodes))]

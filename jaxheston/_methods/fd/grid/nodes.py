@@ -13,7 +13,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, measure
 from jaxheston._methods.fd.grid.levels import flat_levels, has_nodes_beyond_levels
-from jaxheston._methods.fd.grid.lines import factor_nodes, on_lines
+from jaxheston._methods.fd.grid.lines import factor_nodes, lines_of
 from jaxheston._methods.fd.grid.maps import with_node_at_zero
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._methods.fd.grid.spot_nodes import spot_nodes
@@ -47,6 +47,11 @@ class Mesh:
         return self.fixings.size * math.prod(nodes.size for nodes in self.amounts)
 
     @property
+    def slides(self) -> bool:
+        """Whether one layer serves every value of a state, as in `events/log_mean.py`."""
+        return any(nodes.size == 1 for nodes in self.amounts)
+
+    @property
     def inner(self) -> np.ndarray:
         """The nodes that do not hold an asymptote: all but the last two at each far end."""
         return np.pad(np.ones(self.x.size - 4 * self.far), 2 * self.far)
@@ -61,7 +66,7 @@ class Mesh:
 def build_mesh(rules: Rules, model: FactorModel, market: Market, level: Level) -> Mesh:
     scales = measure(rules, model)
     if needs_one_layer(rules, model, market):
-        rules, scales = for_one_layer(rules, market, scales)
+        rules, market, scales = for_one_layer(rules, market, scales)
     x, alive = spot_nodes(rules, model, market, scales, level)
     flat = flat_levels(rules)
     walls = None if flat is None or has_nodes_beyond_levels(rules) else flat.watched
@@ -121,7 +126,7 @@ def plain_mesh(x: jax.Array, v: jax.Array, typical: jax.Array, far: bool = True)
 def mesh_on(x: jax.Array, alive: Numbers, rules: Rules, model: FactorModel, scales: Scales, level: Level) -> Mesh:
     """With the model's lines."""
     layout, factors = layout_of(model), factor_nodes(rules, model, level)
-    lines = dict(zip(layout.names, on_lines(factors), strict=True))
+    lines = lines_of(model, factors)
     if layout.kinds == ("variance",):
         v = factors[0]
     else:

@@ -7,11 +7,11 @@ from jax import lax
 
 from jaxheston._contracts.rules import TOUCHED, Rules, State
 from jaxheston._descriptions.market import Market, carry
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._methods.fd.grid.lengths import Scales
 from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh
 from jaxheston._methods.method import scales_with_spot
-from jaxheston._models.interface import FactorModel, has_own_rates
+from jaxheston._models.interface import FactorModel, defines
 
 _AT_KINK = 0.12  # an amount's nodes gather within this share of its deviation
 _WIDEST = np.array([24.0, 12.0])  # of a single layer, below and above. Wide cells amplify errors where values are large
@@ -21,17 +21,22 @@ _FIXING_REACH, _AT_SPOT = 0.7, 1.0  # of the spot's own extents, and of its devi
 def needs_one_layer(rules: Rules, model: FactorModel, market: Market) -> bool:
     """Whether it is a geometric mean whose state can be traded for the spot, as in `events/log_mean.py`."""
     is_geometric = any(state.share is not None for state in rules.states.values())
-    return is_geometric and scales_with_spot(model, market) and not has_own_rates(model)
+    knows_its_bonds = defines(model, "bond") or not defines(model, "short_rate")
+    return is_geometric and scales_with_spot(model, market) and knows_its_bonds
 
 
-def for_one_layer(rules: Rules, market: Market, scales: Scales) -> tuple[Rules, Scales]:
-    """What sizes its mesh. The layer is for a state of zero, and its kink moves with the carry."""
-    times, maturity, market = lax.stop_gradient((rules.events[0].times, rules.maturity, market))
-    longest, travel = jnp.max(jnp.diff(jnp.maximum(times, 0.0), prepend=0.0)), jnp.abs(carry(market, maturity))
+def for_one_layer(rules: Rules, market: Market, scales: Scales) -> tuple[Rules, Market, Scales]:
+    """What sizes its mesh: a state of zero, and no drift, since the layer's own state takes that up."""
+    times, maturity = lax.stop_gradient((rules.events[0].times, rules.maturity))
+    longest = jnp.max(jnp.diff(jnp.maximum(times, 0.0), prepend=0.0))
     # The edges spoil the value as far inward as the spot moves between two dates.
-    extents = jnp.minimum(scales.extents * (1 + jnp.minimum(2 * longest / maturity, 1.0)), _WIDEST) + travel
+    extents = jnp.minimum(scales.extents * (1 + jnp.minimum(2 * longest / maturity, 1.0)), _WIDEST)
     states = {name: state._replace(start=0.0) for name, state in rules.states.items()}
-    return rules._replace(states=states), scales._replace(extents=extents, core=jnp.hypot(scales.core, travel))
+    return (
+        rules._replace(states=states),
+        unchecked(market, dividend_yield=market.rate),
+        scales._replace(extents=extents),
+    )
 
 
 def count_nodes(rules: Rules, model: FactorModel, market: Market, lines: int) -> tuple[int, list[int]]:

@@ -24,7 +24,7 @@ from jaxheston import pde
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.moments import RatedSchedule
-from jaxheston._methods.fd.grid.lines import far_edges, on_lines, strides
+from jaxheston._methods.fd.grid.lines import far_edges, lines_of, on_lines, strides
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._models.interface import FactorModel, changes_with_time, current, has_leverage, has_own_rates
 from jaxheston._models.layout import layout_of
@@ -39,9 +39,7 @@ def _short_directions(model: FactorModel, mesh: Mesh, unit: Numbers) -> tuple[ja
     A factor's far edge needs no condition where the drift points inward. Elsewhere the solution is taken as flat there.
     """
     names, nodes = layout_of(model).names, mesh.factors
-    terms = current(model, "_equation")(
-        dict(zip(names, nodes, strict=True)), dict(zip(names, on_lines(nodes), strict=True))
-    )
+    terms = current(model, "_equation")(dict(zip(names, nodes, strict=True)), lines_of(model, nodes))
     outward = [far_edges(kind, x.size) for x, kind in zip(nodes, mesh.kinds, strict=True)]
     directions = []
     for at, (x, kind, stride) in enumerate(zip(nodes, mesh.kinds, strides(nodes), strict=True)):
@@ -73,7 +71,7 @@ def operators(
     compensation = 0.0 if jumps is None else jumps.compensation * mesh.inner[:, None, None]
 
     constant = None if changes_with_time(model) else _short_directions(model, mesh, maturity)
-    factors = dict(zip(layout_of(model).names, on_lines(mesh.factors), strict=True))
+    factors = lines_of(model, mesh.factors)
 
     def build(time: Numbers, drift: Numbers, leverage: Any = None) -> pde.Split:
         now = model.at(time)

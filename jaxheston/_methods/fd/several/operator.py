@@ -15,11 +15,10 @@ from jax.typing import ArrayLike
 
 from jaxheston import pde
 from jaxheston._methods.fd.events.moments import RatedSchedule
-from jaxheston._methods.fd.grid.lines import on_lines
+from jaxheston._methods.fd.grid.lines import lines_of
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.operator.assembly import operators
 from jaxheston._methods.fd.several.frame import JointFrame
-from jaxheston._models.layout import layout_of
 from jaxheston._models.series import root
 
 
@@ -132,7 +131,7 @@ def assemble(frame: JointFrame, matrix: jax.Array | None) -> Callable[[RatedSche
     def of_step(step: Any) -> Together:
         time, volatilities = frame.middle_time(step), []
         for asset, axis in zip(frame.assets, mesh.axes, strict=True):
-            lines = dict(zip(layout_of(asset.model).names, on_lines(axis.factors), strict=True))
+            lines = lines_of(asset.model, axis.factors)
             volatilities.append(root(asset.model.at(time).spot_variance(lines)))
         parts = []
         for build, axis, drift, leverage in zip(builds, mesh.axes, step.drift, step.leverage, strict=True):
