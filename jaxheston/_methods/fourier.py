@@ -14,7 +14,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry, discount
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_count, is_traced
-from jaxheston._methods.method import Feature, Hints, Method, OfSolve
+from jaxheston._methods.method import Estimate, Feature, Hints, Method
 from jaxheston._models.interface import FactorModel, current, defines
 from jaxheston._models.jumps import Jumps
 from jaxheston._models.layout import first_variance, with_first_variance
@@ -119,13 +119,13 @@ class Fourier(Method):
         factors = (side, side * variance[:, None], side * k[:, None])
         return discount(market, rules.maturity) * _assemble(rules, k, _integral(factors, solved.tables))
 
-    def _errors(self, solved: _Integrand, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+    def _errors(self, solved: _Integrand, rules: Rules, model: FactorModel, market: Market) -> Estimate:
         check = dataclasses.replace(self, nodes=min(2 * self.nodes, _MAX_NODES) - 1)._solve(rules, model, market)
 
-        def error(rules: Rules, model: FactorModel, market: Market) -> jax.Array:
+        def error(rules: Rules, model: FactorModel, market: Market) -> dict[str, jax.Array]:
             price, finer = (self._read(integrand, rules, model, market) for integrand in (solved, check))
             size = rules.centre + market.spot if rules.is_call_or_put else rules.size
-            return 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size
+            return {"error": 2 * jnp.abs(price - finer) + 16 * jnp.finfo(price.dtype).eps * size}
 
         return error
 

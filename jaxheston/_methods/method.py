@@ -121,8 +121,8 @@ class Hints(NamedTuple):
     strike_tolerance: float | None = None  # the share of the strike by which interpolating may be out; None to not
 
 
-# What a method makes of one solve: an array, or one for each price.
-OfSolve: TypeAlias = Callable[[Rules, FactorModel, Market], jax.Array]
+# From the contracts that share a solve, the "error" of each price; and its "bias", if the method tells that apart.
+Estimate: TypeAlias = Callable[[Rules, FactorModel, Market], dict[str, jax.Array]]
 # `evaluate(function)` runs `function(method, rules, model, market)` on each solve of a batch, and stacks the results.
 Evaluate: TypeAlias = Callable[[Callable[..., jax.Array]], np.ndarray]
 
@@ -148,7 +148,7 @@ class Method(abc.ABC):
     def _read(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> jax.Array: ...
 
     @abc.abstractmethod
-    def _errors(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+    def _errors(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> Estimate:
         """Do any further solve that it takes, and return the function that estimates the error of prices."""
 
     @abc.abstractmethod
@@ -177,10 +177,6 @@ class Method(abc.ABC):
     def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "Method":
         """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
         return self
-
-    def _error_and_bias(self, solved: Any, rules: Rules, model: FactorModel, market: Market) -> tuple[Any, Any] | None:
-        """In place of `_errors`, from a method that tells its bias apart."""
-        return None
 
     def _within(self, mesh: Mesh) -> "Method | None":
         """The same method with each solve divided among those devices, if it can do that."""

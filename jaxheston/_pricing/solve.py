@@ -179,11 +179,8 @@ def solve(
 
 def error_task(solve: Solve) -> tuple[Results, None]:
     """It follows `price_task`, whose solve it does not repeat."""
-    if (both := solve.method._error_and_bias(solve.solved, *described(solve.inputs))) is not None:
-        found = dict(zip(("error", "bias"), both, strict=True))
-    else:
-        estimate = solve.method._errors(solve.solved, *described(solve.inputs))
-        found = {"error": solve.each(lambda part: estimate(*described(part)), solve.inputs)}
+    estimate = solve.method._errors(solve.solved, *described(solve.inputs))
+    found = solve.each(lambda part: estimate(*described(part)), solve.inputs)
     return {name: jnp.where(solve.inputs.contract.maturity > 0, own, 0.0) for name, own in found.items()}, None
 
 

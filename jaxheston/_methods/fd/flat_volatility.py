@@ -10,7 +10,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.grid.presets import Sizes
-from jaxheston._methods.method import KIND, SPOT, STRIKE, Hints, Method, OfSolve
+from jaxheston._methods.method import KIND, SPOT, STRIKE, Estimate, Hints, Method
 from jaxheston._models.interface import FactorModel
 
 VOLATILITY = "model.volatility"
@@ -45,5 +45,5 @@ class SideBySide(Method):
 
         return jax.vmap(one)(market.spot, model, rules.centre, rules.side)
 
-    def _errors(self, solved: None, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
-        return lambda rules, model, market: jnp.full_like(market.spot, jnp.nan)
+    def _errors(self, solved: None, rules: Rules, model: FactorModel, market: Market) -> Estimate:
+        return lambda rules, model, market: {"error": jnp.full_like(market.spot, jnp.nan)}

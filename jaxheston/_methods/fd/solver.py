@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -31,7 +30,7 @@ from jaxheston._methods.fd.readout import Surface, interpolate, without_ringing
 from jaxheston._methods.fd.representative import representative, strike_scale, to_price, value_scale
 from jaxheston._methods.fd.smooth_pasting import pasted_derivatives
 from jaxheston._methods.fd.truncation import truncation_error
-from jaxheston._methods.method import Hints, Method, OfSolve, StateDerivatives
+from jaxheston._methods.method import Estimate, Hints, Method, StateDerivatives
 from jaxheston._methods.schedule import Schedule, build_schedule, count_dates
 from jaxheston._methods.today import after_today
 from jaxheston._models.interface import FactorModel, has_jumps
@@ -220,11 +219,11 @@ class FiniteDifference(Method):
         )
         return StateDerivatives(plain.price, *blended)
 
-    def _errors(self, solved: list[Surface], rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+    def _errors(self, solved: list[Surface], rules: Rules, model: FactorModel, market: Market) -> Estimate:
         level = self._levels(rules, model, market)[1 + self.extrapolate]
         checks = [level, level._replace(is_trimmed=True)][: 1 + any(layout_of(model).is_cut_off)]
         check, *trimmed = (self._march(rules, model, market, own)[0] for own in checks)
-        return functools.partial(self._error, [*solved, check], trimmed)
+        return lambda *each: {"error": self._error([*solved, check], trimmed, *each)}
 
     def _error(
         self, surfaces: list[Surface], trimmed: list[Surface], rules: Rules, model: FactorModel, market: Market

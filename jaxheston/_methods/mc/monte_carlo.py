@@ -18,7 +18,7 @@ from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.mc.control_variate import by_repeat, error_of
 from jaxheston._methods.mc.simulation import Simulation
-from jaxheston._methods.method import KIND, SPOT, STRIKE, Hints, Method, OfSolve
+from jaxheston._methods.method import KIND, SPOT, STRIKE, Estimate, Hints, Method
 from jaxheston._methods.schedule import count_dates
 from jaxheston._methods.today import settle
 from jaxheston._models.assets import UNNAMED, assets_of, spot_of
@@ -115,12 +115,7 @@ class MonteCarlo(Method):
     def _read(self, solved: Simulated, rules: Rules, model: FactorModel, market: Market) -> jax.Array:
         return settle(rules, spot_of(rules, market), solved.repeats.mean(axis=0))
 
-    def _errors(self, solved: Simulated, rules: Rules, model: FactorModel, market: Market) -> OfSolve:
-        return lambda *_: self._error_and_bias(solved, rules, model, market)[0]
-
-    def _error_and_bias(
-        self, solved: Simulated, rules: Rules, model: FactorModel, market: Market
-    ) -> tuple[jax.Array, jax.Array]:
+    def _errors(self, solved: Simulated, rules: Rules, model: FactorModel, market: Market) -> Estimate:
         simulation = self._simulation(rules, model, market)._replace(blur=None)
 
         def of_one(rules: Rules, market: Market, fitted: Any) -> jax.Array:
@@ -128,7 +123,7 @@ class MonteCarlo(Method):
 
         checked = _for_each_price(of_one, rules, market, solved.fitted).T
         biases = lax.stop_gradient(simulation.bias(solved.repeats, checked))
-        return error_of(solved.repeats, biases), biases.mean(axis=0)
+        return lambda *_: {"error": error_of(solved.repeats, biases), "bias": biases.mean(axis=0)}
 
 
 def _repeats(simulation: Simulation, rules: Rules, model: FactorModel, market: Market) -> jax.Array:

@@ -24,7 +24,7 @@ from jaxheston._methods.fd.readout import Surface
 from jaxheston._methods.fd.several.frame import JointFrame
 from jaxheston._methods.fd.several.nodes import has_equal_axes, joint_mesh
 from jaxheston._methods.fd.several.operator import assemble
-from jaxheston._methods.method import Hints, OfSolve
+from jaxheston._methods.method import Estimate, Hints
 from jaxheston._methods.schedule import count_dates
 from jaxheston._methods.today import settle
 from jaxheston._models.assets import assets_of, correlation_of, spot_of
@@ -132,7 +132,7 @@ class SeveralADI(ADI):
         fine, *coarse = (self._holding(own, rules, model, market) for own in solved[: 1 + self.extrapolate])
         return settle(rules, spot_of(rules, market), extrapolated(fine, *coarse) if coarse else fine)
 
-    def _errors(self, solved: list[Surface], rules: Rules, model: FactorModel, market: Market) -> OfSolve:
+    def _errors(self, solved: list[Surface], rules: Rules, model: FactorModel, market: Market) -> Estimate:
         """Compare with the same calculation one level coarser."""
         check = self._march(rules, model, market, self._levels(rules, model, market)[1 + self.extrapolate])[0]
         readers = (self, solved), (self, [*solved[1:], check]), (dataclasses.replace(self, extrapolate=False), solved)
@@ -141,4 +141,4 @@ class SeveralADI(ADI):
         if (matrix := correlation_of(model)) is not None:  # where a kink stays sharp, finer grids gain little
             error *= 1 + _SHARP_MARGIN * jnp.maximum(1 - (1 - jnp.max(jnp.triu(matrix, 1))) / _SHARP_WITHIN, 0.0)
         floor = (_CUT_OFF + 100 * jnp.finfo(best.dtype).eps) * (rules.size + jnp.abs(best))
-        return lambda *_: error + floor
+        return lambda *_: {"error": error + floor}
