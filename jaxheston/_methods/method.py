@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -13,6 +13,9 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._models.interface import FactorModel, changes_with_time, defines, has_jumps, has_leverage, has_own_rates
 from jaxheston._models.layout import layout_of
+
+if TYPE_CHECKING:
+    from jaxheston._methods.fd.solver import FiniteDifference
 
 
 class Feature(enum.Enum):
@@ -137,7 +140,7 @@ class Method(abc.ABC):
     """
 
     _supports: frozenset[Feature] = frozenset(Feature)
-    _has_grid = False  # whether its solve can be read at any spot and factors
+    _is_random = False  # whether its results have a sampling error, which Greeks then report
     _takes_probes = False  # whether it heeds `Rules.probe`
 
     @abc.abstractmethod
@@ -177,6 +180,11 @@ class Method(abc.ABC):
     def _sized_for(self, rules: Rules, model: FactorModel, market: Market) -> "Method":
         """The method for a batch of concrete inputs: the same results, from a program as large as they need."""
         return self
+
+    @property
+    def _grid_method(self) -> "FiniteDifference | None":
+        """Itself, if its solve can be read at any spot, factors and time."""
+        return None
 
     def _within(self, mesh: Mesh) -> "Method | None":
         """The same method with each solve divided among those devices, if it can do that."""

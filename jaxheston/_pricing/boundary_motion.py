@@ -60,7 +60,7 @@ def _step(path: str, value: jax.Array, inputs: Inputs) -> jax.Array:
 def boundary_motion(solve: Solve) -> Numbers:
     """Zero, to be added to the prices of one solve."""
     inputs, method = solve.inputs, solve.method
-    if solve.direct or not (method._has_grid and inputs.outlined[0].stops_any_time):
+    if solve.direct or not (method._grid_method and inputs.outlined[0].stops_any_time):
         return 0.0
     if isinstance(inputs.market, Markets):
         return 0.0

@@ -19,7 +19,6 @@ from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.run import chosen_method, run
 from jaxheston._execution.task import Job, Results
-from jaxheston._methods.mc.monte_carlo import MonteCarlo
 from jaxheston._methods.method import Method
 from jaxheston._models.interface import FactorModel, has_leverage
 from jaxheston._models.joint import Joint
@@ -140,7 +139,7 @@ def greeks(option: Contract, model: FactorModel, market: Market | Markets, metho
 
 
 def greeks_job(method: Method, market: Market | Markets) -> Job:
-    if isinstance(method, MonteCarlo):
+    if method._is_random:
         return PATH_GREEKS
     return _OF_SEVERAL if isinstance(market, Markets) else GREEKS
 

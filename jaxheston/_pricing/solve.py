@@ -25,7 +25,7 @@ from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.grid.lines import line_window
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.representative import representative, strike_scale
-from jaxheston._methods.fd.solver import FiniteDifference, frame_of
+from jaxheston._methods.fd.solver import frame_of
 from jaxheston._methods.method import Feature, Method, contract_features
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.layout import layout_of, starts, with_first_variance
@@ -79,7 +79,7 @@ class Solution(Summarised):
         return [of_batch(f"Solution by {type(self.method).__name__}", columns, ["The tolerance was not met."] * missed)]
 
     def _on_grid(self, task: Task) -> Numbers:
-        if not isinstance(self.method, FiniteDifference):
+        if self.method._grid_method is None:
             raise ValueError(f"{type(self.method).__name__} has no grid. Use method=ADI().")
         if isinstance(self._inputs.market, Markets):
             raise ValueError("The values on the grid are given only for a Market. For Markets, use scenarios.")
@@ -215,9 +215,9 @@ def _profiles(solve: Solve) -> tuple[Results, None]:
 
 
 def _exercise_boundary(solve: Solve) -> tuple[Results, None]:
-    (rules, model, market), method = described(solve.inputs), solve.method
+    (rules, model, market), method = described(solve.inputs), solve.method._grid_method
     maturity, call = solve.inputs.contract.maturity, rules.side >= 0
-    assert isinstance(method, FiniteDifference)
+    assert method is not None
     level = method._levels(rules, model, market)[0]
     watching = Watching(lambda frame, state, step: (step.end, method._exercise_region(frame, state, step)))
     surface, (remaining, region) = method._march(rules, model, market, level, lambda _: watching)

@@ -27,7 +27,7 @@ from jaxheston._methods.fd.events.moments import Moment
 from jaxheston._methods.fd.grid.nodes import Mesh
 from jaxheston._methods.fd.readout import value_at
 from jaxheston._methods.fd.solver import FiniteDifference
-from jaxheston._methods.method import Method
+from jaxheston._methods.method import Method, check_method
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.layout import starts
@@ -122,7 +122,8 @@ def value_function(
         >>> [round(float(value), 2) for value in values(100)]
         [7.97, 3.99]
     """
-    if not isinstance(method, FiniteDifference):
+    check_method(method)
+    if method._grid_method is None:
         raise ValueError(f"value_function needs a grid, and {type(method).__name__} has none. Use method=ADI().")
     check_type("For value_function, market", market, Market)
     inputs, times = one_contract("value_function", contract, model, market), require("times", times, YEARS)

@@ -52,7 +52,7 @@ class FiniteDifference(Method):
     extrapolate: bool = True
     _headroom: int = dataclasses.field(default=_TRACED_HEADROOM, repr=False)  # set by `_sized_for`
 
-    _has_grid = _takes_probes = True
+    _takes_probes = True
     _variance_order = 4
     _equal_steps = False
 
@@ -72,6 +72,10 @@ class FiniteDifference(Method):
 
     @abc.abstractmethod
     def _stepping(self, frame: Frame, model: FactorModel, level: Level) -> Stepping: ...
+
+    @property
+    def _grid_method(self) -> "FiniteDifference":
+        return self
 
     def _time_order(self, rules: Rules, model: FactorModel) -> int:
         return 2

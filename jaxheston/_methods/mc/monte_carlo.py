@@ -58,7 +58,7 @@ class MonteCarlo(Method):
     _mesh: Mesh | None = dataclasses.field(default=None, repr=False)  # whose devices divide the paths
     _is_direct: bool = dataclasses.field(default=False, repr=False)  # whether nothing will differentiate its prices
 
-    _takes_probes = True
+    _takes_probes = _is_random = True
 
     def __post_init__(self) -> None:
         check_count("MonteCarlo.paths", self.paths, 100, _MAX_PATHS)
