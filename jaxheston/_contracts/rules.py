@@ -303,6 +303,11 @@ class Rules(NamedTuple):
         """The underlying's level, from the assets' spots along a first axis."""
         return spots[0] if self.underlying is None else self.underlying.level(spots)
 
+    @property
+    def combines(self) -> str | None:
+        """How the assets make its spot: as the "worst", the "best" or a "basket". None if there is one."""
+        return None if self.underlying is None else self.underlying.kind
+
     def seeing(self, spots: Mapping[str, jax.Array]) -> "Rules":
         """The rules, whose dates have these `spots`. Those of a later call take their place."""
 

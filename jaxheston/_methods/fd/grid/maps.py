@@ -45,6 +45,12 @@ class Density(NamedTuple):
         return lax.fori_loop(0, 28, narrow, ((low + high) / 2, low - pad, high + pad))[0]
 
 
+def shared_pulls(used: jax.Array, apart: jax.Array, most: float) -> jax.Array:
+    """Centres that are close together share a pull, given their squared distances in widths. All add up to `most`."""
+    pulls = used / jnp.maximum(jnp.sum(used[None] / (1 + apart), axis=1), 1.0)
+    return pulls / jnp.maximum(jnp.sum(pulls) / most, 1.0)
+
+
 def through_knots(density: Density, knots: jax.Array, position: np.ndarray, total: int) -> tuple[jax.Array, jax.Array]:
     """Nodes at `position` out of `total` units, with each knot on a whole unit; and those units.
 

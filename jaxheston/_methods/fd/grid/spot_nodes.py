@@ -10,7 +10,7 @@ from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, deviation_until, domain, first_wait
 from jaxheston._methods.fd.grid.levels import flat_levels, has_nodes_beyond_levels, other_levels
-from jaxheston._methods.fd.grid.maps import Density, arcsinh, sinh, through_knots
+from jaxheston._methods.fd.grid.maps import Density, arcsinh, shared_pulls, sinh, through_knots
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._models.interface import FactorModel
 
@@ -90,15 +90,14 @@ def _around_flat_levels(rules: Rules, model: FactorModel, scales: Scales, level:
 
 
 def _with_other_levels(density: Density, levels: jax.Array, deviations: jax.Array, scales: Scales) -> Density:
-    """Levels that are close together, or equal, share their pull on the nodes. NaN marks one that is never reached."""
+    """NaN marks a level that is never reached."""
     used, widest = ~jnp.isnan(levels), _AT_BARRIER * scales.core
     levels = jnp.where(used, levels, 0.0)
     widths = jnp.clip(
         _AT_EVENT * deviations, jnp.maximum(widest * _SHARPEST, 3e3 * jnp.finfo(widest.dtype).eps), widest
     )
     apart = ((levels[:, None] - levels) / widths) ** 2 + jnp.log(widths[:, None] / widths) ** 2
-    pulls = used / jnp.maximum(jnp.sum(used / (1 + apart), axis=1), 1.0)
-    pulls /= jnp.maximum(jnp.sum(pulls) / _MOST_CENTRES, 1.0)
+    pulls = shared_pulls(used, apart, _MOST_CENTRES)
     both = zip(density, (levels, widths, pulls), strict=True)
     return Density(*(jnp.concatenate(pair) for pair in both))
 

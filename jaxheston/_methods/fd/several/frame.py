@@ -68,7 +68,7 @@ class JointFrame(Frame):
         """The worst is above a level where every asset is, and the best is below where every asset is."""
         if not self.has_equal_axes:
             return self._across(levels * self.rules.centre)
-        axis, is_best = self.mesh.axes[0], self.rules.underlying is not None and self.rules.underlying.kind == "best"
+        axis, is_best = self.mesh.axes[0], self.rules.combines == "best"
         one = step_at(axis.x, jnp.log(jnp.clip(levels, 1e-30, 1e30)), *axis.span)
         one = 1 - one if is_best else one
         both = functools.reduce(
@@ -150,7 +150,7 @@ class JointFrame(Frame):
         last = axis.x.size - 1
         if not self.rules.watches_continuously:
             return 0, last
-        kind = "" if self.rules.underlying is None or len(self.assets) == 1 else self.rules.underlying.kind
+        kind = self.rules.combines if len(self.assets) > 1 else None
         alive = axis.alive | (state.get(TOUCHED, 0.0) > 0)
         first, final = jnp.maximum(jnp.argmax(alive) - 1, 0), jnp.minimum(last + 1 - jnp.argmax(alive[::-1]), last)
         return 0 if kind == "best" else first, last if kind == "worst" else final

@@ -16,7 +16,7 @@ from jaxheston._descriptions.market import Market, carry
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, first_wait, measure
 from jaxheston._methods.fd.grid.levels import flat_levels, other_levels
-from jaxheston._methods.fd.grid.maps import Density
+from jaxheston._methods.fd.grid.maps import Density, shared_pulls
 from jaxheston._methods.fd.grid.nodes import Mesh, mesh_on, with_outer_nodes
 from jaxheston._methods.fd.grid.presets import Level
 from jaxheston._methods.fd.grid.spot_nodes import through_flat_levels
@@ -29,14 +29,10 @@ _AT_SPOT, _AT_LEVEL = 1.0, 0.6  # of the peak's width, and of the deviation sinc
 _LEVELS_PULL, _SHARPEST = 1.5, 1 / 12
 
 
-def is_basket(rules: Rules) -> bool:
-    return rules.underlying is not None and rules.underlying.kind == "basket"
-
-
 def has_equal_axes(rules: Rules, assets: Sequence[Asset]) -> bool:
     """Whether the underlying is always one of the spots. Its levels then lie along lines, and its kink on nodes."""
     scales = rules.underlying and rules.underlying.scales
-    return not is_basket(rules) and (
+    return rules.combines != "basket" and (
         len(assets) == 1 or (rules.underlying is not None and len(scales or assets) == len(assets))
     )
 
@@ -75,7 +71,7 @@ def _levels(rules: Rules) -> tuple[jax.Array, jax.Array]:
 
 def _equal_nodes(rules: Rules, spots: jax.Array, spans: jax.Array, core: jax.Array, level: Level) -> tuple:
     """From the logs of today's spots over their units."""
-    sign = -1.0 if rules.underlying is not None and rules.underlying.kind == "best" else 1.0
+    sign = -1.0 if rules.combines == "best" else 1.0
     leader, extent = sign * jnp.min(sign * spots), jnp.max(jnp.abs(spans))
     behind = jnp.minimum(sign * (spots - leader), _OUT_OF_THE_RACE * extent)
     matters = jnp.exp(-((2 * behind / extent) ** 4))
@@ -86,9 +82,7 @@ def _equal_nodes(rules: Rules, spots: jax.Array, spans: jax.Array, core: jax.Arr
     is_felt = (logs > left) & (logs < right)
     logs = jnp.where(is_felt, logs, leader)
     widths = core * jnp.maximum(_AT_LEVEL * jnp.sqrt(waits / lax.stop_gradient(rules.maturity)), _SHARPEST)
-    apart = ((logs[:, None] - logs[None]) / widths[None]) ** 2
-    pulls = is_felt / jnp.maximum(jnp.sum(is_felt[None] / (1 + apart), axis=1), 1.0)
-    pulls /= jnp.maximum(jnp.sum(pulls) / _LEVELS_PULL, 1.0)
+    pulls = shared_pulls(is_felt, ((logs[:, None] - logs[None]) / widths[None]) ** 2, _LEVELS_PULL)
     parts = (spots, logs), (jnp.full(spots.size, _AT_SPOT * core), widths), (matters / jnp.sum(matters), pulls)
     if (flat := flat_levels(rules)) is not None:
         lower, upper = lax.stop_gradient(flat.logs)
@@ -114,7 +108,7 @@ def joint_mesh(rules: Rules, assets: Sequence[Asset], market: Market, level: Lev
     axes = tuple(mesh_on(*line, own, asset.model, scale, level) for line, own, asset, scale in parts)
 
     # The underlying is on the node of the asset that is the worst or the best.
-    leading = np.maximum if rules.underlying is not None and rules.underlying.kind == "best" else np.minimum
+    leading = np.maximum if rules.combines == "best" else np.minimum
     index = functools.reduce(leading, np.ix_(*(np.arange(axis.x.size) for axis in axes))).ravel()
     count = math.prod(axis.v.size for axis in axes)
     mesh = Mesh(axes[0].x[index], jnp.ones(count), scales[0].typical_variance, axes[0].alive[index], (), kinds=())
