@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxheston._numerics.batches import take
 from jaxheston._numerics.dense import WORTH_KEEPING
 from jaxheston._numerics.platforms import when
 from jaxheston._numerics.promotion import with_default_promotion
@@ -106,7 +107,7 @@ def march(
             values, notes[at] = condition.after(step, values, notes[at])
         return State(values, memory, tuple(notes))
 
-    def take(carried: tuple[State, Any], entry: _Entry, advance: Advance | None) -> tuple[Any, Any]:
+    def one_step(carried: tuple[State, Any], entry: _Entry, advance: Advance | None) -> tuple[Any, Any]:
         (state, records), step = carried, complete(entry.step)
         live = functools.partial(take_live, step=step, prepared=lambda: advance or stepper.prepare(step, *entry.ahead))
         state = live(state) if step.live is None else when(step.live, live, state, rarely=mostly_skipped)
@@ -118,7 +119,7 @@ def march(
     state = State(values, stepper.memory, tuple(condition.start(values) for condition in conditions))
     count, records, slots = steps.start.size, None, None
     if keep is not None and observe is not None:  # a step that is not kept is written to one more slot
-        shapes = jax.eval_shape(lambda: observe(complete(_part(steps, 0)), state))
+        shapes = jax.eval_shape(lambda: observe(complete(take(steps, 0)), state))
         records = jax.tree.map(lambda leaf: jnp.zeros((keep.size + 1, *leaf.shape), leaf.dtype), shapes)
         slots = jnp.full(count, keep.size).at[keep].min(jnp.arange(keep.size))
 
@@ -126,17 +127,13 @@ def march(
     carried, seen = (state, records), []
     groups = [slice(None)] if equal_after in (None, 0, count) else [slice(equal_after), slice(equal_after, None)]
     for group in groups:
-        entries = _part(_Entry(steps, slots, ahead), group)
-        advance = None if equal_after is None else stepper.prepare(complete(_part(entries.step, 0)))
-        carried, own = _scan(functools.partial(take, advance=advance), carried, entries)
+        entries = take(_Entry(steps, slots, ahead), group)
+        advance = None if equal_after is None else stepper.prepare(complete(take(entries.step, 0)))
+        carried, own = _scan(functools.partial(one_step, advance=advance), carried, entries)
         seen.append(own)
     if slots is not None:
         return carried[0], jax.tree.map(lambda table: table[slots[keep]], carried[1])
     return carried[0], jax.tree.map(lambda *parts: jnp.concatenate(parts), *seen)
-
-
-def _part(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda column: column[index], tree)
 
 
 def _scan(body: Take, carried: tuple[State, Any], entries: _Entry) -> tuple[Any, Any]:
@@ -153,7 +150,7 @@ def _scan(body: Take, carried: tuple[State, Any], entries: _Entry) -> tuple[Any,
     index = jnp.arange(blocks * size).reshape(blocks, size)
 
     def step_or_skip(carried: Any, at: jax.Array) -> tuple[Any, Any]:
-        entry = _part(entries, jnp.minimum(at, count - 1))
+        entry = take(entries, jnp.minimum(at, count - 1))
         slot = None if entry.slot is None else jnp.where(at < count, entry.slot, -1)
         (state, records), seen = body(carried, entry._replace(slot=slot))
         if blocks * size > count:

@@ -23,6 +23,7 @@ from jaxheston._methods.schedule import count_dates
 from jaxheston._methods.today import settle
 from jaxheston._models.assets import UNNAMED, assets_of, spot_of
 from jaxheston._models.interface import FactorModel, current
+from jaxheston._numerics.batches import map_in_groups, take
 from jaxheston._numerics.invalid import no_curvature
 
 _MAX_PATHS = 2**27
@@ -133,7 +134,7 @@ def _repeats(simulation: Simulation, rules: Rules, model: FactorModel, market: M
 def _for_each_price(function: Callable[..., Any], rules: Rules, market: Market, column: Any) -> Any:
     """`function(rules, market, entry)` for each price that shares the solve, and its entry of the `column`."""
     if isinstance(market, Markets):
-        return jax.tree.map(lambda leaf: leaf[None], function(rules, market, jax.tree.map(lambda own: own[0], column)))
+        return take(function(rules, market, take(column, 0)), None)
     spot = jnp.atleast_1d(market.spot)
     struck = (rules.centre, rules.side) if rules.struck is not None and jnp.ndim(rules.centre) else ()
 
@@ -144,11 +145,9 @@ def _for_each_price(function: Callable[..., Any], rules: Rules, market: Market, 
 
     points = spot, struck, column
     if spot.size == 1:
-        return jax.tree.map(lambda leaf: leaf[None], of_one(jax.tree.map(lambda leaf: leaf[0], points)))
+        return take(of_one(take(points, 0)), None)
     at_once = math.ceil(spot.size / math.ceil(spot.size / (2 if rules.right else _PRICES_AT_ONCE)))
-    groups = jnp.minimum(jnp.arange(spot.size + -spot.size % at_once), spot.size - 1).reshape(-1, at_once)
-    found = lax.map(jax.vmap(of_one), jax.tree.map(lambda leaf: leaf[groups], points))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: spot.size], found)
+    return map_in_groups(of_one, points, at_once)
 
 
 def check_can_simulate(model: FactorModel) -> None:
