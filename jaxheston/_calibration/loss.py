@@ -28,6 +28,7 @@ from jaxheston._calibration.quotes.quotes import Quotes, as_groups
 from jaxheston._calibration.quotes.weights import resolve_weights
 from jaxheston._contracts.option import Option, is_vanilla
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.inputs import Inputs, in_working_precision, sanitised
@@ -37,7 +38,7 @@ from jaxheston._execution.traced import Identities, identities, run_traced
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.forward import forward_method
 from jaxheston._methods.fourier import Fourier
-from jaxheston._methods.method import STRIKE, Method
+from jaxheston._methods.method import Method
 from jaxheston._models.interface import FactorModel, check_one_model, defines, has_leverage
 from jaxheston._models.parameters import named_values, with_values
 from jaxheston._numerics.precision import working_precision
@@ -137,7 +138,7 @@ class Loss:
         found = []
         for group, known in zip(self._groups, self._known, strict=True):
             inputs, method = in_working_precision(Inputs(group.option, model, group.market)), self._method(group, model)
-            job = Job((_prices,), shares=(STRIKE,) * interpolates_strikes(inputs, method))
+            job = Job((_prices,), shares=(Known.STRIKE,) * interpolates_strikes(inputs, method))
             prices = run_traced(job, inputs, method, known)[0]["price"]
             errors = quote_errors(inputs, jnp.nan_to_num(prices), group.targets, method, maybe_sharded=True)
             found.append(group.targets.weight * errors + 0 * prices)

@@ -92,7 +92,7 @@ class Barrier:
     lower: Numbers | None = declare(_LEVELS["lower"], None, tied=True, is_level=True)
     upper: Numbers | None = declare(_LEVELS["upper"], None, tied=True, is_level=True)
     knock: str = "out"
-    rebate: Numbers = declare(NON_NEGATIVE, 0.0)
+    rebate: Numbers = declare(NON_NEGATIVE, 0.0, least_step=1e-6)
     monitoring: Numbers | None = padded_dates(None)
 
     def __post_init__(self) -> None:

@@ -21,6 +21,8 @@ class Declared(NamedTuple):
     is_level: bool = False  # a price of the underlying, which a sheet cannot give as a percentage
     room: int = 0  # lists up to this length are padded to it, and so share a program. 0 leaves them as they are
     filler: float | None = None  # what they are padded with. None repeats the last entry
+    least_step: float | None = None  # for a difference quotient, where it is near zero. None if a step is unsafe
+    stand_in: Callable[[int], np.ndarray] | None = None  # a valid list of some length, if equal entries are none
     tied: bool = False  # whether it is invalid wherever its owner is inconsistent
 
     def padded_length(self, length: int) -> int:

@@ -23,6 +23,7 @@ from jaxheston._descriptions.validation import (
 )
 
 _CURVE_POINTS, _DIVIDENDS = 64, 8  # lists up to these lengths share a program
+_RATE_STEP = 5e-4
 
 
 @pytree
@@ -31,7 +32,7 @@ class Curve:
     """Continuously compounded zero rates: linear between `times`, flat beyond both ends."""
 
     times: Numbers = declare(YEARS, axes=1, room=_CURVE_POINTS)  # tenors, which theta holds fixed
-    zero_rates: Numbers = declare(RATE, axes=1, room=_CURVE_POINTS)
+    zero_rates: Numbers = declare(RATE, axes=1, room=_CURVE_POINTS, least_step=_RATE_STEP)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -51,7 +52,7 @@ class Dividends:
     """
 
     times: Numbers = declare(FUTURE_YEARS, axes=1, is_date=True, room=_DIVIDENDS)
-    amounts: Numbers = declare(NON_NEGATIVE, axes=1, room=_DIVIDENDS, filler=0.0)
+    amounts: Numbers = declare(NON_NEGATIVE, axes=1, room=_DIVIDENDS, filler=0.0, least_step=1e-6)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -69,8 +70,8 @@ class Market:
     """
 
     spot: Numbers = declare(POSITIVE)
-    rate: Numbers = declare(RATE, 0.0)  # or a Curve
-    dividend_yield: Numbers = declare(RATE, 0.0)
+    rate: Numbers = declare(RATE, 0.0, least_step=_RATE_STEP)  # or a Curve
+    dividend_yield: Numbers = declare(RATE, 0.0, least_step=_RATE_STEP)
     dividends: Dividends | None = None
     funding_spread: Numbers = declare(RATE, 0.0)
     borrow: Numbers = declare(RATE, 0.0)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Results, Solve, Task
 from jaxheston._methods.across_strikes import Span, interpolate_strikes
-from jaxheston._methods.method import SPOT, STRIKE
 
 _FEWEST_STRIKES = 8  # below this, solving each costs no more
 _POINTS = np.cos(np.pi * np.arange(9) / 8)  # every second one serves first
@@ -37,7 +37,7 @@ def across_a_row(task: Task, solve: Solve) -> jax.Array:
 
 def across_strikes(run: Callable[[Batch], Results], batch: Batch, shared: tuple[str, ...], tolerance: float) -> Results:
     """`run(batch)`, within `tolerance` per unit of strike, and with the interpolation's share in any error."""
-    labels, strikes = batch.labels((*shared, STRIKE)), batch.column(STRIKE)
+    labels, strikes = batch.labels((*shared, Known.STRIKE)), batch.column(Known.STRIKE)
     solves = batch.labels(shared)
 
     def distinct(index: np.ndarray) -> np.ndarray:
@@ -60,8 +60,10 @@ def across_strikes(run: Callable[[Batch], Results], batch: Batch, shared: tuple[
         """Results shaped (contracts, points, ...), scaled to each contract's own strike."""
         nodes = span_of(index).nodes(points)
         scale = strikes[index, None] / nodes
-        spots = batch.column(SPOT)[index, None] / scale
-        found = run(batch.take(np.repeat(index, len(points))).replaced({STRIKE: nodes.ravel(), SPOT: spots.ravel()}))
+        spots = batch.column(Known.SPOT)[index, None] / scale
+        found = run(
+            batch.take(np.repeat(index, len(points))).replaced({Known.STRIKE: nodes.ravel(), Known.SPOT: spots.ravel()})
+        )
         shaped = {name: value.reshape(*scale.shape, *value.shape[1:]) for name, value in found.items()}
         return {name: (value.T * scale.T ** _DEGREES.get(name, 1)).T for name, value in shaped.items()}
 

@@ -15,10 +15,10 @@ from jaxheston._descriptions.dates import warn_of_mistakes
 from jaxheston._descriptions.fields import Field, all_fields, batch_shape, leaves_of, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.piecewise import Piecewise
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import check_names, check_type, is_traced
-from jaxheston._methods.method import KIND
 from jaxheston._models.interface import FactorModel, defines
 from jaxheston._models.joint import Joint
 from jaxheston._models.layout import layout_of
@@ -98,7 +98,7 @@ def result_dtype(tree: Any) -> np.dtype:
     typed = [
         value.dtype
         for leaf, value in zip(leaves_of(structure), values, strict=True)
-        if hasattr(value, "dtype") and leaf.path != KIND and not getattr(value, "weak_type", False)
+        if hasattr(value, "dtype") and leaf.path != Known.KIND and not getattr(value, "weak_type", False)
     ]
     single = typed and all(dtype.itemsize <= 4 for dtype in typed)
     return np.dtype(np.float32) if single else jnp.result_type(float)
@@ -145,7 +145,7 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
     def replace(field: Field) -> Numbers:
         value, declared = field.value, field.declared
         valid = declared.valid.contains(value)
-        stand_in: Numbers = np.eye(len(value)) if field.name == "_matrix" else declared.valid.example
+        stand_in: Numbers = declared.valid.example if declared.stand_in is None else declared.stand_in(len(value))
         if isinstance(field.owner, FactorModel) and field.name == layout_of(field.owner).lead:
             # It sizes the grid, which an invalid neighbour must not change.
             stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))

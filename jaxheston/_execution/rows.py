@@ -24,6 +24,9 @@ class RowFormat(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, shared: tuple[str, ...], width: int, piece: int, pads_lists: bool) -> "RowFormat":
+        if missing := set(shared) - {leaf.path for leaf in batch.leaves}:
+            raise LookupError(f"The method shares solves across {min(missing)}, which the inputs lack.")
+
         def shape(leaf: Leaf, value: Any) -> tuple[int, ...]:
             if not leaf.declared.axes:
                 return (width,) * (leaf.path in shared)

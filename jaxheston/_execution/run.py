@@ -10,6 +10,7 @@ import numpy as np
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.functions import reads_traced_values
 from jaxheston._descriptions.markets import Markets
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.devices import chosen_mesh, on_host
@@ -23,7 +24,7 @@ from jaxheston._methods.across_strikes import can_interpolate
 from jaxheston._methods.choice import default_method, for_markets
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.forward import forward_method
-from jaxheston._methods.method import KIND, STRIKE, Method, check_method
+from jaxheston._methods.method import Method, check_method
 from jaxheston._numerics.promotion import with_default_promotion
 
 _FEWEST_FORWARD = 8  # strikes of one maturity
@@ -100,7 +101,7 @@ def _forward_where_shared(
     forward: Callable[[Batch], Results], backward: Callable[[Batch], Results], batch: Batch
 ) -> Results:
     """Under a leverage each strike needs its own backward solve, but one forward solve serves them all."""
-    labels, prices = batch.labels((STRIKE, KIND)), np.empty(batch.size, jnp.result_type(float))
+    labels, prices = batch.labels((Known.STRIKE, Known.KIND)), np.empty(batch.size, jnp.result_type(float))
     many = np.bincount(labels)[labels] >= _FEWEST_FORWARD
     for chosen, solve in ((many, forward), (~many, backward)):
         if chosen.any():
@@ -111,7 +112,7 @@ def _forward_where_shared(
 @with_default_promotion
 def run_in_trace(job: Job, inputs: Inputs, method: Method) -> Results:
     forward = forward_method(method, *inputs.outlined) if job.only_prices and 0 not in batch_shape(inputs) else None
-    if forward is not None and np.bincount(label_solves(inputs, (STRIKE, KIND))).min() >= _FEWEST_FORWARD:
+    if forward is not None and np.bincount(label_solves(inputs, (Known.STRIKE, Known.KIND))).min() >= _FEWEST_FORWARD:
         method = forward
     results, failed = run_traced(job, in_working_precision(inputs), method)
     if not is_traced(failed) and failed:

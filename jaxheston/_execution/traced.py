@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxheston._descriptions.fields import Field, batch_fields, batch_shape, map_fields
 from jaxheston._descriptions.functions import reads_traced_values
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import label_rows
@@ -26,7 +27,7 @@ from jaxheston._execution.inputs import Inputs, sanitised
 from jaxheston._execution.plan import Plan, goes_alone, rows_kept, rows_within_budget
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.task import Job, Results, Solve, Task, with_entries
-from jaxheston._methods.method import KIND, STRIKE, Method
+from jaxheston._methods.method import Method
 from jaxheston._numerics.platforms import is_accelerator
 
 # For each field that varies over a batch, by path: numbers that are equal where it is. They can outlive its tracing.
@@ -49,9 +50,9 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
         return jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape), sample), jnp.array(False)
 
     labels, both_kinds = label_solves(inputs, shared, known), False
-    if STRIKE in shared and KIND not in shared:
+    if Known.STRIKE in shared and Known.KIND not in shared:
         # Where the kinds are not known, a call and a put for all strikes can be fewer solves than one for each.
-        coarser = label_solves(inputs, (*shared, KIND), known)
+        coarser = label_solves(inputs, (*shared, Known.KIND), known)
         if both_kinds := bool(2 * (coarser.max() + 1) < labels.max() + 1):
             labels = np.append(coarser, coarser + coarser.max() + 1)
     labels = np.arange(len(labels)) if goes_alone(job, inputs, labels) else labels
@@ -111,7 +112,7 @@ def _solve_batch(
 
     if layout.both_kinds:
         signs = jnp.array([1.0, -1.0]).reshape(2, *(1,) * len(shape))
-        both = map_fields(lambda field: signs if field.path == KIND else field.value, inputs)
+        both = map_fields(lambda field: signs if field.path == Known.KIND else field.value, inputs)
         pairs = _by_rows(layout, spread, both, (2, *shape), moves, method)
         results = jax.tree.map(lambda pair: where(inputs.contract.kind > 0, pair[0], pair[1]), pairs)
     else:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.paths import Known, parameter_path
 from jaxheston._models.interface import FactorModel, changes_with_time, defines, has_jumps, has_leverage, has_own_rates
 from jaxheston._models.layout import layout_of
 
@@ -46,9 +47,6 @@ OPTION_FEATURES = frozenset(Feature) - {
     Feature.LEVERAGE,
     Feature.FACTORS,
 }
-
-# The fields that can share a solve.
-SPOT, STRIKE, KIND = "market.spot", "contract.strike", "contract.kind"
 
 
 class StateDerivatives(NamedTuple):
@@ -92,7 +90,7 @@ def model_features(model: FactorModel) -> list[Feature]:
 def lead_path(model: FactorModel) -> tuple[str, ...]:
     """The path of the model's field that can share a solve, if it has one."""
     lead = layout_of(model).lead
-    return () if lead is None else (f"model.{lead}",)
+    return () if lead is None else (parameter_path(lead),)
 
 
 def scales_with_spot(model: FactorModel, market: Market) -> bool:
@@ -167,9 +165,9 @@ class Method(abc.ABC):
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         """The paths of the fields that can vary within one solve."""
-        strike = (STRIKE,) if scales_with_strike(rules, model, market) else ()
-        kind = (KIND,) if obeys_parity(rules, model, market) else ()
-        return (SPOT, *lead_path(model), *strike, *kind)
+        strike = (Known.STRIKE,) if scales_with_strike(rules, model, market) else ()
+        kind = (Known.KIND,) if obeys_parity(rules, model, market) else ()
+        return (Known.SPOT, *lead_path(model), *strike, *kind)
 
     def _sharpened(
         self, solved: Any, plain: StateDerivatives, rules: Rules, model: FactorModel, market: Market

@@ -39,7 +39,7 @@ class Joint(FactorModel):
 
     models: dict[str, FactorModel]
     correlation: Any = None
-    _matrix: Numbers = declare(CORRELATION, None, axes=2, tied=True)  # in its place, once prepared
+    _matrix: Numbers = declare(CORRELATION, None, axes=2, tied=True, stand_in=np.eye)  # in its place, once prepared
 
     def __post_init__(self) -> None:
         models = vars(self)["models"] = by_name("Joint.models", self.models)

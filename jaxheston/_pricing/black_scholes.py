@@ -12,6 +12,7 @@ from jaxheston._contracts.kinds import sign
 from jaxheston._contracts.option import Option, is_european
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, accrued, discount, forward
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.direct import Placement, run_direct
@@ -19,7 +20,7 @@ from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._execution.run import run_batch
 from jaxheston._execution.task import Job, Results, Solve
 from jaxheston._methods import black
-from jaxheston._methods.fd.flat_volatility import VOLATILITY, SideBySide
+from jaxheston._methods.fd.flat_volatility import SideBySide
 from jaxheston._methods.method import Hints
 from jaxheston._models.black_scholes import BlackScholes
 from jaxheston._models.interface import FactorModel
@@ -75,7 +76,7 @@ def flat_price(volatility: Numbers, option: Option, market: Market) -> jax.Array
 
 def flat_prices(volatilities: np.ndarray, contracts: Batch) -> np.ndarray:
     """`flat_price` of a list."""
-    listed = contracts.replaced({VOLATILITY: volatilities})
+    listed = contracts.replaced({Known.VOLATILITY: volatilities})
     return run_batch(PRICES, listed, SideBySide(), Placement())["price"].astype(float)
 
 
@@ -93,7 +94,7 @@ class _Formula(SideBySide):
         return Hints(tile=(1, 1024, 32), suits_threads=True)
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
-        return (*super()._shared(rules, model, market), "contract.maturity", "market.rate", "market.dividend_yield")
+        return (*super()._shared(rules, model, market), Known.MATURITY, Known.RATE, Known.DIVIDEND_YIELD)
 
 
 def _pricing_task(solve: Solve) -> tuple[Results, None]:

@@ -17,12 +17,12 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxheston._descriptions.fields import leaves_of
+from jaxheston._descriptions.fields import Leaf, leaves_of
 from jaxheston._descriptions.markets import Markets
+from jaxheston._descriptions.paths import Known, parameter_path
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Solve, bare_price
-from jaxheston._methods.method import KIND, STRIKE
 from jaxheston._methods.schedule import count_dates
 from jaxheston._models.interface import current
 from jaxheston._models.parameters import Parameter, parameters_of
@@ -32,10 +32,7 @@ Leaves = Sequence[Any]
 
 # Steps wide enough to span many jumps: a share of the value, and an amount for when that is near zero.
 _SHARE = 0.08
-_MATURITY = "contract.maturity"
-_AMOUNTS = {"market.dividends.amounts": 1e-6, "contract.barrier.rebate": 1e-6, _MATURITY: 1e-9} | {
-    f"market.{rate}{part}": 5e-4 for rate in ("rate", "dividend_yield") for part in ("", ".zero_rates")
-}
+_LEAST_YEARS = 1e-9
 _SHARE_OF_GUESS = 0.005  # that amount for a model's parameter
 _SIGNED_STEP = 0.05  # for a parameter of either sign, such as a correlation
 
@@ -43,17 +40,19 @@ _SIGNED_STEP = 0.05  # for a parameter of either sign, such as a correlation
 def _parameters(inputs: Inputs) -> dict[str, Parameter]:
     """By path, which is another for a parameter in pieces."""
     declared = parameters_of(type(inputs.model))
-    return {f"model.{name}{part}": own for name, own in declared.items() for part in ("", ".values")}
+    return {parameter_path(name) + part: own for name, own in declared.items() for part in ("", ".values")}
 
 
-def _step(path: str, value: jax.Array, inputs: Inputs) -> jax.Array:
-    if path == STRIKE:
+def _step(leaf: Leaf, value: jax.Array, inputs: Inputs) -> jax.Array:
+    if leaf.path == Known.STRIKE:
         maturity = inputs.contract.maturity
         variance = jnp.max(current(inputs.model, "spread")(maturity).mean_variance) * maturity
         return _SHARE * value * jnp.sqrt(jnp.clip(variance, 1e-6, 1.0))
-    declared = _parameters(inputs).get(path)
-    if declared is None or declared.logarithmic:
-        return _SHARE * jnp.abs(value) + (_AMOUNTS[path] if declared is None else _SHARE_OF_GUESS * declared.guess)
+    declared = _parameters(inputs).get(leaf.path)
+    if declared is None:
+        return _SHARE * jnp.abs(value) + (leaf.declared.least_step or _LEAST_YEARS)
+    if declared.logarithmic:
+        return _SHARE * jnp.abs(value) + _SHARE_OF_GUESS * declared.guess
     return jnp.minimum(_SIGNED_STEP, 0.002 + jnp.minimum(declared.valid.high - value, value - declared.valid.low))
 
 
@@ -65,12 +64,14 @@ def boundary_motion(solve: Solve) -> Numbers:
     if isinstance(inputs.market, Markets):
         return 0.0
     structure, shape = jax.tree.structure(inputs), inputs.market.spot.shape
-    paths = [leaf.path for leaf in leaves_of(structure)]
-    in_solve = set(paths) - {KIND, *method._shared(*inputs.outlined)}
+    fields = leaves_of(structure)
+    paths = [field.path for field in fields]
+    in_solve = set(paths) - {Known.KIND, *method._shared(*inputs.outlined)}
     # A step in a date or a barrier could cross another date or the spot.
-    steppable = in_solve & {STRIKE, *_AMOUNTS, *_parameters(inputs)}
-    if count_dates(*inputs.outlined):
-        steppable -= {_MATURITY}
+    steppable = {Known.STRIKE, *_parameters(inputs), *(field.path for field in fields if field.declared.least_step)}
+    if not count_dates(*inputs.outlined):
+        steppable.add(Known.MATURITY)
+    steppable &= in_solve
 
     def varied(tangents: Leaves, among: set[str]) -> list[int]:
         return [at for at, path in enumerate(paths) if path in among and not isinstance(tangents[at], SymbolicZero)]
@@ -91,7 +92,7 @@ def boundary_motion(solve: Solve) -> Numbers:
 
             return jax.jvp(priced, [leaves[at] for at in second], [tangents[at] for at in second])[1]
 
-        steps = ravel_pytree([_step(paths[at], frozen[at], jax.tree.unflatten(structure, frozen)) for at in first])[0]
+        steps = ravel_pytree([_step(fields[at], frozen[at], jax.tree.unflatten(structure, frozen)) for at in first])[0]
 
         def by_one(move: jax.Array) -> jax.Array:
             along = jax.checkpoint(lambda side: jax.jvp(change, (point + side * move,), (move,)))

@@ -14,6 +14,7 @@ from jax import lax
 from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market, discount, forward
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
 from jaxheston._execution.batch import Batch
@@ -21,7 +22,6 @@ from jaxheston._execution.devices import on_host, without_explicit_axes
 from jaxheston._execution.inputs import check_dates, in_working_precision, prepared_inputs, result_dtype, sanitised
 from jaxheston._execution.programs import compiled
 from jaxheston._execution.run import as_batch
-from jaxheston._methods.fd.flat_volatility import VOLATILITY
 from jaxheston._numerics.promotion import with_default_promotion
 from jaxheston._pricing.black_scholes import (
     FLAT,
@@ -124,7 +124,7 @@ def volatilities_of_list(contracts: Batch, last_step: float = 0.0) -> np.ndarray
     option, _, market = contracts.tree
     if has_closed_form(option, market):
         return black_of_list(contracts, inverse=True)
-    prices, found = contracts.column(VOLATILITY), np.full(contracts.size, np.nan)
+    prices, found = contracts.column(Known.VOLATILITY), np.full(contracts.size, np.nan)
     solvable, tolerance = _solvable(prices, option, market, np)
     tolerance, index = np.broadcast_to(tolerance, contracts.size), np.flatnonzero(solvable)
     if not len(index):

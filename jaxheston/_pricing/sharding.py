@@ -10,11 +10,12 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import batch_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.devices import device_mesh, everywhere, on_host, spread_over
 from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._execution.run import chosen_method, for_inputs
-from jaxheston._methods.method import KIND, Method
+from jaxheston._methods.method import Method
 from jaxheston._models.interface import FactorModel
 
 
@@ -31,7 +32,7 @@ def shard(function: Callable[..., Any], devices: Sequence[Any] | None = None) ->
     def sharded(option: Contract, model: FactorModel, market: Market | Markets, method: Method | None = None) -> Any:
         inputs = prepared_inputs(option, model, market)
         method = chosen_method(method, inputs, is_prepared=True)
-        shared = (*for_inputs(method, inputs)._shared(*inputs.outlined), KIND)
+        shared = (*for_inputs(method, inputs)._shared(*inputs.outlined), Known.KIND)
         mesh = device_mesh(devices)
         if (divided := method._within(mesh)) is not None:
             return function(option, model, market, divided)

@@ -16,6 +16,7 @@ from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._contracts.option import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import Numbers, unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import Batch
@@ -28,7 +29,7 @@ from jaxheston._execution.task import Job, Solve
 from jaxheston._methods import black
 from jaxheston._methods.across_strikes import can_interpolate
 from jaxheston._methods.fourier import Fourier
-from jaxheston._methods.method import STRIKE, Method, lead_path
+from jaxheston._methods.method import Method, lead_path
 from jaxheston._models.heston import Heston
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.layout import first_variance, with_first_variance
@@ -100,7 +101,7 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     """The rows, and the place of each quote in them once flattened."""
     inputs = prepared_inputs(option, _PLAIN, market)
     method._check(*inputs.outlined)
-    shared = (*method._shared(*inputs.outlined), *[STRIKE] * interpolates_strikes(inputs, method))
+    shared = (*method._shared(*inputs.outlined), *[Known.STRIKE] * interpolates_strikes(inputs, method))
     if has_closed_form(option, market) and option.barrier is None:  # curves matter only at expiry
         market = at_expiry(option, market)
     batch, _ = Batch.of(Inputs(inputs.contract, None, market._prepared()))  # type: ignore[arg-type]
@@ -109,7 +110,8 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     piece, capacity, growth = _PIECE * has_tiles, _ROWS, 8
     if is_accelerator():
         piece, capacity, growth, at_once = 0, _ROWS_AT_ONCE, 2, rows_within_budget(_SLOPES, inputs, hints, _WIDTH)
-    layout = RowFormat.of(batch, shared, _WIDTH, piece, has_tiles)
+    in_rows = tuple(path for path in shared if path not in lead_path(_PLAIN))  # a row holds no model
+    layout = RowFormat.of(batch, in_rows, _WIDTH, piece, has_tiles)
     (index, used), rows = plan.table(_WIDTH), len(plan.sizes)
     while capacity < rows:
         capacity *= growth
@@ -131,7 +133,7 @@ def _extended(table: np.ndarray, rows: int) -> np.ndarray:
 
 def interpolates_strikes(inputs: Inputs, method: Method) -> bool:
     outlined = inputs.outlined
-    return can_interpolate(*outlined) and STRIKE not in method._shared(*outlined)
+    return can_interpolate(*outlined) and Known.STRIKE not in method._shared(*outlined)
 
 
 def row_prices(solve: Solve) -> jax.Array:
@@ -174,7 +176,7 @@ def _linearised_row(
 
     def solve_at(parameters: jax.Array) -> Solve:
         model = with_values(template, parameters)
-        if lead_path(_PLAIN)[0] in layout.shared and lead_path(model):
+        if set(lead_path(model)) & set(method._shared(*Inputs(option, model, market).outlined)):
             model = with_first_variance(model, jnp.broadcast_to(first_variance(model), layout.width))
         return Solve(Inputs(option, model, market), method, False, layout.used(row), layout.piece)
 

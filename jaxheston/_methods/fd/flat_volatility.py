@@ -7,13 +7,12 @@ import jax.numpy as jnp
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.grid.presets import Sizes
-from jaxheston._methods.method import KIND, SPOT, STRIKE, Estimate, Hints, Method
+from jaxheston._methods.method import Estimate, Hints, Method
 from jaxheston._models.interface import FactorModel
-
-VOLATILITY = "model.volatility"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,7 +29,7 @@ class SideBySide(Method):
     """`ADI` under `BlackScholes`. One line leaves most of a processor's vectors idle, so solves run four at a time."""
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
-        return (SPOT, VOLATILITY, STRIKE, KIND)
+        return (Known.SPOT, Known.VOLATILITY, Known.STRIKE, Known.KIND)
 
     def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
         return Hints(tile=(4, 256, 4), suits_threads=True)

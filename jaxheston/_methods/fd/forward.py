@@ -16,6 +16,7 @@ from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market, discount, forward
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._methods.fd.adi import ADI
 from jaxheston._methods.fd.backward import with_leverage
@@ -29,7 +30,7 @@ from jaxheston._methods.fd.grid.nodes import Mesh, mesh_on
 from jaxheston._methods.fd.grid.presets import ACCURACIES, FORWARD, Level, Sizes
 from jaxheston._methods.fd.operator.assembly import assemble
 from jaxheston._methods.fd.readout import Surface
-from jaxheston._methods.method import KIND, STRIKE, Feature, Hints, Method, contract_features, model_features
+from jaxheston._methods.method import Feature, Hints, Method, contract_features, model_features
 from jaxheston._methods.schedule import Schedule
 from jaxheston._models.interface import FactorModel, has_leverage, has_own_rates
 from jaxheston._models.layout import starts
@@ -101,7 +102,7 @@ class Forward(ADI):
         return super()._hints(rules, model, market)._replace(tile=(1, 512, 32))
 
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
-        return (STRIKE, KIND)
+        return (Known.STRIKE, Known.KIND)
 
     def _default_sizes(self, rules: Rules, model: FactorModel, market: Market, dates: int) -> Sizes:
         return FORWARD[ACCURACIES.index(self.accuracy)]

@@ -14,11 +14,12 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
+from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import unchecked
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.mc.control_variate import by_repeat, error_of
 from jaxheston._methods.mc.simulation import Simulation
-from jaxheston._methods.method import KIND, SPOT, STRIKE, Estimate, Hints, Method
+from jaxheston._methods.method import Estimate, Hints, Method
 from jaxheston._methods.schedule import count_dates
 from jaxheston._methods.today import settle
 from jaxheston._models.assets import UNNAMED, assets_of, spot_of
@@ -84,7 +85,7 @@ class MonteCarlo(Method):
     def _shared(self, rules: Rules, model: FactorModel, market: Market) -> tuple[str, ...]:
         if isinstance(market, Markets):
             return ()
-        return (SPOT,) if rules.struck is None else (SPOT, STRIKE, KIND)
+        return (Known.SPOT,) if rules.struck is None else (Known.SPOT, Known.STRIKE, Known.KIND)
 
     def _hints(self, rules: Rules, model: FactorModel, market: Market) -> Hints:
         """One simulation takes all the memory that an accelerator's budget has."""
