@@ -1,10 +1,11 @@
-"""Concrete inputs as one flat list of contracts, on the host."""
+"""Inputs as one flat list of contracts."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.fields import Declared, Leaf, batch_shape, leaves_of
@@ -22,19 +23,27 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, tree: Any) -> tuple["Batch", tuple[int, ...]]:
-        """The list, and the shape that it had."""
+        """The list of concrete inputs, on the host, and the shape that it had."""
         values, structure = jax.tree.flatten(tree)
         if all(type(value) is float for value in values):
             return cls(structure, values, 1), ()
         shape = batch_shape(tree)
+        arrays = jax.tree.unflatten(structure, [np.asarray(value, float) for value in values])
+        return cls.flattened(arrays, shape), shape
 
-        def flat(leaf: Leaf, value: Any) -> Any:
-            array = np.asarray(value, float)
+    @classmethod
+    def flattened(cls, tree: Any, shape: tuple[int, ...]) -> "Batch":
+        """From arrays that broadcast to `shape`. They may be traced."""
+
+        def flat(leaf: Leaf, array: Any) -> Any:
             if leaf.declared.axes:
                 return array
-            return array.item() if array.size == 1 else np.broadcast_to(array, shape).ravel()
+            if isinstance(array, np.ndarray):
+                return array.item() if array.size == 1 else np.broadcast_to(array, shape).ravel()
+            return array.reshape(()) if array.size == 1 else jnp.broadcast_to(array, shape).ravel()
 
-        return cls(structure, list(map(flat, leaves_of(structure), values)), math.prod(shape)), shape
+        values, structure = jax.tree.flatten(tree)
+        return cls(structure, list(map(flat, leaves_of(structure), values)), math.prod(shape))
 
     @classmethod
     def joined(cls, parts: Sequence["Batch"]) -> "Batch":
@@ -44,11 +53,11 @@ class Batch(NamedTuple):
 
         def for_each(leaf: Leaf, value: Any, part: Batch) -> np.ndarray:
             value = padded(leaf.declared, value)
-            return value if _varies(leaf, value) else np.broadcast_to(value, (part.size, *np.shape(value)))
+            return value if varies(leaf, value) else np.broadcast_to(value, (part.size, *np.shape(value)))
 
         def column(leaf: Leaf, *values: Any) -> Any:
             first = values[0]
-            if not _varies(leaf, first) and all(value is first or np.array_equal(value, first) for value in values):
+            if not varies(leaf, first) and all(value is first or np.array_equal(value, first) for value in values):
                 return first
             return np.concatenate([for_each(leaf, value, part) for value, part in zip(values, parts, strict=True)])
 
@@ -90,7 +99,7 @@ class Batch(NamedTuple):
     def take(self, index: np.ndarray) -> "Batch":
         pairs = zip(self.leaves, self.values, strict=True)
         return Batch(
-            self.structure, [value[index] if _varies(leaf, value) else value for leaf, value in pairs], len(index)
+            self.structure, [value[index] if varies(leaf, value) else value for leaf, value in pairs], len(index)
         )
 
     def with_curves(self) -> "Batch":
@@ -109,7 +118,7 @@ class Batch(NamedTuple):
         """A label for each contract, equal for those that differ only in the `shared` fields."""
         pairs = zip(self.leaves, self.values, strict=True)
         own = (
-            value.reshape(self.size, -1).T for leaf, value in pairs if leaf.path not in shared and _varies(leaf, value)
+            value.reshape(self.size, -1).T for leaf, value in pairs if leaf.path not in shared and varies(leaf, value)
         )
         return label_rows((column for columns in own for column in columns), self.size)
 
@@ -123,7 +132,7 @@ def by_form(groups: Iterable[tuple[np.ndarray, Batch]]) -> list[tuple[np.ndarray
     return [(np.concatenate(indices), Batch.joined(batches)) for indices, batches in alike]
 
 
-def _varies(leaf: Leaf, value: Any) -> bool:
+def varies(leaf: Leaf, value: Any) -> bool:
     return getattr(value, "ndim", 0) > leaf.declared.axes
 
 

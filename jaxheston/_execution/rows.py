@@ -1,4 +1,9 @@
-"""Rows of a fixed shape, so that batches of any length, with any number of dates, share a program."""
+"""The one layout of rows, for direct calls, traced calls and calibration.
+
+A row is one solve. Its shared fields are vectors, with an entry for each of its prices, and the others are single.
+Direct calls pack each row into one vector, which is far quicker to pass than many. Traced calls keep the fields apart,
+since a derivative in one would otherwise be taken in all.
+"""
 
 import functools
 import math
@@ -8,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.fields import Leaf
-from jaxheston._execution.batch import Batch, padded
+from jaxheston._descriptions.fields import Leaf, leaves_of
+from jaxheston._execution.batch import Batch, padded, varies
 
 
 class RowFormat(NamedTuple):
-    """A row is one vector: its number of prices, then the fields. One array is far quicker to pass than many."""
+    """Its shapes are fixed, so that batches of any length, with any number of dates, share a program."""
 
     structure: Any
     shared: tuple[str, ...]
@@ -23,7 +28,9 @@ class RowFormat(NamedTuple):
     pads_lists: bool
 
     @classmethod
-    def of(cls, batch: Batch, shared: tuple[str, ...], width: int, piece: int, pads_lists: bool) -> "RowFormat":
+    def of(
+        cls, batch: Batch, shared: tuple[str, ...], width: int, piece: int = 0, pads_lists: bool = False
+    ) -> "RowFormat":
         if missing := set(shared) - {leaf.path for leaf in batch.leaves}:
             raise LookupError(f"The method shares solves across {min(missing)}, which the inputs lack.")
 
@@ -35,22 +42,35 @@ class RowFormat(NamedTuple):
 
         return cls(batch.structure, shared, tuple(map(shape, batch.leaves, batch.values)), width, piece, pads_lists)
 
+    def by_row(self, batch: Batch, index: Any) -> list[Any]:
+        """The fields of the contracts at `index`, which is shaped (rows, prices). A common field stays as it is."""
+
+        def own(leaf: Leaf, value: Any) -> Any:
+            return value[index if leaf.path in self.shared else index[:, 0]] if varies(leaf, value) else value
+
+        return list(map(own, batch.leaves, batch.values))
+
+    def row(self, fields: list[jax.Array], at: jax.Array) -> Any:
+        """The inputs of one row, from the result of `by_row`."""
+        parts = zip(leaves_of(self.structure), fields, self.shapes, strict=True)
+        values = [jnp.broadcast_to(value[at] if varies(leaf, value) else value, shape) for leaf, value, shape in parts]
+        return jax.tree.unflatten(self.structure, values)
+
     def pack(self, batch: Batch, index: np.ndarray, sizes: np.ndarray, rows: int) -> np.ndarray:
-        """`rows` rows, of which the first are the contracts at `index` and the rest are unused copies."""
+        """`rows` vectors, each with its number of prices and then its fields. Those beyond `index` are copies."""
         slots = _slots(self.shapes)
         table = np.empty((rows, slots[-1].stop), jnp.result_type(float))
         used = table[: len(index)]
         used[:, 0] = sizes
-        for leaf, value, slot in zip(batch.leaves, batch.values, slots, strict=True):
+        for leaf, value, slot in zip(batch.leaves, self.by_row(batch, index), slots, strict=True):
             if type(value) is float:
                 used[:, slot] = value
             elif leaf.path in self.shared and value.ndim:
                 own = used[:, slot]
-                own[:, : index.shape[1]], own[:, index.shape[1] :] = value[index], value[index[:, -1:]]
+                own[:, : index.shape[1]], own[:, index.shape[1] :] = value, value[:, -1:]
             else:
-                given = value[index[:, 0]] if value.ndim > leaf.declared.axes else value[None]
-                given = padded(leaf.declared, given) if self.pads_lists and leaf.declared.axes else given
-                used[:, slot] = given.reshape(len(given), -1)
+                given = padded(leaf.declared, value) if self.pads_lists and leaf.declared.axes else value
+                used[:, slot] = given.reshape(len(index) if varies(leaf, value) else 1, -1)
         table[len(index) :] = used[0]
         table[len(index) :, 0] = 0
         return table

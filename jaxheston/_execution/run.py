@@ -84,7 +84,6 @@ def as_batch(inputs: Inputs, method: Method | None) -> tuple[Batch, tuple[int, .
 def run_batch(job: Job, batch: Batch, method: Method, placement: Placement) -> Results:
     """The job's results as NumPy arrays. Strikes that cannot share a backward solve may share in two other ways."""
     rules, model, market = batch.tree.outlined
-    method = for_inputs(method, batch.tree)
     hints = method._hints(rules, model, market)
     batch = batch.with_curves() if hints.takes_curves else batch
     method = method._sized_for(rules, model, market)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.fields import Field, batch_fields, batch_shape, map_fields
+from jaxheston._descriptions.fields import batch_fields, batch_shape, map_fields
 from jaxheston._descriptions.functions import reads_traced_values
 from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.pytree import Numbers
 from jaxheston._descriptions.validation import is_traced
-from jaxheston._execution.batch import label_rows
+from jaxheston._execution.batch import Batch, label_rows
 from jaxheston._execution.devices import (
     chosen_mesh,
     explicit_mesh,
@@ -26,6 +26,7 @@ from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.inputs import Inputs, sanitised
 from jaxheston._execution.plan import Plan, goes_alone, rows_kept, rows_within_budget
 from jaxheston._execution.programs import compiled
+from jaxheston._execution.rows import RowFormat
 from jaxheston._execution.task import Job, Results, Solve, Task, with_entries
 from jaxheston._methods.method import Method
 from jaxheston._numerics.platforms import is_accelerator
@@ -34,7 +35,7 @@ from jaxheston._numerics.platforms import is_accelerator
 Identities: TypeAlias = tuple[tuple[str, tuple[float, ...]], ...]
 
 
-class _Layout(NamedTuple):
+class _Work(NamedTuple):
     tasks: tuple[Task, ...]
     shared: tuple[str, ...]
     width: int
@@ -58,21 +59,20 @@ def run_traced(job: Job, inputs: Inputs, method: Method, known: Identities = ())
     labels = np.arange(len(labels)) if goes_alone(job, inputs, labels) else labels
     width = int(np.bincount(labels).max())
     plan = Plan.of(labels, width)
-    index = plan.table(width)[0]
-    moves = None if np.array_equal(index.ravel(), np.arange(len(labels))) else (index, plan.places(width))
+    moves = plan.table(width)[0], plan.places(width)
     hints = method._hints(*inputs.outlined)
     at_once = rows_within_budget(job, inputs, hints, width) if is_accelerator() else None
     # A mesh of the caller's own decides where it runs.
     mesh = chosen_mesh() if jax.sharding.get_abstract_mesh().empty and explicit_mesh(inputs) is None else None
     inputs = inputs if mesh is None else on_all_devices(inputs, mesh)
-    layout = _Layout(job.tasks, shared, width, both_kinds)
+    work = _Work(job.tasks, shared, width, both_kinds)
     spread = Spread(mesh, at_once, rows_kept(hints), in_vectors=hints.is_arithmetic)
     is_one_price = job.only_prices and math.prod(shape) == 1 and mesh is None
 
     def solve(*arguments: Any) -> tuple[Results, jax.Array]:
         if is_one_price and is_under_eager_grad(arguments) and not reads_traced_values(inputs.contract, inputs.model):
-            return with_compiled_gradient(_solve_batch, (layout, spread), *arguments)
-        return compiled(_solve_batch, static_argnums=(0, 1))(layout, spread, *arguments)
+            return with_compiled_gradient(_solve_batch, (work, spread), *arguments)
+        return compiled(_solve_batch, static_argnums=(0, 1))(work, spread, *arguments)
 
     return without_explicit_axes(solve, inputs, moves, method)
 
@@ -94,9 +94,7 @@ def identities(inputs: Inputs) -> Identities:
     return tuple(found)
 
 
-def _solve_batch(
-    layout: _Layout, spread: Spread, inputs: Inputs, moves: Any, method: Method
-) -> tuple[Results, jax.Array]:
+def _solve_batch(work: _Work, spread: Spread, inputs: Inputs, moves: Any, method: Method) -> tuple[Results, jax.Array]:
     shape = batch_shape(inputs)
     inputs, valid = sanitised(inputs)
     valid = jnp.broadcast_to(valid, shape)
@@ -110,45 +108,33 @@ def _solve_batch(
         # A product also makes the gradient NaN, but in a batch it would spread to the neighbours'.
         return leaf * jnp.where(valid.all(), 1, jnp.nan) if valid.size == 1 else where(valid, leaf, jnp.nan)
 
-    if layout.both_kinds:
+    if work.both_kinds:
         signs = jnp.array([1.0, -1.0]).reshape(2, *(1,) * len(shape))
         both = map_fields(lambda field: signs if field.path == Known.KIND else field.value, inputs)
-        pairs = _by_rows(layout, spread, both, (2, *shape), moves, method)
+        pairs = _by_rows(work, spread, both, (2, *shape), moves, method)
         results = jax.tree.map(lambda pair: where(inputs.contract.kind > 0, pair[0], pair[1]), pairs)
     else:
-        results = _by_rows(layout, spread, inputs, shape, moves, method)
+        results = _by_rows(work, spread, inputs, shape, moves, method)
     failed = jnp.any(valid & jnp.isnan(results["price"])) if "price" in results else jnp.array(False)
     return jax.tree.map(masked, results), failed
 
 
 def _by_rows(
-    layout: _Layout, spread: Spread, inputs: Inputs, shape: tuple[int, ...], moves: Any, method: Method
+    work: _Work, spread: Spread, inputs: Inputs, shape: tuple[int, ...], moves: Any, method: Method
 ) -> Results:
-    """`moves` holds the plan's table and places, or is None if the batch is in the order of the rows already."""
+    """`moves` holds the plan's table of contracts, and each one's place in it."""
+    (index, places), batch = moves, Batch.flattened(inputs, shape)
+    layout = RowFormat.of(batch, work.shared, work.width)
 
-    def in_rows(field: Field) -> Numbers:
-        if field.is_list:
-            return field.value
-        if field.value.size == 1 and field.path not in layout.shared:
-            return field.value.reshape(())
-        flat = jnp.broadcast_to(field.value, shape).ravel()
-        table = flat.reshape(-1, layout.width) if moves is None else flat[moves[0]]
-        return table if field.path in layout.shared else table[:, 0]
-
-    def solve_row(index: jax.Array, common: tuple[Inputs, Method]) -> Results:
-        rows, method = common
-        row = map_fields(lambda f: f.value if f.is_list or not f.value.ndim else f.value[index], rows)
-        results: Results = {}
-        kept = None
-        for task in layout.tasks:
-            own, kept = task(Solve(row, method, solved=kept))
+    def solve_row(at: jax.Array, common: tuple[list[jax.Array], Method]) -> Results:
+        row, results, kept = layout.row(common[0], at), Results(), None
+        for task in work.tasks:
+            own, kept = task(Solve(row, common[1], solved=kept))
             results |= own
         return with_entries(results, layout.width)
 
     def in_shape(table: jax.Array) -> jax.Array:
-        flat = table.reshape(count * layout.width, *table.shape[2:])
-        return (flat if moves is None else flat[moves[1]]).reshape(shape + table.shape[2:])
+        return table.reshape(index.size, *table.shape[2:])[places].reshape(shape + table.shape[2:])
 
-    count = math.prod(shape) // layout.width if moves is None else len(moves[0])
-    tables = map_rows(solve_row, np.arange(count), (map_fields(in_rows, inputs), method), spread)
+    tables = map_rows(solve_row, np.arange(len(index)), (layout.by_row(batch, index), method), spread)
     return jax.tree.map(in_shape, tables)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxheston._descriptions.markets import Markets
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.direct import Placement
-from jaxheston._execution.run import chosen_method, for_inputs, run_batch
+from jaxheston._execution.run import for_inputs, run_batch
 from jaxheston._execution.task import Results
 from jaxheston._files.books.pricing import Book
 from jaxheston._files.books.request import OK, Parsed, Request
@@ -26,8 +26,8 @@ _BY_UNDERLYING = ("delta", "gamma", "vega")
 def results_of(batch: Batch, method: Method | None, greeks: bool = False, errors: bool = False) -> Results:
     """Of trades of one structure, by the method that suits them."""
     inputs, found = batch.tree, Results()
-    method = chosen_method(method, inputs, is_prepared=True)
-    for_inputs(method, inputs)._check(*inputs.outlined)
+    method = for_inputs(method, inputs)
+    method._check(*inputs.outlined)
     # Sharing across variances would make a row's price depend, within its error, on the other rows.
     placement = Placement(separate=lead_path(inputs.model))
     for job, is_wanted in (
