@@ -22,6 +22,8 @@ from jaxheston._models.interface import FactorModel, count_breaks
 _GRADING = 1.4  # steps grow as this power after a kink. More resolves the kink, and less the rest
 _GRADING_OF_RESETS = 2.0  # each period is read where its kink was, so that matters most
 _MANY_KINKS, RESERVED_UNITS = 16, 6
+_MANY_DATES = 128  # beyond which a watch counts as daily
+_NEAREST = 3  # so many dates from today shape its gamma
 _POLISH = 0.1  # the length of each of two last, damped steps, as a share of an ordinary one
 
 
@@ -33,6 +35,7 @@ class Steps(NamedTuple):
     uniform: bool = False
     by_dates: tuple[tuple[int, int], ...] = ()  # (units, split) if only 0, 1, 2, ... dates turn out to matter
     headroom: int = 0  # the most times as many units as a model may ask for; 0 if it will not ask
+    damps_itself: bool = False  # whether its ordinary steps remove the small jumps of a daily watch
 
     @property
     def total(self) -> int:
@@ -86,6 +89,10 @@ def _dates_of(rules: Rules, market: Market) -> _Dates:
     return _Dates(stops, watches, paid, changes, tuple(event.times for event in rules.events))
 
 
+def is_daily(rules: Rules) -> bool:
+    return rules.watch_times is not None and rules.watch_times.size > _MANY_DATES
+
+
 def count_dates(rules: Rules, model: FactorModel, market: Market) -> int:
     return sum(times.size for times in jax.tree.leaves(_dates_of(rules, market))) + _count_smooth(rules, model)
 
@@ -114,11 +121,13 @@ def build_schedule(
     # A change of parameters leaves no kink, and nor does an event that compares the spot with no level.
     kinked = [True] * (len(lists) - len(own.events)) + [leaves_a_kink(event, rules) for event in rules.events]
     kinks = np.repeat([*kinked, False], [*sizes, _count_smooth(rules, model)])
+    slight = np.zeros_like(kinks)
+    slight[own.stops.size :][: own.watches.size] = plan.damps_itself and is_daily(rules)
     polishes = _ends_damped(rules, plan, damping) and not sum(sizes)
     dates = jnp.concatenate(
         [*lists, jnp.ravel(jnp.asarray(model.breaks())), *[rules.pauses] * (rules.pauses is not None)]
     )
-    steps, landing = _steps_through(dates, kinks, rules, plan, _Refinement(damping, polishes, multiple))
+    steps, landing = _steps_through(dates, kinks, rules, plan, _Refinement(damping, polishes, multiple, slight))
 
     total, landing = steps.start.size, landing[: sum(sizes)]
     lands = jax.tree.unflatten(structure, jnp.split(landing, np.cumsum(sizes)[:-1]))
@@ -147,13 +156,14 @@ class _Refinement(NamedTuple):
     damping: int
     polishes: bool
     multiple: Numbers
+    slight: np.ndarray  # the kinks that need damping only among the nearest dates
 
 
 def _steps_through(
     dates: jax.Array, kinks: np.ndarray, rules: Rules, plan: Steps, refinement: _Refinement
 ) -> tuple[Schedule, jax.Array]:
     """The steps, and for each date the step that starts on it. That is beyond the last for a date without effect."""
-    (damping, polishes, multiple), maturity = refinement, rules.maturity
+    (damping, polishes, multiple, slight), maturity = refinement, rules.maturity
     tolerance = date_tolerance(maturity)
     pending = (dates > tolerance) & falls_due(dates, maturity)
     final = dates >= maturity - maturity_rounding(maturity)
@@ -168,13 +178,17 @@ def _steps_through(
     table = plan.by_dates or ((plan.units, plan.split),)
     units, split = jnp.asarray(table)[jnp.minimum(jnp.sum(live), len(table)) - 1]
     steps = split * _allocate(lax.stop_gradient(lengths), live, last, units * multiple, int(kinks.sum()))
-    kinks_so_far = jnp.cumsum(jnp.append(True, jnp.asarray(kinks)[order]))
-    halved = jnp.minimum(damping, steps) * (kinks_so_far > jnp.append(0, lax.cummax(kinks_so_far * live)[:-1]))
+    needs_damping = _follows(jnp.asarray(kinks & ~slight)[order], live)
+    most_damped = int(np.sum(kinks & ~slight)) + 1
+    if slight.any():
+        needs_damping |= live & (jnp.sum(live) - jnp.cumsum(live) < _NEAREST)
+        most_damped += _NEAREST
+    halved = jnp.minimum(damping, steps) * needs_damping
     polished = 2 * (polishes & last & (halved < steps))
     stops = jnp.cumsum(steps + halved + polished)
 
     # Where each step lies in its interval.
-    total = max(a * b for a, b in table) * max(plan.headroom, 1) + damping * (int(kinks.sum()) + 1) + 2 * polishes
+    total = max(a * b for a, b in table) * max(plan.headroom, 1) + damping * most_damped + 2 * polishes
     index = jnp.arange(total + 1)
     span = jnp.zeros(total + 1, int).at[stops[:-1]].add(1).cumsum()
     local = index - (stops - steps - halved - polished)[span]
@@ -190,6 +204,12 @@ def _steps_through(
 
     schedule = Schedule(times[:-1], times[1:], damped[:-1], live=index[:-1] < stops[-1], interval=lengths[span[:-1]])
     return schedule, jnp.where(pending, jnp.zeros(dates.size, int).at[order].set(stops[:-1]), total)
+
+
+def _follows(kinks: jax.Array, live: jax.Array) -> jax.Array:
+    """For each interval, whether maturity or one of the `kinks` has come since the last that is `live`."""
+    so_far = jnp.cumsum(jnp.append(True, kinks))
+    return so_far > jnp.append(0, lax.cummax(so_far * live)[:-1])
 
 
 def _graded(fraction: Numbers, rules: Rules) -> Numbers:
@@ -225,7 +245,7 @@ def _allocate(lengths: jax.Array, live: jax.Array, last: jax.Array, units: jax.A
     spare, reserved = units - jnp.sum(live), jnp.zeros(live.size, int)
     if kinks > _MANY_KINKS:  # each gets few steps, but today's gamma needs more after the nearest dates
         nearness, applies = jnp.sum(live) - jnp.cumsum(live), (jnp.sum(live) > _MANY_KINKS) & (spare >= RESERVED_UNITS)
-        reserved = live * applies * jnp.where(nearness == 0, RESERVED_UNITS - 2, nearness < 3)
+        reserved = live * applies * jnp.where(nearness == 0, RESERVED_UNITS - 2, nearness < _NEAREST)
     # An irrational offset keeps equal intervals away from rounding ties.
     extra = jnp.floor(weight / weight[-1] * (spare - jnp.sum(reserved)) + 0.4142).astype(int)
     return live + reserved + jnp.diff(extra, prepend=0)

@@ -45,7 +45,8 @@ class ADI(FiniteDifference):
             `pde.Scheme`.
         accuracy: "fast", "standard" or "high". Sets the grid, unless `grid` is given.
         weight: the scheme's θ. By default it is the least that is stable for the model's number of factors.
-        damping: how many steps after maturity and after each date become two implicit half steps.
+        damping: how many steps after maturity and after each date become two implicit half steps. The default scheme
+            needs none after the later dates of a daily watch.
         extrapolate: whether to combine the grid with a coarser one by Richardson extrapolation.
         early_exercise: "splitting" (Ikonen and Toivanen's multiplier) or "projection".
     """
@@ -103,6 +104,11 @@ class ADI(FiniteDifference):
         if rules.stops_any_time and self.early_exercise == "projection":
             return 1
         return self._scheme.order(self._scheme.weight_in(self._count_directions(model)))
+
+    def _damps_itself(self, model: FactorModel) -> bool:
+        """At its weight for up to two directions, this scheme halves the stiffest ripples in each step."""
+        is_default = self._scheme == pde.ModifiedCraigSneyd()
+        return is_default and self._count_directions(model) <= 2
 
     def _count_directions(self, model: FactorModel) -> int:
         return 1 + len(layout_of(model).names)

@@ -93,12 +93,16 @@ class FiniteDifference(Method):
         by_dates = zip(*(nested_steps(time, n, order, self.extrapolate) for n, time in enumerate(times)), strict=True)
         settings: dict[str, Any] = {
             "uniform": self.grid.uniform_time or self._equal_steps,
+            "damps_itself": self._damps_itself(model),
             "headroom": self._headroom * self._may_need_more_steps(model),
         }
         return [
             level._replace(uniform=self.grid.uniform, time=level.time._replace(by_dates=table, **settings))
             for level, table in zip(levels, by_dates, strict=True)
         ]
+
+    def _damps_itself(self, model: FactorModel) -> bool:
+        return False
 
     def _may_need_more_steps(self, model: FactorModel) -> bool:
         return has_jumps(model)

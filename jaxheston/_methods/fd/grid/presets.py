@@ -8,7 +8,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.validation import check_count
 from jaxheston._methods.fd.grid.levels import has_nodes_beyond_levels
-from jaxheston._methods.schedule import RESERVED_UNITS, Steps
+from jaxheston._methods.schedule import RESERVED_UNITS, Steps, is_daily
 from jaxheston._models.interface import FactorModel, has_leverage
 from jaxheston._models.layout import layout_of
 
@@ -83,7 +83,6 @@ _SEVERAL = {  # by the number of assets and of dimensions
 }
 FORWARD = _LEVERAGE
 _STEPS_PER_DATE, _STEPS_PER_DAY = (4, 8, 16), (4, 4, 16)
-_MANY_DATES = 128  # beyond which a watch counts as daily
 _STEPS_PER_RESET, _MOST_RESETS = (8, 36, 64), 64  # more periods than these are short, and need fewer steps each
 STRIKE_TOLERANCES = (3e-5, 5e-6, 1e-6)  # about the presets' own worst errors, per unit of strike
 
@@ -95,9 +94,9 @@ def preset_sizes(accuracy: str, rules: Rules, model: FactorModel, market: Market
     table = _STATES if rules.has_amounts else _BARRIER if rules.watch is not None or rules.events else table
     spot, variance, time = table[rank]
     on_both_sides = rules.watch is not None and has_nodes_beyond_levels(rules)
-    is_daily = rules.watch_times is not None and rules.watch_times.size > _MANY_DATES  # the steps limit its accuracy
+    daily = is_daily(rules)  # the steps limit its accuracy
     goes_beyond_levels = on_both_sides or (rules.events and not rules.has_amounts)
-    if goes_beyond_levels and not (is_daily and rank):
+    if goes_beyond_levels and not (daily and rank):
         spot = 4 * round(spot * 1.5 / 4)
     if rules.stops_any_time:
         variance = max(variance, _AMERICAN[rank].variance)
@@ -110,7 +109,7 @@ def preset_sizes(accuracy: str, rules: Rules, model: FactorModel, market: Market
     if (variances := sum(kind != "normal" for kind in layout_of(model).kinds)) > 1:  # their lines multiply
         variance = max(4 * round((variance + 1) / variances**0.6 / 4), 12) - 1
     intervals = dates + 1
-    least = (_STEPS_PER_DAY if is_daily else _STEPS_PER_DATE)[rank] * (intervals + RESERVED_UNITS * is_daily)
+    least = (_STEPS_PER_DAY if daily else _STEPS_PER_DATE)[rank] * (intervals + RESERVED_UNITS * daily)
     if rules.resets:  # the errors of all periods add up
         least = max(least, _STEPS_PER_RESET[rank] * min(intervals, _MOST_RESETS))
     time = max(4 * math.ceil(time * intervals**0.25 / 4), least)
