@@ -40,6 +40,7 @@ from jaxheston._numerics.extrapolation import estimated_error, extrapolated
 # Jumps are explicit, so frequent ones need more steps: at most this many are expected in a step of the finest grid.
 _JUMPS_PER_STEP = 0.15
 _TRACED_HEADROOM = 8  # where their frequency is not known before compiling, there is room for this many times the steps
+_NOTE_SHARE = 0.85  # of the geometric mean of the two changes. From random notes under fitted leverages
 _AMERICAN_MARGIN = 1.5  # an exercise boundary falls anywhere between nodes, so levels converge less regularly
 
 
@@ -253,6 +254,9 @@ class FiniteDifference(Method):
 
         best, coarser, plain = jax.vmap(read)(spots, variances)
         by_level, by_extrapolation = (jnp.max(jnp.abs(best - other), axis=0) for other in (coarser, plain))
+        if rules.events and not rules.has_amounts:
+            # The coarsest grid has too few nodes for all the levels of a note, and alone would overstate the error.
+            by_level = jnp.minimum(by_level, _NOTE_SHARE * jnp.sqrt(lax.stop_gradient(by_level * by_extrapolation)))
         spot = market.spot / strike_scale(rules, model, market)
         cut_off: Numbers = 0.0
         if not rules.has_amounts:  # those are not straight at the edges, and need the domain only for one period
