@@ -1,7 +1,10 @@
 import ast
 
 import jaxheston as jh
-from tests.support import ROOT
+from jaxheston._descriptions.fields import all_fields
+from jaxheston._descriptions.paths import Known
+from jaxheston._execution.inputs import prepared_inputs
+from tests.support import MARKET, ROOT, option
 
 LAYERS = [
     "_source",
@@ -71,3 +74,8 @@ def test_every_public_name_is_documented():
     for name in jh.__all__:
         assert getattr(jh, name).__doc__ and f"`{name}" in page, name
     assert all(getattr(jh.pde, name).__doc__ and f"`pde.{name}`" in page for name in jh.pde.__all__)
+
+
+def test_every_known_path_leads_to_a_field():
+    inputs = prepared_inputs(option(), jh.BlackScholes(volatility=0.2), MARKET)
+    assert set(Known) <= {field.path for field in all_fields(inputs)}

@@ -4,7 +4,7 @@ import enum
 
 
 class Known(enum.StrEnum):
-    """Each is equal to the `path` of its field. A `RowFormat` refuses one that its inputs lack."""
+    """Each is equal to the `path` of its field. A flat rate has such a field, and a curve has its own."""
 
     STRIKE = "contract.strike"
     KIND = "contract.kind"

@@ -31,9 +31,6 @@ class RowFormat(NamedTuple):
     def of(
         cls, batch: Batch, shared: tuple[str, ...], width: int, piece: int = 0, pads_lists: bool = False
     ) -> "RowFormat":
-        if missing := set(shared) - {leaf.path for leaf in batch.leaves}:
-            raise LookupError(f"The method shares solves across {min(missing)}, which the inputs lack.")
-
         def shape(leaf: Leaf, value: Any) -> tuple[int, ...]:
             if not leaf.declared.axes:
                 return (width,) * (leaf.path in shared)

@@ -110,8 +110,7 @@ def lay_out(option: Option, market: Market, targets: Targets, method: Method) ->
     piece, capacity, growth = _PIECE * has_tiles, _ROWS, 8
     if is_accelerator():
         piece, capacity, growth, at_once = 0, _ROWS_AT_ONCE, 2, rows_within_budget(_SLOPES, inputs, hints, _WIDTH)
-    in_rows = tuple(path for path in shared if path not in lead_path(_PLAIN))  # a row holds no model
-    layout = RowFormat.of(batch, in_rows, _WIDTH, piece, has_tiles)
+    layout = RowFormat.of(batch, shared, _WIDTH, piece, has_tiles)
     (index, used), rows = plan.table(_WIDTH), len(plan.sizes)
     while capacity < rows:
         capacity *= growth
@@ -176,7 +175,7 @@ def _linearised_row(
 
     def solve_at(parameters: jax.Array) -> Solve:
         model = with_values(template, parameters)
-        if set(lead_path(model)) & set(method._shared(*Inputs(option, model, market).outlined)):
+        if lead_path(_PLAIN)[0] in layout.shared and lead_path(model):
             model = with_first_variance(model, jnp.broadcast_to(first_variance(model), layout.width))
         return Solve(Inputs(option, model, market), method, False, layout.used(row), layout.piece)
 
