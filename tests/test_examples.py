@@ -36,9 +36,17 @@ def _as_a_user(tmp_path, monkeypatch):
         yield
 
 
+@pytest.fixture
+def users_environment():
+    """Without the tests' XLA flags. A new process keeps its programs on disk, where the other examples find them."""
+    kept = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "JAXHESTON_CACHE")}
+    return kept | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "PYTHONUTF8": "1"}
+
+
+END = "<end of an example>"
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n\n```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
-QUICK_PAGES = ("calibration.md", "currencies.md", "risk.md")
+QUICK_PAGES = ("calibration.md",)
 
 
 @pytest.mark.parametrize(
@@ -49,25 +57,25 @@ QUICK_PAGES = ("calibration.md", "currencies.md", "risk.md")
         if "```py" in page.read_text(encoding="utf-8")
     ],
 )
-def test_python_examples_print_what_the_page_shows(page, capsys):
-    content, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+def test_python_examples_print_what_the_page_shows(page, users_environment):
+    content = page.read_text(encoding="utf-8")
     examples = EXAMPLE.findall(content)
     assert len(examples) == content.count("```py")
-    for code, shown in examples:
-        exec(code, names)
-        printed = capsys.readouterr().out
+    Path("page.py").write_text(f"print({END!r})\n".join(code for code, _ in examples), encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], env=users_environment, capture_output=True, encoding="utf-8")
+    assert done.returncode == 0, done.stderr
+    for (code, shown), printed in zip(examples, done.stdout.split(END), strict=True):
         assert NUMBER.sub("", printed).replace("-", "").split() == NUMBER.sub("", shown).replace("-", "").split()
         for found, expected in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+            # Another processor may round the last digit the other way.
             last_digit = 10.0 ** decimal.Decimal(expected).as_tuple().exponent if "." in expected else 0
-            assert float(found) == pytest.approx(float(expected), rel=1e-4, abs=1.1 * last_digit), code
+            assert abs(float(found) - float(expected)) <= 1.1 * last_digit, (code, printed)
 
 
 @pytest.mark.parametrize("block", blocks("sh"))
 @pytest.mark.slow
-def test_shell_examples(block, tmp_path_factory):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp())}
-    assert subprocess.run(["sh", "-e", "-c", block], env=environment, check=True, capture_output=True).stdout
+def test_shell_examples(block, users_environment):
+    assert subprocess.run(["sh", "-e", "-c", block], env=users_environment, check=True, capture_output=True).stdout
 
 
 @pytest.mark.slow
