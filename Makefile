@@ -2,17 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 COMPILERS := $(VENV)-compilers
+NEWEST := $(VENV)-newest
+NEWEST_PYTHON ?= python3.13
+QUICK := -m pytest -q -n 2 --dist loadfile -m "not slow and not exhaustive and not compilers"
 READY := $(VENV)/.ready
 
 export JAXHESTON_PROGRESS ?= 0
 
-.PHONY: docs demo test test-slow test-exhaustive test-compilers lint notebooks benchmarks
+.PHONY: docs demo test test-slow test-exhaustive test-compilers test-newest lint notebooks benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/python calibration/dax.py
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow and not exhaustive and not compilers"
+	$(BIN)/python $(QUICK)
+
+test-newest: $(NEWEST)/.installed
+	$(NEWEST)/bin/python $(QUICK)
 
 test-slow: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow and not exhaustive"
@@ -51,4 +57,10 @@ $(READY): $(VENV)/.installed
 $(COMPILERS)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
 	$(COMPILERS)/bin/python -m pip install --quiet -e ".[compilers]"
+	touch $@
+
+# Python 3.11 gets an older JAX. PYENV_VERSION lets pyenv find the interpreter, and means nothing elsewhere.
+$(NEWEST)/.installed: pyproject.toml
+	PYENV_VERSION=3.13 $(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet -e ".[test]"
 	touch $@
