@@ -26,6 +26,7 @@ SECTIONS = (
     "desk",
     "batches",
     "methods",
+    "estimates",
 )
 
 os.environ["JAXHESTON_CACHE"] = "0"  # a first call is cold, unless a section names a cache

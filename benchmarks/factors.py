@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import jax
+import numpy as np
 import QuantLib as ql
 
 import jaxheston as jh
@@ -33,6 +34,13 @@ def _hull_white() -> None:
     report("its Greeks at standard", "{:.0f} s from cold, {:.2f} GB".format(*in_new_process(["-m", __name__])))
 
 
+def _geometric_asian() -> None:
+    arithmetic = jh.Asian(kind="call", strike=100, times=np.arange(1, 25) / 12)
+    both = dataclasses.replace(arithmetic, average="geometric"), arithmetic
+    ratio = np.divide(*best(*(functools.partial(jh.price, asian, HULL_WHITE, MARKET) for asian in both)))
+    report("a geometric Asian under Hull-White, in arithmetic ones", f"{ratio:.1f}")
+
+
 def _loss_with_a_leverage() -> None:
     quotes = jh.sample_quotes()
     table = jh.Leverage(times=[0.1, 1], spots=[3000, 4500, 6000], values=[[1.3, 1, 0.9], [1.2, 1, 0.9]])
@@ -47,6 +55,7 @@ def run() -> None:
     heston, flat = best(*(functools.partial(jh.price, put, model, MARKET) for model in models))
     report("an American under Heston, in those under Black-Scholes", f"{heston / flat:.1f}")
     _hull_white()
+    _geometric_asian()
     _loss_with_a_leverage()
 
 

@@ -115,6 +115,13 @@ def black_scholes(option: jh.Option, volatility: float, market: jh.Market, size:
     return contract.NPV()
 
 
+def precise_american(option: jh.Option, volatility: float, market: jh.Market) -> float:
+    """Under Black-Scholes, by Andersen, Lake and Offengenden's integral equation for the exercise boundary."""
+    contract, scheme = instrument(option), ql.QdFpAmericanEngine.highPrecisionScheme()
+    contract.setPricingEngine(ql.QdFpAmericanEngine(_lognormal(volatility, market), scheme))
+    return contract.NPV()
+
+
 def touch(option: jh.Option, volatility: float, market: jh.Market) -> float:
     """A closed form for what `Option.one_touch` and `Option.no_touch` make."""
     barrier, cash, expiry = option.barrier, float(option.payoff.cash), date(option.maturity)

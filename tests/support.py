@@ -270,3 +270,19 @@ def random_cliquet(random):
     times = np.linspace(0, years, random.integers(4, 25))
     contract = jh.Cliquet(times=times, local_floor=-draw(0, 0.08), local_cap=draw(0.01, 0.08), notional=100)
     return contract, model
+
+
+def note_errors(model, market, count, seed, accuracies=("standard", "high")):
+    """The estimated errors of random notes at four spots each, and their distances from the finer preset."""
+    random, found = np.random.default_rng(seed), []
+    spots = dataclasses.replace(market, spot=market.spot * np.array([0.85, 0.93, 1, 1.05]))
+    for _ in range(count):
+        times = random.choice([0.25, 0.5]) * (np.arange(random.choice([2, 4, 6, 8])) + random.uniform(0.05, 1))
+        ranges = {"autocall": (0.9, 1.05), "coupon": (0.01, 0.05), "coupon_barrier": (0.6, 0.9), "knock_in": (0.5, 0.8)}
+        terms = {name: random.uniform(*limits) for name, limits in ranges.items()}
+        note = jh.Autocallable(initial=market.spot * random.uniform(0.9, 1.15), times=times, memory=True, **terms)
+        solution = jh.solve(note, model, spots, jh.ADI(accuracy=accuracies[0]))
+        found.append(
+            [solution.error, abs(solution.price - jh.price(note, model, spots, jh.ADI(accuracy=accuracies[1])))]
+        )
+    return np.concatenate(found, axis=1)

@@ -6,19 +6,55 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from tests.support import EXOTICS, HIGH, MARKET, MODEL, THREE_SPOTS, approx, exotic, flat, option, per_hundred
+from tests.support import (
+    EUROPEAN,
+    EXOTICS,
+    FAST,
+    HIGH,
+    MARKET,
+    MODEL,
+    THREE_SPOTS,
+    approx,
+    europeans,
+    exotic,
+    flat,
+    option,
+    per_hundred,
+)
 
 AMERICAN = option(exercise="american")
 
 
 @pytest.mark.parametrize(
-    ("accuracy", "tolerance"), [("standard", 2e-3), pytest.param("high", 3e-4, marks=pytest.mark.exhaustive)]
+    ("accuracy", "tolerance"), [("standard", 3e-4), pytest.param("high", 3e-4, marks=pytest.mark.exhaustive)]
 )
 @pytest.mark.parametrize("case", EXOTICS.case.unique())
 def test_reference_table(case, accuracy, tolerance):
     rows, inputs = exotic(case)
     errors = per_hundred(jh.price(*inputs, jh.ADI(accuracy=accuracy)), rows)
     assert (errors < tolerance + rows.uncertainty * 100 / rows.strike).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("exercise", ["american", "european"])
+def test_the_estimate_covers_the_error_of_an_american_and_a_barrier(exercise):
+    """The American is checked against QuantLib's integral equation, and the barrier against its closed form."""
+    contract = AMERICAN if exercise == "american" else option("call", barrier=jh.Barrier(upper=130))
+    for volatility in (0.12, 0.25, 0.5):
+        solution = jh.solve(contract, flat(volatility), THREE_SPOTS, FAST)
+        markets = (dataclasses.replace(MARKET, spot=spot) for spot in THREE_SPOTS.spot)
+        exact = peer.precise_american if exercise == "american" else peer.black_scholes
+        misses = np.abs(solution.price - np.array([exact(contract, volatility, market) for market in markets]))
+        assert (misses < solution.error).all() and np.median(solution.error) < 50 * np.median(misses)
+
+
+@pytest.mark.slow
+def test_the_high_preset():
+    rows = EUROPEAN.iloc[[0, 3, 16]]
+    assert per_hundred(jh.price(*europeans(rows), HIGH), rows).max() < 5e-6
+    assert jh.price(AMERICAN, flat(0.25), MARKET, HIGH) == approx(
+        peer.precise_american(AMERICAN, 0.25, MARKET), abs=3e-5
+    )
 
 
 @pytest.mark.slow
