@@ -8,11 +8,13 @@ import griffe
 
 from jaxheston._descriptions.fields import declarations
 
+_NUMBERS = re.compile(r"\b(Any)?Numbers(Like|Field)?\b")
+
 
 def _shaped(parameter, axes=0, piecewise=False):
     shape = ("Float[*batch]", "Float[n]", "Float[m, n]")[axes] + " | Piecewise" * piecewise
-    if re.search(r"\bNumbers\b", str(parameter.annotation)):
-        parameter.annotation = re.sub(r"\bNumbers\b", shape, str(parameter.annotation))
+    if _NUMBERS.search(str(parameter.annotation)):
+        parameter.annotation = _NUMBERS.sub(shape, str(parameter.annotation))
 
 
 class PublicSignatures(griffe.Extension):

@@ -14,7 +14,7 @@ from jaxheston._calibration.problem.options import DEFAULT_PRIOR_WEIGHT
 from jaxheston._calibration.quotes.quotes import Quotes, as_groups
 from jaxheston._calibration.report.fit import Fit
 from jaxheston._calibration.settings import Settings
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import NumbersLike
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.devices import on_host
 from jaxheston._methods.method import Method
@@ -25,13 +25,13 @@ def calibrate(
     quotes: Quotes | Sequence[Quotes],
     *,
     model: str | type[FactorModel] = "heston",
-    breaks: Numbers | str | None = None,
+    breaks: NumbersLike | str | None = None,
     mixing: float | None = None,
     initial: FactorModel | None = None,
     method: Method | None = None,
     optimizer: optax.GradientTransformation | None = None,
     loss: str = "vol",
-    weights: Numbers | str | None = None,
+    weights: NumbersLike | str | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     fixed: Mapping[str, float] | Collection[str] | None = None,
     feller_penalty: float = 0.0,

@@ -11,7 +11,7 @@ from jaxheston._calibration.problem import first_guess
 from jaxheston._calibration.problem.options import DEFAULT_PRIOR_WEIGHT, check_loss_options
 from jaxheston._calibration.problem.parameters import Box, base_name, build_box, values_like
 from jaxheston._calibration.quotes.quotes import Quotes
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, unchecked
 from jaxheston._descriptions.validation import FUTURE_YEARS, Range, check_choice, check_count, require, require_one
 from jaxheston._methods.method import Method
 from jaxheston._models.catalogue import BY_SHORT_NAME
@@ -28,13 +28,13 @@ class Settings:
     """What is the same for every surface. The fields are `calibrate`'s arguments."""
 
     model: str | type[FactorModel] = "heston"
-    breaks: Numbers | str | None = None
+    breaks: AnyNumbers | str | None = None
     mixing: float | None = None
     initial: FactorModel | None = None
     method: Method | None = None
     optimizer: optax.GradientTransformation | None = None
     loss: str = "vol"
-    weights: Numbers | str | None = None
+    weights: AnyNumbers | str | None = None
     bounds: Mapping[str, tuple[float, float]] | None = None
     fixed: Mapping[str, float] | Collection[str] | None = None
     feller_penalty: float = 0.0

@@ -10,7 +10,7 @@ from jaxheston._contracts.interface import ROOM_FOR_DATES, Contract, rules_of
 from jaxheston._contracts.rules import Date, Event, Outcome, Rules, States
 from jaxheston._descriptions.fields import Declared, declarations, declare
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersField, unchecked
 from jaxheston._descriptions.validation import FINITE, YEARS, Range, is_traced
 
 
@@ -20,8 +20,8 @@ class _Owing(Contract):
 
     _is_booked: ClassVar = False
 
-    pay_times: Numbers = declare(YEARS, (), axes=1, is_date=True, is_payment=True, room=ROOM_FOR_DATES, filler=0.0)
-    amounts: Numbers = declare(FINITE, (), axes=1, room=ROOM_FOR_DATES, filler=0.0)
+    pay_times: NumbersField = declare(YEARS, (), axes=1, is_date=True, is_payment=True, room=ROOM_FOR_DATES, filler=0.0)
+    amounts: NumbersField = declare(FINITE, (), axes=1, room=ROOM_FOR_DATES, filler=0.0)
 
     def __post_init__(self) -> None:
         """`advance` has checked the parts."""
@@ -32,7 +32,7 @@ class Ended(_Owing):
     """What is left of a contract that has ended. `reason` says how it did."""
 
     reason: str
-    maturity: Numbers = declare(YEARS, 0.0)
+    maturity: NumbersField = declare(YEARS, 0.0)
 
     def rules(self) -> Rules:
         return Rules(receivable=(self.pay_times, self.amounts))
@@ -48,10 +48,10 @@ class Aged(_Owing):
     _wraps: ClassVar = "contract"
 
     contract: Any
-    age: Numbers = declare(YEARS)
-    touched: Numbers = declare(Range(0, 1, 0.0))
-    starts: Numbers = declare(FINITE, None, axes=1, filler=0.0)  # of the states, unless nothing has changed them
-    called: Numbers = declare(YEARS, None)  # the time in `contract` for which its issuer has announced a call
+    age: NumbersField = declare(YEARS)
+    touched: NumbersField = declare(Range(0, 1, 0.0))
+    starts: NumbersField = declare(FINITE, None, axes=1, filler=0.0)  # of the states, unless nothing has changed them
+    called: NumbersField = declare(YEARS, None)  # the time in `contract` for which its issuer has announced a call
 
     def __init__(self, **given: Any) -> None:
         """`dataclasses.replace` may pass terms of `contract`. They hold from now on, and what has happened stays."""
@@ -64,7 +64,7 @@ class Aged(_Owing):
         vars(self).update(own, contract=dataclasses.replace(own["contract"], **given) if given else own["contract"])
 
     @property
-    def maturity(self) -> Numbers:
+    def maturity(self) -> AnyNumbers:
         remaining = self.contract.maturity - self.age
         return (jnp if is_traced(remaining) else np).maximum(remaining, 0.0)
 

@@ -13,7 +13,7 @@ from jaxheston._contracts.interface import ROOM_FOR_DATES, padded_dates
 from jaxheston._contracts.kinds import CallOrPut
 from jaxheston._contracts.rules import Date, Event, Outcome, Rules, State, States, Struck
 from jaxheston._descriptions.fields import declare
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import NumbersField
 from jaxheston._descriptions.validation import POSITIVE, YEARS, check_choice, check_dated, is_traced
 
 _SPREAD_OF_A_MEAN = 0.6  # about 1/√3 of that of the last fixing
@@ -33,11 +33,11 @@ class Asian(CallOrPut):
     _history: ClassVar = {"past": None}
 
     kind: Any
-    strike: Numbers = declare(POSITIVE, is_level=True)
-    times: Numbers = padded_dates()
+    strike: NumbersField = declare(POSITIVE, is_level=True)
+    times: NumbersField = padded_dates()
     average: str = "arithmetic"
-    past: Numbers = declare(POSITIVE, (), axes=1, room=4 * ROOM_FOR_DATES, filler=0.0, is_level=True)
-    pay_time: Numbers = declare(YEARS, None, is_date=True, is_payment=True)
+    past: NumbersField = declare(POSITIVE, (), axes=1, room=4 * ROOM_FOR_DATES, filler=0.0, is_level=True)
+    pay_time: NumbersField = declare(YEARS, None, is_date=True, is_payment=True)
 
     def __post_init__(self) -> None:
         self._check_kind()

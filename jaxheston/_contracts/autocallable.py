@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxheston._contracts.interface import ROOM_FOR_DATES, Contract, padded_date
 from jaxheston._contracts.rules import TOUCHED, Date, Event, Outcome, Right, Rules, State, States, Watch
 from jaxheston._descriptions.fields import declare
 from jaxheston._descriptions.functions import is_users
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersField, unchecked
 from jaxheston._descriptions.validation import POSITIVE, YEARS, Range, as_flag, check_increasing, is_traced
 
 _LEVEL_HINT = "Levels are shares of initial: 70% is 0.7."
@@ -53,27 +54,27 @@ class Autocallable(Contract):
     _early_end: ClassVar = "called"
     _history: ClassVar = {"knocked_in": TOUCHED, "owed": "owed"}
 
-    initial: Numbers = declare(POSITIVE, None, is_level=True)
-    times: Numbers = padded_dates()
-    autocall: Numbers = declare(_LEVEL, None, axes=1, room=ROOM_FOR_DATES)
-    coupon: Numbers = declare(_COUPON, 0.0, axes=1, room=ROOM_FOR_DATES)
-    coupon_barrier: Numbers = declare(_LEVEL, 0.0, axes=1, room=ROOM_FOR_DATES)
-    memory: Numbers = False
-    knock_in: Numbers = declare(_STRIKE, None)
-    monitoring: Numbers = padded_dates(None)
-    strike: Numbers = declare(_STRIKE, 1.0)
-    bonus: Numbers = declare(_AMOUNT, 0.0)
-    notional: Numbers = declare(POSITIVE, 100.0)
-    knocked_in: Numbers = False
-    owed: Numbers = declare(_AMOUNT, 0.0)
-    pay_times: Numbers = declare(YEARS, None, axes=1, is_date=True, is_payment=True, room=ROOM_FOR_DATES)
-    issuer_call: Numbers = padded_dates(None)
-    call_premium: Numbers = declare(_PREMIUM, 0.0, axes=1, room=ROOM_FOR_DATES)
-    gearing: Numbers = declare(Range(0, 100, 1.0), None)
-    floor: Numbers = declare(_AMOUNT, 0.0)
-    participation: Numbers = declare(Range(0, 10, 0.0, hint="It is a share of the rise: 150% is 1.5."), 0.0)
-    cap: Numbers = declare(_AMOUNT, None)
-    initial_time: Numbers = declare(YEARS, None, is_date=True)
+    initial: NumbersField = declare(POSITIVE, None, is_level=True)
+    times: NumbersField = padded_dates()
+    autocall: NumbersField = declare(_LEVEL, None, axes=1, room=ROOM_FOR_DATES)
+    coupon: NumbersField = declare(_COUPON, 0.0, axes=1, room=ROOM_FOR_DATES)
+    coupon_barrier: NumbersField = declare(_LEVEL, 0.0, axes=1, room=ROOM_FOR_DATES)
+    memory: AnyNumbers = False
+    knock_in: NumbersField = declare(_STRIKE, None)
+    monitoring: NumbersField = padded_dates(None)
+    strike: NumbersField = declare(_STRIKE, 1.0)
+    bonus: NumbersField = declare(_AMOUNT, 0.0)
+    notional: NumbersField = declare(POSITIVE, 100.0)
+    knocked_in: AnyNumbers = False
+    owed: NumbersField = declare(_AMOUNT, 0.0)
+    pay_times: NumbersField = declare(YEARS, None, axes=1, is_date=True, is_payment=True, room=ROOM_FOR_DATES)
+    issuer_call: NumbersField = padded_dates(None)
+    call_premium: NumbersField = declare(_PREMIUM, 0.0, axes=1, room=ROOM_FOR_DATES)
+    gearing: NumbersField = declare(Range(0, 100, 1.0), None)
+    floor: NumbersField = declare(_AMOUNT, 0.0)
+    participation: NumbersField = declare(Range(0, 10, 0.0, hint="It is a share of the rise: 150% is 1.5."), 0.0)
+    cap: NumbersField = declare(_AMOUNT, None)
+    initial_time: NumbersField = declare(YEARS, None, is_date=True)
 
     def __post_init__(self) -> None:
         for name in ("memory", "knocked_in"):
@@ -144,7 +145,7 @@ class Autocallable(Contract):
         return Outcome(state={"hit": jnp.where(date.below(self.knock_in * state["initial"]), 1.0, state["hit"])})
 
     def _observe(self, date: Date, state: States) -> Outcome:
-        def reaches(levels: Numbers) -> Numbers:
+        def reaches(levels: jax.Array) -> jax.Array:
             return date.above(jnp.minimum(levels[date.index], _NEVER) * state.get("initial", self.initial))
 
         called, coupon, owed = reaches(self.autocall), self.coupon[date.index], state.get("owed", 0.0)
@@ -170,10 +171,10 @@ class Autocallable(Contract):
         is_hit = state.get("hit", state.get(TOUCHED, self.knocked_in))
         return jnp.where(is_hit, after_a_hit, 1 + self.bonus) + upside
 
-    def _all_coupons(self) -> Numbers:
+    def _all_coupons(self) -> jax.Array:
         return jnp.sum(self.coupon * (jnp.diff(self.times, prepend=-1.0) > 0))
 
-    def _call_payments(self) -> Numbers:
+    def _call_payments(self) -> jax.Array:
         """A call is paid with the cash of the date before it if that is still due, or else after the same lag."""
         if self.pay_times is None:
             return None

@@ -10,7 +10,7 @@ from jaxheston._contracts.interface import padded_dates
 from jaxheston._contracts.periods import OnReturns
 from jaxheston._contracts.rules import Date, Event, Outcome, Rules, State, States
 from jaxheston._descriptions.fields import declare
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersField
 from jaxheston._descriptions.validation import POSITIVE, Range, is_traced
 
 _HINT = "Returns are decimals: 2% is 0.02."
@@ -31,14 +31,14 @@ class Cliquet(OnReturns):
         0.05
     """
 
-    times: Numbers = padded_dates()
-    local_floor: Numbers = declare(_LOCAL, None)
-    local_cap: Numbers = declare(_LOCAL, None)
-    global_floor: Numbers = declare(_GLOBAL, None)
-    global_cap: Numbers = declare(_GLOBAL, None)
-    notional: Numbers = declare(POSITIVE, 1.0)
-    fixing: Numbers = declare(POSITIVE, None, is_level=True)
-    accrued: Numbers = declare(_GLOBAL, 0.0)
+    times: NumbersField = padded_dates()
+    local_floor: NumbersField = declare(_LOCAL, None)
+    local_cap: NumbersField = declare(_LOCAL, None)
+    global_floor: NumbersField = declare(_GLOBAL, None)
+    global_cap: NumbersField = declare(_GLOBAL, None)
+    notional: NumbersField = declare(POSITIVE, 1.0)
+    fixing: NumbersField = declare(POSITIVE, None, is_level=True)
+    accrued: NumbersField = declare(_GLOBAL, 0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,12 +47,12 @@ class Cliquet(OnReturns):
             if not (is_traced(floor) or is_traced(cap) or np.all(floor <= cap)):
                 raise ValueError(f"Cliquet.{scope}_floor must not be above {scope}_cap, got {floor} and {cap}.")
 
-    def _limits(self, scope: str) -> tuple[Numbers, Numbers]:
+    def _limits(self, scope: str) -> tuple[AnyNumbers, AnyNumbers]:
         floor, cap = (getattr(self, f"{scope}_{name}") for name in ("floor", "cap"))
         lowest = -1.0 if scope == "local" else -_NO_LIMIT
         return lowest if floor is None else floor, _NO_LIMIT if cap is None else cap
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         local, overall = self._limits("local"), self._limits("global")
         return (local[0] <= local[1]) & (overall[0] <= overall[1]) & super()._consistent()
 

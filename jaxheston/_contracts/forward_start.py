@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jax import lax
 
 from jaxheston._contracts.kinds import CallOrPut
 from jaxheston._contracts.rules import Event, Outcome, Rules, State, Struck
 from jaxheston._descriptions.fields import declare
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import NumbersField
 from jaxheston._descriptions.validation import POSITIVE, YEARS, Range, is_traced
 
 _MONEYNESS = Range(0, 10, 1.0, open_low=True, hint="It is a share of the spot at the start: 110% is 1.1.")
@@ -30,10 +31,10 @@ class ForwardStart(CallOrPut):
     _history: ClassVar = {"fixing": "fixing"}
 
     kind: Any
-    moneyness: Numbers = declare(_MONEYNESS)
-    start: Numbers = declare(YEARS, is_date=True)
-    maturity: Numbers = declare(YEARS, is_date=True)
-    fixing: Numbers = declare(POSITIVE, None, is_level=True)
+    moneyness: NumbersField = declare(_MONEYNESS)
+    start: NumbersField = declare(YEARS, is_date=True)
+    maturity: NumbersField = declare(YEARS, is_date=True)
+    fixing: NumbersField = declare(POSITIVE, None, is_level=True)
 
     def __post_init__(self) -> None:
         self._check_kind()
@@ -50,10 +51,10 @@ class ForwardStart(CallOrPut):
             )
         return terms | {"start": 0.0} if "start" in passed else terms
 
-    def _in_order(self) -> Numbers:
+    def _in_order(self) -> jax.Array:
         return self.start < self.maturity if self.fixing is None else self.start == 0
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         return self._in_order() & super()._consistent()
 
     def rules(self) -> Rules:

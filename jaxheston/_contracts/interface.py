@@ -24,7 +24,7 @@ from jaxheston._descriptions.fields import (
 from jaxheston._descriptions.functions import fingerprint, is_users, trace, with_functions_gathered
 from jaxheston._descriptions.market import Dividends
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers, is_static, pytree, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, is_static, pytree, unchecked
 from jaxheston._descriptions.validation import (
     FINITE,
     YEARS,
@@ -169,7 +169,7 @@ class Contract(abc.ABC):
         lists = (name for name, own in declarations(type(self)).items() if own.axes and own.filler is None)
         return [name for name in lists if not declarations(type(self))[name].is_date and vars(self)[name] is not None]
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> AnyNumbers:
         times = vars(self).get("times")
         return times is None or (times[..., 1:] >= times[..., :-1]).all()
 

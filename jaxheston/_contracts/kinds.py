@@ -2,14 +2,15 @@
 
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from jaxheston._contracts.interface import Contract
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, unchecked
 from jaxheston._descriptions.validation import is_traced
 
 
-def sign(contract: Any) -> Numbers:
+def sign(contract: Any) -> AnyNumbers:
     """+1 for a call and −1 for a put."""
     kind = contract.kind
     if kind is None or isinstance(kind, str):
@@ -45,7 +46,7 @@ class CallOrPut(Contract):
         named = isinstance(self.kind, np.ndarray) and self.kind.dtype.kind == "U"
         return {**vars(self), "kind": sign(self)} if named else vars(self)
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         return (abs(sign(self)) == 1) & super()._consistent()
 
     def _prepared(self) -> Self:

@@ -16,7 +16,7 @@ from jaxheston._descriptions.dates import warn
 from jaxheston._descriptions.fields import check_fields, declare
 from jaxheston._descriptions.functions import as_it_is_now
 from jaxheston._descriptions.piecewise import Piecewise, combined
-from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersField, NumbersLike, pytree, unchecked
 from jaxheston._descriptions.validation import (
     NON_NEGATIVE,
     POSITIVE,
@@ -45,7 +45,7 @@ class ShapeWarning(UserWarning):
 class Bermudan:
     """Exercise at `times` and at maturity. Times after maturity are ignored."""
 
-    times: Numbers = padded_dates()
+    times: NumbersField = padded_dates()
 
     def __post_init__(self) -> None:
         check_not_a_count("Bermudan.times", self.times)
@@ -58,7 +58,7 @@ class Bermudan:
 class Digital:
     """A cash-or-nothing payoff: `cash` if the option is in the money."""
 
-    cash: Numbers = declare(POSITIVE, 1.0)
+    cash: NumbersField = declare(POSITIVE, 1.0)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -72,7 +72,7 @@ class Cash(Digital):
     paid: Any = "always"
 
     @property
-    def share(self) -> Numbers:
+    def share(self) -> AnyNumbers:
         """Of the cash, at maturity. A prepared contract holds this number as `paid`."""
         return float(self.paid == "always") if isinstance(self.paid, str) else self.paid
 
@@ -89,11 +89,11 @@ class Barrier:
         >>> window = Barrier(upper=Piecewise(times=[0.5], values=[120, np.inf]))  # watched for half a year
     """
 
-    lower: Numbers | None = declare(_LEVELS["lower"], None, tied=True, is_level=True)
-    upper: Numbers | None = declare(_LEVELS["upper"], None, tied=True, is_level=True)
+    lower: NumbersField = declare(_LEVELS["lower"], None, tied=True, is_level=True)
+    upper: NumbersField = declare(_LEVELS["upper"], None, tied=True, is_level=True)
     knock: str = "out"
-    rebate: Numbers = declare(NON_NEGATIVE, 0.0, least_step=1e-6)
-    monitoring: Numbers | None = padded_dates(None)
+    rebate: NumbersField = declare(NON_NEGATIVE, 0.0, least_step=1e-6)
+    monitoring: NumbersField = padded_dates(None)
 
     def __post_init__(self) -> None:
         check_not_a_count("Barrier.monitoring", self.monitoring)
@@ -123,8 +123,8 @@ class Barrier:
     def _changing(self) -> dict[str, Piecewise]:
         return {name: level for name, level in vars(self).items() if isinstance(level, Piecewise)}
 
-    def _consistent(self) -> Numbers:
-        valid: Numbers = True
+    def _consistent(self) -> jax.Array:
+        valid: AnyNumbers = True
         for name, pieces in self._changing().items():
             valid = valid & _LEVELS[name].contains(pieces.values).all()
         if self.lower is None or self.upper is None:
@@ -154,8 +154,8 @@ class Option(CallOrPut):
     _takes_a_strike_of_zero: ClassVar = True  # inside a Basket
 
     kind: Any = None
-    strike: Numbers = declare(POSITIVE, is_level=True)
-    maturity: Numbers = declare(YEARS, is_date=True)
+    strike: NumbersField = declare(POSITIVE, is_level=True)
+    maturity: NumbersField = declare(YEARS, is_date=True)
     exercise: str | Bermudan = "european"
     barrier: Barrier | None = None
     payoff: Digital | Callable[[jax.Array, jax.Array], jax.Array] | None = None
@@ -185,12 +185,12 @@ class Option(CallOrPut):
     def one_touch(
         cls,
         *,
-        maturity: Numbers,
-        lower: Numbers | None = None,
-        upper: Numbers | None = None,
-        cash: Numbers = 1.0,
+        maturity: NumbersLike,
+        lower: NumbersLike | Piecewise | None = None,
+        upper: NumbersLike | Piecewise | None = None,
+        cash: NumbersLike = 1.0,
         pay: str = "hit",
-        monitoring: Numbers | None = None,
+        monitoring: NumbersLike | None = None,
     ) -> "Option":
         """`cash` if the spot touches a level, paid at the "hit" or at "maturity". With two levels, either will do."""
         check_choice("pay", pay, ("hit", "maturity"))
@@ -203,11 +203,11 @@ class Option(CallOrPut):
     def no_touch(
         cls,
         *,
-        maturity: Numbers,
-        lower: Numbers | None = None,
-        upper: Numbers | None = None,
-        cash: Numbers = 1.0,
-        monitoring: Numbers | None = None,
+        maturity: NumbersLike,
+        lower: NumbersLike | Piecewise | None = None,
+        upper: NumbersLike | Piecewise | None = None,
+        cash: NumbersLike = 1.0,
+        monitoring: NumbersLike | None = None,
     ) -> "Option":
         """`cash` at maturity if the spot has touched no level."""
         return cls._touch(maturity, Barrier(lower=lower, upper=upper, monitoring=monitoring), Cash(cash=cash))
@@ -216,11 +216,11 @@ class Option(CallOrPut):
     def double_no_touch(
         cls,
         *,
-        maturity: Numbers,
-        lower: Numbers,
-        upper: Numbers,
-        cash: Numbers = 1.0,
-        monitoring: Numbers | None = None,
+        maturity: NumbersLike,
+        lower: NumbersLike | Piecewise,
+        upper: NumbersLike | Piecewise,
+        cash: NumbersLike = 1.0,
+        monitoring: NumbersLike | None = None,
     ) -> "Option":
         """`cash` at maturity if the spot has stayed between both levels.
 
@@ -233,7 +233,7 @@ class Option(CallOrPut):
         return cls.no_touch(maturity=maturity, lower=lower, upper=upper, cash=cash, monitoring=monitoring)
 
     @classmethod
-    def _touch(cls, maturity: Numbers, barrier: Barrier, payoff: Cash) -> "Option":
+    def _touch(cls, maturity: AnyNumbers, barrier: Barrier, payoff: Cash) -> "Option":
         levels = [_typical(level) for level in (barrier.lower, barrier.upper) if level is not None]
         centre = (levels[0] * levels[-1]) ** 0.5  # it has no strike, but the grid is built around one
         return cls(kind="call", strike=centre, maturity=maturity, barrier=barrier, payoff=payoff)

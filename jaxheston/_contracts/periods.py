@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from jaxheston._contracts.interface import Contract
 from jaxheston._contracts.rules import Date
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._descriptions.validation import is_traced
 
 
@@ -16,9 +17,9 @@ class OnReturns(Contract):
 
     _history: ClassVar[Mapping[str, str | None]] = {"fixing": "fixing", "accrued": "sum"}
 
-    times: Numbers
-    fixing: Numbers
-    accrued: Numbers
+    times: AnyNumbers
+    fixing: jax.Array
+    accrued: jax.Array
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -38,5 +39,5 @@ class OnReturns(Contract):
             )
         return terms
 
-    def _ends_a_period(self, date: Date) -> Numbers:
+    def _ends_a_period(self, date: Date) -> AnyNumbers:
         return (date.index > 0) | (self.fixing is not None)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxheston._contracts.underlying import Underlying
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._descriptions.validation import check_count
 
 States: TypeAlias = Mapping[str, jax.Array]
@@ -25,7 +25,7 @@ _ROUNDINGS = 4  # a level is a product of a few numbers, each of which was round
 _FARTHEST = 1e30  # stands for an infinite level in arithmetic
 
 
-def reaches(spot: Numbers, level: Numbers, xp: ModuleType = jnp) -> Numbers:
+def reaches(spot: Numbers, level: Numbers, xp: ModuleType = jnp) -> AnyNumbers:
     """spot ≥ level, where numbers that are equal as decimals are equal. In binary, 1.1 × 100 is not 110."""
     return spot >= level - _slack(spot, level, xp)
 
@@ -56,9 +56,9 @@ class Date:
 
     def __init__(
         self,
-        spot: Numbers,
+        spot: AnyNumbers,
         index: Numbers = -1,
-        remaining: Numbers = 0,
+        remaining: AnyNumbers = 0,
         is_above: Callable[[Numbers], jax.Array] | None = None,
     ) -> None:
         self.spot, self.index, self.remaining, self._is_above = spot, index, remaining, is_above
@@ -69,11 +69,11 @@ class Date:
         """Whether this is the last of the event's times."""
         return self.remaining == 0
 
-    def above(self, level: Numbers) -> jax.Array:
+    def above(self, level: AnyNumbers) -> jax.Array:
         """Whether the spot is at or above `level`."""
         return reaches(self.spot, level) if self._is_above is None else self._is_above(level)
 
-    def below(self, level: Numbers) -> jax.Array:
+    def below(self, level: AnyNumbers) -> jax.Array:
         """Whether the spot is at or below `level`."""
         return reaches(level, self.spot) if self._is_above is None else ~self._is_above(level)
 
@@ -90,15 +90,17 @@ class State(NamedTuple):
     """Something that a contract remembers. Make one with `flag`, `count`, `linear`, `amount` or `fixing`."""
 
     kind: str
-    start: Numbers
-    low: Numbers = -np.inf
-    high: Numbers = np.inf
-    kinks: Sequence[Numbers] = ()
-    per_return: Numbers = None
+    start: AnyNumbers
+    low: AnyNumbers = -np.inf
+    high: AnyNumbers = np.inf
+    kinks: Sequence[AnyNumbers] = ()
+    per_return: AnyNumbers = None
     degree: int = 0
     most: int = 1
     fineness: int = 1  # times the usual number of nodes, for a value with many kinks
-    share: Numbers = None  # for the only state of an option on a geometric mean: that of each fixing in the mean's log
+    share: AnyNumbers = (
+        None  # for the only state of an option on a geometric mean: that of each fixing in the mean's log
+    )
 
     @classmethod
     def flag(cls, start: Numbers = False) -> "State":
@@ -119,12 +121,12 @@ class State(NamedTuple):
     @classmethod
     def amount(
         cls,
-        start: Numbers = 0.0,
+        start: Numbers | None = 0.0,
         *,
-        low: Numbers = None,
-        high: Numbers = None,
-        per_return: Numbers = None,
-        kinks: Sequence[Numbers] = (),
+        low: Numbers | None = None,
+        high: Numbers | None = None,
+        per_return: Numbers | None = None,
+        kinks: Sequence[Numbers | None] = (),
     ) -> "State":
         """Any other amount, such as a running sum. It costs about thirty solves.
 
@@ -141,7 +143,7 @@ class State(NamedTuple):
         return cls("amount", start, *limits, tuple(kinks), per_return)
 
     @classmethod
-    def fixing(cls, start: Numbers = None, *, degree: int) -> "State":
+    def fixing(cls, start: jax.Array | None = None, *, degree: int) -> "State":
         """An amount that is measured in the spot, such as the last fixing. By default it starts at today's spot.
 
         Doubling both it and the spot must multiply every payment by 2 to the power `degree`, which is 0 or 1. It then
@@ -155,9 +157,9 @@ class State(NamedTuple):
 class Outcome(NamedTuple):
     """What happens on a date: the `cash` paid then, the states that change, and whether the contract `ends`."""
 
-    cash: Numbers = 0.0
+    cash: AnyNumbers = 0.0
     state: States = _NOTHING
-    ends: Numbers = False
+    ends: AnyNumbers = False
 
 
 class Event(NamedTuple):
@@ -167,11 +169,11 @@ class Event(NamedTuple):
     than passing it through a state. `pay_times` says when each date's cash is paid, if that is later.
     """
 
-    times: Numbers
+    times: AnyNumbers
     rule: Callable[[Date, States], Outcome]
     last: bool = True
-    pay_times: Numbers = None
-    worth: Numbers = None  # on each date, of a unit that is paid at its pay time. It is filled in from the market
+    pay_times: AnyNumbers = None
+    worth: AnyNumbers = None  # on each date, of a unit that is paid at its pay time. It is filled in from the market
 
     @property
     def due(self) -> jax.Array:
@@ -179,7 +181,7 @@ class Event(NamedTuple):
         return jnp.asarray(self.times) if self.last else jnp.where(self.times < self.times[-1], self.times, jnp.inf)
 
     def outcome(
-        self, index: Numbers, spot: Numbers, state: States, is_above: Callable[[Numbers], jax.Array] | None = None
+        self, index: AnyNumbers, spot: Numbers, state: States, is_above: Callable[[Numbers], jax.Array] | None = None
     ) -> Outcome:
         """With every state in it, and all as floats."""
         times = jnp.asarray(self.times)
@@ -207,23 +209,23 @@ class Watch(NamedTuple):
     `touched` says whether there has been a hit before today.
     """
 
-    lower: Numbers = None
-    upper: Numbers = None
-    times: Numbers = None
+    lower: AnyNumbers = None
+    upper: AnyNumbers = None
+    times: AnyNumbers = None
     knock: str = "out"
-    cash: Numbers = 0.0
-    touched: Numbers = False
+    cash: AnyNumbers = 0.0
+    touched: AnyNumbers = False
 
     @property
     def changes(self) -> bool:
         return isinstance(self.lower, Piecewise) or isinstance(self.upper, Piecewise)
 
-    def at(self, time: Numbers) -> "Watch":
+    def at(self, time: AnyNumbers) -> "Watch":
         """With the levels that hold at `time`."""
         lower, upper = (level.at(time) if isinstance(level, Piecewise) else level for level in self[:2])
         return self._replace(lower=lower, upper=upper)
 
-    def breached(self, spot: Numbers, xp: ModuleType = jnp) -> Numbers:
+    def breached(self, spot: jax.Array, xp: ModuleType = jnp) -> jax.Array:
         """Whether `spot` is on or beyond a level, for the result of `at`."""
         return (reaches(self.lower, spot, xp) & (self.lower > 0)) | reaches(spot, self.upper, xp)
 
@@ -235,19 +237,19 @@ class Right(NamedTuple):
     `pay_times` is as for an `Event`.
     """
 
-    value: Callable[[Date, States], jax.Array] | None = None
-    times: Numbers = None
+    value: Any = None  # a rule, or a constant amount
+    times: AnyNumbers = None
     issuer: bool = False
-    pay_times: Numbers = None
-    worth: Numbers = None
+    pay_times: AnyNumbers = None
+    worth: AnyNumbers = None
 
 
 class Struck(NamedTuple):
     """A payoff that the methods know in closed form: a call or a put on the centre, or with `cash` a digital."""
 
-    side: Numbers  # +1 for a call and −1 for a put
-    cash: Numbers = None
-    share: Numbers = None  # if given, this share of the cash is paid wherever the spot ends
+    side: AnyNumbers  # +1 for a call and −1 for a put
+    cash: AnyNumbers = None
+    share: AnyNumbers = None  # if given, this share of the cash is paid wherever the spot ends
 
     def pays(self, date: Date, strike: Numbers) -> jax.Array:
         if self.share is not None:
@@ -285,15 +287,15 @@ class Rules(NamedTuple):
     events: Sequence[Event] = ()
     watch: Watch | None = None
     right: Right | None = None
-    centre: Numbers = None
-    size: Numbers = 1.0
-    maturity: Numbers = None
-    pay_time: Numbers = None
+    centre: AnyNumbers = None
+    size: AnyNumbers = 1.0
+    maturity: AnyNumbers = None
+    pay_time: AnyNumbers = None
     is_users: bool = False
     resets: bool = False  # whether its dates have levels that move with a fixing, which makes each period a new option
-    worth: Numbers = None  # at maturity, of a unit that is paid at the pay time
-    receivable: tuple[Numbers, Numbers] | None = None  # times and amounts that earlier dates have fixed
-    pauses: Numbers = None  # times at which the values are wanted
+    worth: AnyNumbers = None  # at maturity, of a unit that is paid at the pay time
+    receivable: tuple[AnyNumbers, AnyNumbers] | None = None  # times and amounts that earlier dates have fixed
+    pauses: AnyNumbers = None  # times at which the values are wanted
     probe: Probe | None = None
     underlying: Underlying | None = None
     reads: tuple[str, ...] = ()  # in an outline: the names in `Date.spots` that the rules read, and "" for all
@@ -327,7 +329,7 @@ class Rules(NamedTuple):
         return self.payoff if isinstance(self.payoff, Struck) else None
 
     @property
-    def side(self) -> Numbers:
+    def side(self) -> AnyNumbers:
         """+1 if the payoff rises with the spot, −1 if it falls, and 0 if that is not known."""
         return 0.0 if self.struck is None else self.struck.side
 
@@ -345,7 +347,7 @@ class Rules(NamedTuple):
         return self.stops_any_time and self.struck is not None and self.struck.cash is not None
 
     @property
-    def stop_times(self) -> Numbers | None:
+    def stop_times(self) -> jax.Array | None:
         return None if self.right is None else self.right.times
 
     @property
@@ -354,7 +356,7 @@ class Rules(NamedTuple):
         return -1.0 if self.right is not None and self.right.issuer else 1.0
 
     @property
-    def watch_times(self) -> Numbers | None:
+    def watch_times(self) -> jax.Array | None:
         return None if self.watch is None else self.watch.times
 
     @property
@@ -383,7 +385,7 @@ class Rules(NamedTuple):
         return self.watch is not None and self.watch.knock == "in"
 
     @property
-    def rebate(self) -> Numbers:
+    def rebate(self) -> AnyNumbers:
         """What a hit pays."""
         return self.watch.cash if self.watch and self.knocks_out else 0.0
 
@@ -417,7 +419,7 @@ class Rules(NamedTuple):
         cash = self.payoff_in_force(date, state)
         return jnp.where(state[TOUCHED] > 0, cash, self.watch.cash) if self.watch and self.knocks_in else cash
 
-    def stop_value(self, spot: Numbers, state: States, index: Numbers = -1) -> jax.Array:
+    def stop_value(self, spot: Numbers, state: States, index: AnyNumbers = -1) -> jax.Array:
         """What stopping pays, on the right's date of that index."""
         remaining = 0 if self.stop_times is None else self.stop_times.size - 1 - index
         own = self.right and self.right.value
@@ -461,7 +463,7 @@ def both_levels(lower: Numbers, upper: Numbers) -> dict[str, Numbers]:
     return {"lower": 0.0 if lower is None else lower, "upper": np.inf if upper is None else upper}
 
 
-def is_watched(level: Numbers) -> Numbers:
+def is_watched(level: Numbers) -> AnyNumbers:
     return (level > 0) & (level < np.inf)
 
 

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 
 from jaxheston._contracts.aged import Aged, Ended
@@ -11,7 +12,7 @@ from jaxheston._contracts.interface import Contract, rules_of
 from jaxheston._contracts.rules import Rules
 from jaxheston._contracts.underlying import Underlying
 from jaxheston._descriptions.fields import batch_shape
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, unchecked
 from jaxheston._descriptions.validation import FINITE, POSITIVE, Range, by_name, check_type, require
 
 _NEXT_TO_ZERO = 1e-18
@@ -57,9 +58,9 @@ class OnSeveral(Contract):
     def _history(self) -> Any:  # type: ignore[override]
         return self.contract._history
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         field, valid = self._by_asset
-        within: Numbers = True
+        within: AnyNumbers = True
         for own in (vars(self)[field] or {}).values():
             within = within & valid.contains(own)
         return within
@@ -88,7 +89,7 @@ class WorstOf(OnSeveral):
 
     _by_asset: ClassVar = "initial", POSITIVE
 
-    initial: dict[str, Numbers] | None = None
+    initial: dict[str, AnyNumbers] | None = None
 
     def _underlying(self) -> Underlying:
         return Underlying("worst", _reciprocals(self.initial))
@@ -100,7 +101,7 @@ class BestOf(OnSeveral):
 
     _by_asset: ClassVar = "initial", POSITIVE
 
-    initial: dict[str, Numbers] | None = None
+    initial: dict[str, AnyNumbers] | None = None
 
     def _underlying(self) -> Underlying:
         return Underlying("best", _reciprocals(self.initial))
@@ -117,7 +118,7 @@ class Basket(OnSeveral):
 
     _by_asset: ClassVar = "weights", FINITE
 
-    weights: dict[str, Numbers]
+    weights: dict[str, AnyNumbers]
 
     def _prepared(self) -> Self:
         """Rules measure spots by the strike, so one of zero is priced as one next to it."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 
 _RANKS = 3  # of the assets, that a regression tells apart
 
@@ -42,10 +42,10 @@ class Underlying(NamedTuple):
     """The "worst" or the "best" of the spots times their `scales`, or for a "basket" the sum."""
 
     kind: str
-    scales: Mapping[str, Numbers] | None  # None is 1 for every asset
+    scales: Mapping[str, AnyNumbers] | None  # None is 1 for every asset
     names: Sequence[str] = ()  # of the market's assets, once that is known
 
-    def _scaled(self, spots: Numbers, xp: ModuleType = jnp) -> tuple[jax.Array, np.ndarray]:
+    def _scaled(self, spots: AnyNumbers, xp: ModuleType = jnp) -> tuple[jax.Array, np.ndarray]:
         """Of the assets that count, and their places."""
         if self.scales is None:
             return spots, np.arange(len(spots))

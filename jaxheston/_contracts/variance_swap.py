@@ -13,7 +13,7 @@ from jaxheston._contracts.periods import OnReturns
 from jaxheston._contracts.rules import Date, Event, Outcome, Rules, State, States
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.fields import declare
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, NumbersField
 from jaxheston._descriptions.validation import NON_NEGATIVE, POSITIVE, YEARS, Range, is_traced
 
 
@@ -37,14 +37,14 @@ class VarianceSwap(OnReturns):
 
     _history: ClassVar = {**OnReturns._history, "elapsed": "", "observed": ""}
 
-    times: Numbers = padded_dates()
-    strike: Numbers = declare(Range(0, 3, 0.0, hint="It is a volatility, as a decimal: 20% is 0.2."))
-    notional: Numbers = declare(POSITIVE, 1.0)
-    fixing: Numbers = declare(POSITIVE, None, is_level=True)
-    accrued: Numbers = declare(NON_NEGATIVE, 0.0)
-    elapsed: Numbers = declare(YEARS, None, is_age=True)
-    periods_per_year: Numbers = declare(Range(1, 1e5, 252.0, hint="For daily fixings it is usually 252."), None)
-    observed: Numbers = declare(NON_NEGATIVE, None)
+    times: NumbersField = padded_dates()
+    strike: NumbersField = declare(Range(0, 3, 0.0, hint="It is a volatility, as a decimal: 20% is 0.2."))
+    notional: NumbersField = declare(POSITIVE, 1.0)
+    fixing: NumbersField = declare(POSITIVE, None, is_level=True)
+    accrued: NumbersField = declare(NON_NEGATIVE, 0.0)
+    elapsed: NumbersField = declare(YEARS, None, is_age=True)
+    periods_per_year: NumbersField = declare(Range(1, 1e5, 252.0, hint="For daily fixings it is usually 252."), None)
+    observed: NumbersField = declare(NON_NEGATIVE, None)
     dividend_adjusted: bool = False
 
     def __post_init__(self) -> None:
@@ -80,7 +80,7 @@ class VarianceSwap(OnReturns):
         between_times = jnp.sum(jnp.diff(self.times) > 0)
         return (between_times + (0 if self.observed is None else self.observed + 1)) / self.periods_per_year
 
-    def _paid_before(self, date: Date) -> Numbers:
+    def _paid_before(self, date: Date) -> AnyNumbers:
         """The dividends to take out of the period that ends on this date."""
         if not self.dividend_adjusted or self._dividends is None:
             return 0.0

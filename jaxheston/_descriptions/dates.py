@@ -5,10 +5,11 @@ import traceback
 import warnings
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 
 SAME_DATE = 1e-6  # of the option's life; above the rounding of single precision
 _FOURTH_DECIMAL = 6e-5  # years, or half an hour: what writing a time with four decimals can change
@@ -19,12 +20,12 @@ class DateWarning(UserWarning):
     """Dates that have no effect, and probably not by intent."""
 
 
-def maturity_rounding(maturity: Numbers, xp: ModuleType = jnp) -> Numbers:
+def maturity_rounding(maturity: Numbers, xp: ModuleType = jnp) -> jax.Array:
     """A date that is this close to the maturity is the maturity."""
     return SAME_DATE * maturity + xp.minimum(_FOURTH_DECIMAL, 0.02 * maturity)
 
 
-def falls_due(times: Numbers, maturity: Numbers, xp: ModuleType = jnp) -> Numbers:
+def falls_due(times: Numbers, maturity: Numbers, xp: ModuleType = jnp) -> AnyNumbers:
     """Whether each of `times` comes no later than the maturity."""
     return times <= maturity + maturity_rounding(maturity, xp)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers, is_static, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, is_static, unchecked
 from jaxheston._descriptions.validation import FINITE, Range, common_shape, require
 
 
@@ -60,7 +60,7 @@ class Field(NamedTuple):
 
     path: str
     owner: Any
-    value: Numbers
+    value: AnyNumbers
 
     @property
     def name(self) -> str:
@@ -112,7 +112,7 @@ def all_fields(tree: Any, prefix: str = "") -> Iterator[Field]:
             yield Field(path, tree, part)
 
 
-def map_fields(change: Callable[[Field], Numbers], tree: Any, prefix: str = "") -> Any:
+def map_fields(change: Callable[[Field], AnyNumbers], tree: Any, prefix: str = "") -> Any:
     """`tree` with `change` applied to each of its fields. Nothing is validated."""
     changed = {
         name: map_fields(change, part, _within(path, prefix, tree))

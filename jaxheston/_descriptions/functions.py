@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxheston._descriptions.fields import declare
-from jaxheston._descriptions.pytree import Numbers, is_static, pytree, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, NumbersField, is_static, pytree, unchecked
 from jaxheston._descriptions.validation import FINITE, is_traced
 from jaxheston._numerics.promotion import with_default_promotion
 
@@ -67,13 +67,13 @@ class _Slots:
     leaves: tuple[Any, ...]  # a ShapeDtypeStruct stands for each array
 
     @classmethod
-    def of(cls, function: Any) -> tuple["_Slots", Numbers]:
+    def of(cls, function: Any) -> tuple["_Slots", AnyNumbers]:
         leaves, structure = jax.tree.flatten(function)
         arrays = [leaf for leaf in leaves if _is_array(leaf)]
         slots = (jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) if _is_array(x) else x for x in leaves)
         return cls(structure, tuple(slots)), _joined(arrays)
 
-    def rebuilt(self, weights: Numbers, typed: bool = True) -> Any:
+    def rebuilt(self, weights: jax.Array, typed: bool = True) -> Any:
         """Axes of `weights` before its last go before those of each array."""
         leaves, position = [], 0
         for leaf in self.leaves:
@@ -93,7 +93,7 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
 
 
-def _joined(arrays: Sequence[Any]) -> Numbers:
+def _joined(arrays: Sequence[Any]) -> jax.Array:
     xp = jnp if any(map(is_traced, arrays)) else np
     return xp.concatenate([np.zeros(0), *(xp.ravel(xp.asarray(array, float)) for array in arrays)])
 
@@ -123,7 +123,7 @@ class Closure:
     """A user's function as static `code`, and one vector of all the numbers in it that can change or be traced."""
 
     code: Callable[..., Any]
-    weights: Numbers = declare(FINITE, None, axes=1)
+    weights: NumbersField = declare(FINITE, None, axes=1)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.code(jnp.zeros(0) if self.weights is None else self.weights, *arguments)
@@ -137,7 +137,7 @@ def gathered(function: Callable[..., Any]) -> Callable[..., Any]:
     return Closure(slots, weights if weights.size else None)
 
 
-def with_weights(function: Any, weights: Numbers) -> Any:
+def with_weights(function: Any, weights: jax.Array | None) -> Any:
     """The user's function, with the first of `weights` in place of its arrays."""
     return function if is_static(function) or weights is None else _Slots.of(function)[0].rebuilt(weights, typed=False)
 

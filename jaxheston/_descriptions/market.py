@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.fields import check_fields, declare
-from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersField, pytree, unchecked
 from jaxheston._descriptions.validation import (
     FUTURE_YEARS,
     NON_NEGATIVE,
@@ -31,15 +31,15 @@ _RATE_STEP = 5e-4
 class Curve:
     """Continuously compounded zero rates: linear between `times`, flat beyond both ends."""
 
-    times: Numbers = declare(YEARS, axes=1, room=_CURVE_POINTS)  # tenors, which theta holds fixed
-    zero_rates: Numbers = declare(RATE, axes=1, room=_CURVE_POINTS, least_step=_RATE_STEP)
+    times: NumbersField = declare(YEARS, axes=1, room=_CURVE_POINTS)  # tenors, which theta holds fixed
+    zero_rates: NumbersField = declare(RATE, axes=1, room=_CURVE_POINTS, least_step=_RATE_STEP)
 
     def __post_init__(self) -> None:
         check_fields(self)
         check_dated(self, "times", "zero_rates")
         check_increasing(self, "times")
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         return (self.times[1:] > self.times[:-1]).all()
 
 
@@ -51,8 +51,8 @@ class Dividends:
     Dividends after an option's maturity do not affect it.
     """
 
-    times: Numbers = declare(FUTURE_YEARS, axes=1, is_date=True, room=_DIVIDENDS)
-    amounts: Numbers = declare(NON_NEGATIVE, axes=1, room=_DIVIDENDS, filler=0.0, least_step=1e-6)
+    times: NumbersField = declare(FUTURE_YEARS, axes=1, is_date=True, room=_DIVIDENDS)
+    amounts: NumbersField = declare(NON_NEGATIVE, axes=1, room=_DIVIDENDS, filler=0.0, least_step=1e-6)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -69,12 +69,12 @@ class Market:
     forward as a yield does.
     """
 
-    spot: Numbers = declare(POSITIVE)
-    rate: Numbers = declare(RATE, 0.0, least_step=_RATE_STEP)  # or a Curve
-    dividend_yield: Numbers = declare(RATE, 0.0, least_step=_RATE_STEP)
+    spot: NumbersField = declare(POSITIVE)
+    rate: AnyNumbers = declare(RATE, 0.0, least_step=_RATE_STEP)  # or a Curve
+    dividend_yield: AnyNumbers = declare(RATE, 0.0, least_step=_RATE_STEP)
     dividends: Dividends | None = None
-    funding_spread: Numbers = declare(RATE, 0.0)
-    borrow: Numbers = declare(RATE, 0.0)
+    funding_spread: AnyNumbers = declare(RATE, 0.0)
+    borrow: AnyNumbers = declare(RATE, 0.0)
 
     def __post_init__(self) -> None:
         curves = [name for name, value in vars(self).items() if isinstance(value, Curve) and name != "spot"]
@@ -93,7 +93,7 @@ class Market:
         return unchecked(self, **rates, funding_spread=None, borrow=None)
 
 
-def with_spread(rate: Numbers, spread: Numbers) -> Numbers | Curve:
+def with_spread(rate: Numbers, spread: AnyNumbers) -> Numbers | Curve | None:
     """Either may be a curve."""
     curves = [own for own in (rate, spread) if isinstance(own, Curve)]
     if not curves:
@@ -101,7 +101,7 @@ def with_spread(rate: Numbers, spread: Numbers) -> Numbers | Curve:
     if any(np.size(own) > 1 for own in (rate, spread) if not isinstance(own, Curve)):
         raise ValueError("An array of rates or of funding spreads cannot be added to a Curve. Use jax.vmap.")
     xp = jnp if any(map(is_traced, jax.tree.leaves((rate, spread)))) else np
-    times: Numbers = [curve.times for curve in curves]
+    times: AnyNumbers = [curve.times for curve in curves]
     if any(map(is_traced, times)):  # equal times would make the curve invalid
         times = jnp.sort(jnp.concatenate(times))
         times = times + 1e-6 * np.arange(times.size) * (len(curves) > 1)
@@ -111,7 +111,7 @@ def with_spread(rate: Numbers, spread: Numbers) -> Numbers | Curve:
     return unchecked(curves[0], times=times, zero_rates=xp.ravel(sum(parts)))
 
 
-def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> Numbers:
+def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> AnyNumbers:
     """The integral of the instantaneous rate from now to `time`. With NumPy as `xp`, nothing compiles."""
     if isinstance(rate, Curve):
         # Interpolation as a sum of ramps compiles many times faster than a search.
@@ -121,18 +121,18 @@ def accrued(rate: Numbers | Curve, time: Numbers, xp: ModuleType = jnp) -> Numbe
     return rate * time
 
 
-def carry(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
+def carry(market: Market, time: Numbers, xp: ModuleType = jnp) -> AnyNumbers:
     """The log of forward over spot, before cash dividends."""
     growth = accrued(market.rate, time, xp) - accrued(market.dividend_yield, time, xp)
     return growth if market.borrow is None else growth - accrued(market.borrow, time, xp)
 
 
-def discount(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
+def discount(market: Market, time: Numbers, xp: ModuleType = jnp) -> AnyNumbers:
     spread = 0.0 if market.funding_spread is None else accrued(market.funding_spread, time, xp)
     return xp.exp(-accrued(market.rate, time, xp) - spread)
 
 
-def forward(market: Market, time: Numbers, xp: ModuleType = jnp) -> Numbers:
+def forward(market: Market, time: Numbers, xp: ModuleType = jnp) -> AnyNumbers:
     """The forward price, net of the cash dividends paid up to `time`."""
     spot = market.spot
     if market.dividends is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxheston._descriptions.fields import check_fields, declare
 from jaxheston._descriptions.market import Curve, Dividends, Market, with_spread
-from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, NumbersField, pytree, unchecked
 from jaxheston._descriptions.validation import RATE, Range, by_name, check_names, check_type
 
 
@@ -20,8 +20,8 @@ class Quanto:
     The exchange rate is in the payment's currency per unit of the asset's.
     """
 
-    volatility: Numbers = declare(Range(0, 3, 0.1, hint="It is a decimal: 8% is 0.08."))
-    correlation: Numbers = declare(Range(-1, 1, 0.0))
+    volatility: NumbersField = declare(Range(0, 3, 0.1, hint="It is a decimal: 8% is 0.08."))
+    correlation: NumbersField = declare(Range(-1, 1, 0.0))
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -44,8 +44,8 @@ class Markets:
     """
 
     assets: dict[str, Market]
-    rate: Numbers = declare(RATE)
-    funding_spread: Numbers = declare(RATE, 0.0)
+    rate: AnyNumbers = declare(RATE)
+    funding_spread: AnyNumbers = declare(RATE, 0.0)
     quanto: dict[str, Quanto] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:

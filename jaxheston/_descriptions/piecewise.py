@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.fields import check_fields, declare
-from jaxheston._descriptions.pytree import Numbers, pytree
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersField, pytree
 from jaxheston._descriptions.validation import (
     FINITE,
     FUTURE_YEARS,
@@ -28,8 +28,8 @@ class Piecewise:
         0.06
     """
 
-    times: Numbers = declare(FUTURE_YEARS, axes=1, is_date=True)
-    values: Numbers = declare(dataclasses.replace(FINITE, or_infinity=True), axes=1)
+    times: NumbersField = declare(FUTURE_YEARS, axes=1, is_date=True)
+    values: NumbersField = declare(dataclasses.replace(FINITE, or_infinity=True), axes=1)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -41,15 +41,15 @@ class Piecewise:
                 f"got shape {np.shape(self.values)}. The last value holds after the last time."
             )
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         return (self.times[1:] > self.times[:-1]).all()
 
-    def at(self, time: Numbers) -> jax.Array:
+    def at(self, time: AnyNumbers) -> jax.Array:
         """The value at one time."""
         return jnp.asarray(self.values)[jnp.sum(self.times < time)]
 
 
-def combined(function: Callable[..., Numbers], *parameters: Numbers) -> Numbers:
+def combined(function: Callable[..., Numbers], *parameters: Numbers) -> AnyNumbers:
     """`function` of parameters of which some may be piecewise, and then piecewise itself."""
     lists = [item.times for item in parameters if isinstance(item, Piecewise)]
     if not lists:

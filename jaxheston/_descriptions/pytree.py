@@ -2,19 +2,37 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 T = TypeVar("T")
 
-# A constructor accepts a list, and its field then holds an array. A type checker has one type for both, so it is
-# told nothing. `help` shows what may be given.
+# One number or an array of them, on the host or in JAX.
+Numbers: TypeAlias = float | np.ndarray | jax.Array
+
+
+class HasArray(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+# What users may give for those.
+NumbersLike: TypeAlias = Numbers | list | tuple | range | HasArray
+# Unchecked. It is for numbers that may also be None, a `Piecewise` or a `Curve`, or whose type follows an `xp`.
+AnyNumbers: TypeAlias = Any
+
 if TYPE_CHECKING:
-    Numbers: TypeAlias = Any
+
+    class NumbersField:
+        """The type of a description's field. Its constructor checks what it is given, and pricing reads an array."""
+
+        def __get__(self, instance: object, owner: type) -> jax.Array: ...
+
+        def __set__(self, instance: object, value: AnyNumbers) -> None: ...
+
 else:
-    Numbers = float | list[float] | np.ndarray | jax.Array
+    NumbersField = NumbersLike
 
 # Where mapping over the leaves has put labels or booleans in place of numbers, this names the fields that stay leaves.
 _MAPPED = "_mapped"

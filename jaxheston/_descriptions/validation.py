@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 
 MAX_DATES = 20_000
 
@@ -25,7 +25,7 @@ class Range:
     hint: str = ""
     or_infinity: bool = False
 
-    def contains(self, value: Numbers) -> Numbers:
+    def contains(self, value: AnyNumbers) -> jax.Array:
         above = value > self.low if self.open_low else value >= self.low
         within = above & (value <= self.high) & (abs(value) < np.inf)
         return within | (value == np.inf) if self.or_infinity else within
@@ -67,7 +67,7 @@ def as_flag(label: str, value: Any) -> Numbers:
     return array.astype(float) if array.ndim else bool(array)
 
 
-def as_numbers(label: str, value: Any) -> Numbers:
+def as_numbers(label: str, value: Any) -> AnyNumbers:
     """A float, a NumPy array of floats or a JAX array of floats, whatever came in."""
     if isinstance(value, list | tuple) and any(is_traced(leaf) for leaf in jax.tree.leaves(value)):
         value = jnp.asarray(value)
@@ -84,7 +84,7 @@ def as_numbers(label: str, value: Any) -> Numbers:
     return float(array) if array.ndim == 0 and array.dtype == np.float64 else array
 
 
-def require(label: str, value: Any, valid: Range) -> Numbers:
+def require(label: str, value: Any, valid: Range) -> AnyNumbers:
     """Convert `value`, and raise if it is concrete and outside `valid`."""
     if type(value) in (float, int) and valid.low < value < min(valid.high, 1e300):  # the usual case, kept quick
         return float(value)

@@ -146,7 +146,7 @@ def padded(declared: Declared, value: Any) -> Any:
     return result
 
 
-def label_rows(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
+def label_rows(columns: Iterable[np.ndarray | jax.Array], count: int) -> np.ndarray:
     """Labels from 0 up, equal where all columns are."""
     labels = np.zeros(count, int)
     for column in columns:

@@ -17,7 +17,7 @@ from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.paths import Known
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._descriptions.validation import check_names, check_type, is_traced
 from jaxheston._models.interface import FactorModel, defines
 from jaxheston._models.joint import Joint
@@ -140,12 +140,12 @@ def sanitised(tree: Any) -> tuple[Any, jax.Array]:
 
     A NaN that entered a shared solve would spread to other elements, and to their gradients.
     """
-    masks: list[Numbers] = [jnp.array(True), *consistency(tree)]
+    masks: list[AnyNumbers] = [jnp.array(True), *consistency(tree)]
 
-    def replace(field: Field) -> Numbers:
+    def replace(field: Field) -> AnyNumbers:
         value, declared = field.value, field.declared
         valid = declared.valid.contains(value)
-        stand_in: Numbers = declared.valid.example if declared.stand_in is None else declared.stand_in(len(value))
+        stand_in: AnyNumbers = declared.valid.example if declared.stand_in is None else declared.stand_in(len(value))
         if isinstance(field.owner, FactorModel) and field.name == layout_of(field.owner).lead:
             # It sizes the grid, which an invalid neighbour must not change.
             stand_in = jax.lax.stop_gradient(jnp.max(jnp.where(valid, value, 0.0)))

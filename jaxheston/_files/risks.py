@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxheston._calibration.report.fit import Fit
 from jaxheston._contracts.option import Option
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, NumbersLike
 from jaxheston._descriptions.validation import check_type
 from jaxheston._files.plots import expiry_label, saved
 from jaxheston._files.tables.output import replacing
@@ -18,7 +18,7 @@ from jaxheston._pricing.black_scholes import black_vega
 _MOST_COLUMNS, _MOST_LABELS = 25, 20
 
 
-def risk_table(fit: Fit, risk: Numbers) -> pd.DataFrame:
+def risk_table(fit: Fit, risk: NumbersLike) -> pd.DataFrame:
     """The result of `quote_risk` for one contract, beside the quotes that it belongs to.
 
     `risk_per_point` is the change in value if that quote rises by one volatility point. `options` is how many of that
@@ -40,7 +40,7 @@ def risk_table(fit: Fit, risk: Numbers) -> pd.DataFrame:
     return table.sort_values(["maturity", "strike"], kind="stable")
 
 
-def _of_one_contract(fit: Fit, risk: Numbers) -> np.ndarray:
+def _of_one_contract(fit: Fit, risk: AnyNumbers) -> np.ndarray:
     check_type("fit", fit, Fit)
     if np.shape(risk) != (fit.quotes_used,):
         raise ValueError(
@@ -55,7 +55,7 @@ def write_risk(fit: Fit, risk: np.ndarray, path: Path) -> None:
         risk_table(fit, risk).to_csv(temporary, index=False, sep="\t" if path.suffix.lower() == ".tsv" else ",")
 
 
-def plot_risk(fit: Fit, risk: Numbers, path: str | os.PathLike[str] | None = None) -> Figure:
+def plot_risk(fit: Fit, risk: NumbersLike, path: str | os.PathLike[str] | None = None) -> Figure:
     """The result of `quote_risk` as a heat map over expiries and strikes. It is saved to `path` if that is given.
 
     Where there are many strikes, neighbouring ones are added up into bands.

@@ -6,12 +6,13 @@ So a few solves, at Chebyshev points of 1/K, serve any number of strikes. For co
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._models.interface import FactorModel, has_leverage
 
 _GREEK_TOLERANCE = 400  # times the price's, relative to the Greek's own size: 0.2% at standard accuracy
@@ -25,15 +26,15 @@ def can_interpolate(rules: Rules, model: FactorModel, market: Market) -> bool:
 class Span(NamedTuple):
     """Strikes, each with the range of 1/K that it is interpolated in. Points run from −1 to 1 across that."""
 
-    strikes: Numbers
-    middle: Numbers
-    half: Numbers
+    strikes: AnyNumbers
+    middle: jax.Array
+    half: AnyNumbers
 
-    def nodes(self, points: np.ndarray) -> Numbers:
+    def nodes(self, points: np.ndarray) -> AnyNumbers:
         """The strikes to solve for, along a last axis."""
         return 1 / (self.middle[..., None] + self.half[..., None] * points)
 
-    def weights(self, points: np.ndarray) -> Numbers:
+    def weights(self, points: np.ndarray) -> AnyNumbers:
         """Of the polynomial through the points, shaped (strikes, points)."""
         position, own = (1 / self.strikes - self.middle) / self.half, np.eye(len(points))
         factors = (position[:, None, None] - points) / (points[:, None] - points + own)

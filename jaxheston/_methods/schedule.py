@@ -16,7 +16,7 @@ from jaxheston._contracts.rules import Rules, leaves_a_kink
 from jaxheston._descriptions.dates import SAME_DATE, falls_due, maturity_rounding
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._models.interface import FactorModel, count_breaks
 
 _GRADING = 1.4  # steps grow as this power after a kink. More resolves the kink, and less the rest
@@ -50,14 +50,14 @@ class Schedule:
     start: jax.Array  # the time to maturity, as a share of the option's life
     end: jax.Array
     damped: jax.Array
-    live: Numbers = None  # false for the empty steps that pad the end
-    restarts: Numbers = None  # whether the step before says nothing about this one
-    stop: Numbers = None  # the index of the right's date, or −1
-    events: tuple[Numbers, ...] = ()  # likewise for each event
-    monitor: Numbers = None
-    paying: Numbers = None
-    dividend: Numbers = None  # cash amount
-    interval: Numbers = None  # the years between the dates on both sides of this step
+    live: AnyNumbers = None  # false for the empty steps that pad the end
+    restarts: jax.Array | None = None  # whether the step before says nothing about this one
+    stop: AnyNumbers = None  # the index of the right's date, or −1
+    events: tuple[AnyNumbers, ...] = ()  # likewise for each event
+    monitor: AnyNumbers = None
+    paying: AnyNumbers = None
+    dividend: AnyNumbers = None  # cash amount
+    interval: AnyNumbers = None  # the years between the dates on both sides of this step
 
     @property
     def share(self) -> jax.Array:
@@ -73,11 +73,11 @@ def date_tolerance(maturity: jax.Array) -> jax.Array:
 class _Dates(NamedTuple):
     """Lists of times, each possibly empty."""
 
-    stops: Numbers
-    watches: Numbers
-    dividends: Numbers
-    changes: Numbers  # of the watch's levels
-    events: tuple[Numbers, ...]
+    stops: AnyNumbers
+    watches: AnyNumbers
+    dividends: AnyNumbers
+    changes: AnyNumbers  # of the watch's levels
+    events: tuple[AnyNumbers, ...]
 
 
 def _dates_of(rules: Rules, market: Market) -> _Dates:
@@ -155,7 +155,7 @@ def build_schedule(
 class _Refinement(NamedTuple):
     damping: int
     polishes: bool
-    multiple: Numbers
+    multiple: AnyNumbers
     slight: np.ndarray  # the kinks that need damping only among the nearest dates
 
 
@@ -212,7 +212,7 @@ def _follows(kinks: jax.Array, live: jax.Array) -> jax.Array:
     return so_far > jnp.append(0, lax.cummax(so_far * live)[:-1])
 
 
-def _graded(fraction: Numbers, rules: Rules) -> Numbers:
+def _graded(fraction: Numbers, rules: Rules) -> AnyNumbers:
     """Short steps follow a kink. American steps shorten again at the end, where Greeks are read."""
     if rules.stops_any_time:
         return fraction**2 * (3 - 2 * fraction)

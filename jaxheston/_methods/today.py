@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._contracts.rules import TOUCHED, Date, Rules, is_on
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.schedule import date_tolerance
 
 
@@ -14,9 +14,9 @@ class Today(NamedTuple):
     """Where the contract stands after today's watch and events, for each spot."""
 
     state: dict[str, jax.Array]
-    cash: Numbers
+    cash: jax.Array
     hit: jax.Array
-    ended: Numbers  # by an event
+    ended: jax.Array  # by an event
 
 
 def _includes_today(times: jax.Array, rules: Rules) -> jax.Array:
@@ -38,8 +38,8 @@ def after_today(rules: Rules, spot: jax.Array) -> Today:
     if rules.remembers_touch:
         state[TOUCHED] = jnp.where(hit | (state[TOUCHED] > 0), 1.0, 0.0)
 
-    cash: Numbers = 0.0
-    ended: Numbers = False
+    cash: AnyNumbers = 0.0
+    ended: AnyNumbers = False
     for event in rules.events:
         due = _includes_today(event.due, rules) & ~jnp.asarray(ended)
         outcome = event.outcome(count_passed(event.times, rules), spot, state)

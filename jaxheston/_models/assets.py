@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
-from jaxheston._descriptions.pytree import Numbers
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.joint import Joint
 
@@ -18,7 +17,7 @@ class Asset(NamedTuple):
     name: str
     model: FactorModel
     market: Market  # it gives the forward
-    quanto: Numbers = None  # its Brownian motion's covariance with the exchange rate, per year
+    quanto: jax.Array | None = None  # its Brownian motion's covariance with the exchange rate, per year
 
 
 def assets_of(model: Any, market: Any) -> list[Asset]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import NumbersField
 from jaxheston._models.heston import Heston
 from jaxheston._models.jumps import Jumps
 from jaxheston._models.parameters import parameter
@@ -17,9 +17,9 @@ _NARROWEST = 1e-5  # added to the deviation in quadrature, so that jumps of one 
 
 @dataclasses.dataclass(frozen=True)
 class NormalJumps(Jumps):
-    intensity: Numbers
-    mean: Numbers
-    deviation: Numbers
+    intensity: jax.Array
+    mean: jax.Array
+    deviation: jax.Array
 
     def transform(self, u: jax.Array) -> jax.Array:
         return jnp.exp(1j * u * self.mean - (self.deviation * u) ** 2 / 2)
@@ -47,11 +47,15 @@ class Bates(Heston):
     Reference: D. Bates, Review of Financial Studies 9(1), 1996.
     """
 
-    jump_intensity: Numbers = parameter(valid=(0, 1000), bounds=(1e-4, 50.0), guess=0.3, hint="It counts jumps a year.")
-    jump_mean: Numbers = parameter(
+    jump_intensity: NumbersField = parameter(
+        valid=(0, 1000), bounds=(1e-4, 50.0), guess=0.3, hint="It counts jumps a year."
+    )
+    jump_mean: NumbersField = parameter(
         valid=(-4, 4), bounds=(-2.0, 1.0), guess=-0.15, hint="It is in the log of the spot: a fall of 10% is -0.105."
     )
-    jump_std: Numbers = parameter(valid=(0, 3), bounds=(1e-3, 1.5), guess=0.15, hint="It is a decimal: 15% is 0.15.")
+    jump_std: NumbersField = parameter(
+        valid=(0, 3), bounds=(1e-3, 1.5), guess=0.15, hint="It is a decimal: 15% is 0.15."
+    )
 
     @classmethod
     def special_case(cls) -> dict[str, float]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.piecewise import Piecewise, combined
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import Numbers, NumbersField
 from jaxheston._descriptions.validation import NON_NEGATIVE, require
 from jaxheston._models.factors import Factor, Factors, Spread
 from jaxheston._models.interface import FactorModel, Smile
@@ -24,7 +24,7 @@ class BlackScholes(FactorModel):
         0.2
     """
 
-    volatility: Numbers = parameter(
+    volatility: NumbersField = parameter(
         valid=(0, 9), bounds=(1e-3, 3.0), guess=0.2, piecewise=True, hint="It is a decimal: 20% is 0.2."
     )
 

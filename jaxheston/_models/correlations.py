@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._descriptions.validation import Range, as_numbers, check_names, is_traced, require
 
 Pairs: TypeAlias = dict[tuple[str, str], Numbers]  # each once, with its names in order
@@ -72,7 +72,7 @@ def as_matrix(correlation: Any, names: Sequence[str]) -> Numbers:
     return xp.asarray([1.0, *values], float)[index + index.T]
 
 
-def least_eigenvalue(matrix: Numbers) -> Numbers:
+def least_eigenvalue(matrix: AnyNumbers) -> Numbers:
     """Less what rounding can explain, so that it is negative only for a matrix that is not valid."""
     xp = jnp if is_traced(matrix) else np
     return xp.linalg.eigvalsh(matrix)[..., 0] + _ROUNDING * matrix.shape[-1]

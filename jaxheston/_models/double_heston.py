@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import Numbers, NumbersField
 from jaxheston._models.factors import SPOT, Correlations, Factor, Factors, Move, Spread
 from jaxheston._models.heston import Heston, as_factor, heston_within, like_hestons
 from jaxheston._models.interface import Convention, FactorModel, Smile
@@ -22,16 +22,16 @@ class DoubleHeston(FactorModel):
     Reference: P. Christoffersen, S. Heston and K. Jacobs, Management Science 55(12), 2009.
     """
 
-    v0: Numbers = like_hestons("v0")
-    kappa: Numbers = like_hestons("kappa")
-    theta: Numbers = like_hestons("theta")
-    sigma: Numbers = like_hestons("sigma")
-    rho: Numbers = like_hestons("rho")
-    second_v0: Numbers = like_hestons("v0", guess=0.02)
-    second_kappa: Numbers = like_hestons("kappa", guess=0.5)
-    second_theta: Numbers = like_hestons("theta", guess=0.02)
-    second_sigma: Numbers = like_hestons("sigma", guess=0.3)
-    second_rho: Numbers = like_hestons("rho")
+    v0: NumbersField = like_hestons("v0")
+    kappa: NumbersField = like_hestons("kappa")
+    theta: NumbersField = like_hestons("theta")
+    sigma: NumbersField = like_hestons("sigma")
+    rho: NumbersField = like_hestons("rho")
+    second_v0: NumbersField = like_hestons("v0", guess=0.02)
+    second_kappa: NumbersField = like_hestons("kappa", guess=0.5)
+    second_theta: NumbersField = like_hestons("theta", guess=0.02)
+    second_sigma: NumbersField = like_hestons("sigma", guess=0.3)
+    second_rho: NumbersField = like_hestons("rho")
 
     def _parts(self) -> dict[str, Heston]:
         return {"variance": heston_within(self), "second_variance": heston_within(self, "second_")}

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._models.distribution import POSITIVE_NODES, STANDARD_NODES, Distribution, distribution
 from jaxheston._models.non_negative import non_negative
@@ -53,12 +53,12 @@ class Factor(NamedTuple):
             "variance" always starts at 0.
     """
 
-    start: Numbers
+    start: AnyNumbers
     drift: Callable[[jax.Array], jax.Array]
     volatility: Callable[[jax.Array], jax.Array]
     nodes: str = "variance"
     spread: Callable[[jax.Array], Spread] | None = None
-    range: tuple[Numbers, Numbers] | None = None
+    range: tuple[AnyNumbers, AnyNumbers] | None = None
 
 
 class Move(NamedTuple):
@@ -144,7 +144,7 @@ def spread_of(factor: Factor, maturity: jax.Array) -> Spread:
     return Spread(mean, chances.peak(chances.nodes), width, width * jnp.sqrt(memory), jnp.zeros(()))
 
 
-def correlation(correlations: Correlations, first: str, second: str) -> Numbers:
+def correlation(correlations: Correlations, first: str, second: str) -> AnyNumbers:
     """None for two that are independent."""
     return correlations.get((first, second), correlations.get((second, first)))
 
@@ -152,7 +152,7 @@ def correlation(correlations: Correlations, first: str, second: str) -> Numbers:
 def cholesky(correlations: Correlations, names: Sequence[str], xp: Any = jnp) -> tuple[list[list[Numbers]], Numbers]:
     """The rows of the lower triangular root of their matrix, and whether it has one. Everything may be a batch."""
     rows: list[list[Numbers]] = []
-    valid: Numbers = True
+    valid: AnyNumbers = True
     for name in names:
         row: list[Numbers] = []
         for other, earlier in zip(names, rows, strict=False):

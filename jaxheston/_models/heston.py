@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.piecewise import Piecewise, combined
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import Numbers, NumbersField, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
 from jaxheston._models.factors import Factor, Factors, Spread
 from jaxheston._models.interface import Convention, FactorModel, Smile, changes_with_time, defines
@@ -39,13 +39,13 @@ class Heston(Model):
     Reference: S. Heston, Review of Financial Studies 6(2), 1993.
     """
 
-    v0: Numbers = parameter(valid=(0, 9), bounds=(1e-5, 4.0), guess=0.04, hint=_VARIANCE_HINT)
-    kappa: Numbers = parameter(valid=(0, 1000), bounds=(1e-3, 100.0), guess=2.0, piecewise=True)
-    theta: Numbers = parameter(valid=(0, 9), bounds=(1e-5, 4.0), guess=0.04, piecewise=True, hint=_VARIANCE_HINT)
-    sigma: Numbers = parameter(
+    v0: NumbersField = parameter(valid=(0, 9), bounds=(1e-5, 4.0), guess=0.04, hint=_VARIANCE_HINT)
+    kappa: NumbersField = parameter(valid=(0, 1000), bounds=(1e-3, 100.0), guess=2.0, piecewise=True)
+    theta: NumbersField = parameter(valid=(0, 9), bounds=(1e-5, 4.0), guess=0.04, piecewise=True, hint=_VARIANCE_HINT)
+    sigma: NumbersField = parameter(
         valid=(0, 19), bounds=(1e-3, 10.0), guess=0.5, piecewise=True, hint="It is a decimal: 30% is 0.3."
     )
-    rho: Numbers = parameter(valid=(-1, 1), bounds=(-0.999, 0.999), guess=-0.5, piecewise=True)
+    rho: NumbersField = parameter(valid=(-1, 1), bounds=(-0.999, 0.999), guess=-0.5, piecewise=True)
 
     @property
     def feller_ratio(self) -> jax.Array:
@@ -130,7 +130,7 @@ class Heston(Model):
         w = u + 0.5j
         q = w * w + 0.25
 
-        def advance(later: tuple[Numbers, Numbers], piece: Self, years: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def advance(later: tuple[jax.Array, jax.Array], piece: Self, years: jax.Array) -> tuple[jax.Array, jax.Array]:
             kappa = piece.kappa + lax.stop_gradient(jnp.maximum(floor - piece.kappa, 0.0))
             sigma, rho = piece.sigma, piece.rho
             level = kappa - rho * sigma / 2

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import NumbersField
 from jaxheston._models.factors import SPOT, Correlations, Factor, Factors, Move, cholesky
 from jaxheston._models.heston import Heston, as_factor, heston_within, like_hestons
 from jaxheston._models.interface import Convention, FactorModel, Smile
@@ -27,15 +27,17 @@ class HestonHullWhite(FactorModel):
     prices it only if both of the rate's correlations are 0. A calibration needs the rate's parameters given.
     """
 
-    v0: Numbers = like_hestons("v0")
-    kappa: Numbers = like_hestons("kappa")
-    theta: Numbers = like_hestons("theta")
-    sigma: Numbers = like_hestons("sigma")
-    rho: Numbers = like_hestons("rho")
-    rate_kappa: Numbers = parameter(valid=(0, 20), bounds=(1e-3, 3.0), guess=0.05, fitted=False)
-    rate_sigma: Numbers = parameter(valid=(0, 0.3), bounds=(1e-4, 0.1), guess=0.01, fitted=False, hint=_RATE_HINT)
-    rho_spot_rate: Numbers = parameter(valid=(-1, 1), bounds=(-0.95, 0.95), guess=0.0, fitted=False)
-    rho_variance_rate: Numbers = parameter(valid=(-1, 1), bounds=(-0.95, 0.95), guess=0.0, fitted=False, default=0.0)
+    v0: NumbersField = like_hestons("v0")
+    kappa: NumbersField = like_hestons("kappa")
+    theta: NumbersField = like_hestons("theta")
+    sigma: NumbersField = like_hestons("sigma")
+    rho: NumbersField = like_hestons("rho")
+    rate_kappa: NumbersField = parameter(valid=(0, 20), bounds=(1e-3, 3.0), guess=0.05, fitted=False)
+    rate_sigma: NumbersField = parameter(valid=(0, 0.3), bounds=(1e-4, 0.1), guess=0.01, fitted=False, hint=_RATE_HINT)
+    rho_spot_rate: NumbersField = parameter(valid=(-1, 1), bounds=(-0.95, 0.95), guess=0.0, fitted=False)
+    rho_variance_rate: NumbersField = parameter(
+        valid=(-1, 1), bounds=(-0.95, 0.95), guess=0.0, fitted=False, default=0.0
+    )
 
     def factors(self) -> dict[str, Factor]:
         rate = Factor(0.0, lambda x: -self.rate_kappa * x, lambda x: self.rate_sigma + 0 * x, nodes="normal")

@@ -108,7 +108,7 @@ class FactorModel(abc.ABC):
     def _pieces(self) -> dict[str, Piecewise]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Piecewise)}
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         declared = parameters_of(type(self))
         within = (declared[name].valid.contains(pieces.values).all() for name, pieces in self._pieces().items())
         return functools.reduce(lambda a, b: a & b, within, current(self, "_wrong_correlations")()[1] == 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.fields import declare
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, NumbersField, unchecked
 from jaxheston._descriptions.validation import by_name, check_type, is_traced, require
 from jaxheston._models.correlations import CORRELATION, as_matrix, by_pair, least_eigenvalue
 from jaxheston._models.factors import Factor, Factors
@@ -39,7 +39,9 @@ class Joint(FactorModel):
 
     models: dict[str, FactorModel]
     correlation: Any = None
-    _matrix: Numbers = declare(CORRELATION, None, axes=2, tied=True, stand_in=np.eye)  # in its place, once prepared
+    _matrix: NumbersField = declare(
+        CORRELATION, None, axes=2, tied=True, stand_in=np.eye
+    )  # in its place, once prepared
 
     def __post_init__(self) -> None:
         models = vars(self)["models"] = by_name("Joint.models", self.models)
@@ -69,7 +71,7 @@ class Joint(FactorModel):
     def _within(self) -> list[FactorModel]:
         return [self.models[name] for name in sorted(self.models)]
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> AnyNumbers:
         matrix = lax.stop_gradient(self._matrix) if is_traced(self._matrix) else self._matrix
         return matrix is None or least_eigenvalue(matrix) >= 0
 

@@ -5,13 +5,13 @@ import abc
 import jax
 import jax.numpy as jnp
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 
 
 class Jumps(abc.ABC):
     """Independent jumps J in the log of the spot, at `intensity` a year on average."""
 
-    intensity: Numbers
+    intensity: AnyNumbers
 
     @abc.abstractmethod
     def transform(self, u: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.functions import is_users, reads_traced_values
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, unchecked
 from jaxheston._descriptions.validation import check_choice, check_type
 from jaxheston._models.factors import Factor, Factors
 from jaxheston._models.parameters import parameters_of
@@ -86,7 +86,7 @@ def _kind(model: HasFactors, factors: Mapping[str, Factor], name: str) -> str:
     return "volatility" if drives or factors[name].range is not None else "normal"
 
 
-def starts(model: HasFactors) -> dict[str, Numbers]:
+def starts(model: HasFactors) -> dict[str, jax.Array]:
     """Today's value of each factor, in the order of the layout."""
     factors = model.factors()
     moved = {name: vars(model).get(f"_start_of_{name}") for name in layout_of(model).names}
@@ -99,7 +99,7 @@ def started_at(model: M, name: str, value: Numbers) -> M:
     return unchecked(model, **{layout.fields[layout.names.index(name)] or f"_start_of_{name}": value})
 
 
-def first_variance(model: HasFactors) -> Numbers:
+def first_variance(model: HasFactors) -> AnyNumbers:
     """Its start, or 0 for a model that has none."""
     return next(iter(starts(model).values())) if layout_of(model).has_variance else 0.0
 

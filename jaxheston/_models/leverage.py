@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxheston._descriptions.fields import check_fields, declare
 from jaxheston._descriptions.functions import as_it_is_now
-from jaxheston._descriptions.pytree import Numbers, pytree
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersField, pytree
 from jaxheston._descriptions.validation import (
     POSITIVE,
     YEARS,
@@ -43,9 +43,9 @@ class Leverage:
         1.1
     """
 
-    times: Numbers = declare(YEARS, axes=1)  # tenors, which theta holds fixed
-    spots: Numbers = declare(POSITIVE, axes=1)
-    values: Numbers = declare(Range(0, 1000, 1.0), axes=2)
+    times: NumbersField = declare(YEARS, axes=1)  # tenors, which theta holds fixed
+    spots: NumbersField = declare(POSITIVE, axes=1)
+    values: NumbersField = declare(Range(0, 1000, 1.0), axes=2)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -58,7 +58,7 @@ class Leverage:
     def __repr__(self) -> str:
         return f"Leverage({' x '.join(map(str, np.shape(self.values)))} values)"
 
-    def _consistent(self) -> Numbers:
+    def _consistent(self) -> jax.Array:
         return (self.times[1:] > self.times[:-1]).all() & (self.spots[1:] > self.spots[:-1]).all()
 
     def _extended(self) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -68,7 +68,7 @@ class Leverage:
         return times, logs, jnp.pad(jnp.asarray(self.values), ((1, 1), (0, 1)), mode="edge")
 
     @with_default_promotion
-    def at(self, spot: Numbers, time: Numbers) -> jax.Array:
+    def at(self, spot: AnyNumbers, time: Numbers) -> jax.Array:
         """The value at spots and times, which broadcast."""
         times, logs, values = self._extended()
         (row, down), (column, across) = (

@@ -41,7 +41,7 @@ class Model(FactorModel):
     for each parameter, except that `v0` may be a vector.
     """
 
-    v0: Numbers
+    v0: jax.Array
 
     @abc.abstractmethod
     def spread(self, maturity: jax.Array) -> Spread:

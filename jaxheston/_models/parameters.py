@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from jaxheston._descriptions.fields import Declared
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, unchecked
 from jaxheston._descriptions.validation import Range
 
 M = TypeVar("M")
@@ -53,7 +53,7 @@ def parameters_of(kind: type) -> dict[str, Parameter]:
     return {field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata}
 
 
-def named_values(model: object) -> dict[str, Numbers]:
+def named_values(model: object) -> dict[str, AnyNumbers]:
     """Each number that can be calibrated, as in "kappa" or, for a piece, "theta[2]"."""
     found: dict[str, Numbers] = {}
     for name in parameters_of(type(model)):
@@ -65,7 +65,7 @@ def named_values(model: object) -> dict[str, Numbers]:
     return found
 
 
-def with_values(model: M, values: Numbers) -> M:
+def with_values(model: M, values: AnyNumbers) -> M:
     """The inverse of `named_values`, from a vector. Nothing is validated."""
     changes, position = {}, 0
     for name in parameters_of(type(model)):

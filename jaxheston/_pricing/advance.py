@@ -11,7 +11,7 @@ from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Dividends
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersLike
 from jaxheston._descriptions.validation import (
     FINITE,
     POSITIVE,
@@ -40,8 +40,8 @@ class MissingFixing(ValueError):
 def advance(
     contract: Contract,
     elapsed: float,
-    times: Numbers = (),
-    spots: Numbers = (),
+    times: NumbersLike = (),
+    spots: AnyNumbers = (),
     *,
     touched: bool = False,
     stopped: float | None = None,
@@ -76,8 +76,8 @@ def advance(
 def advance_and_pay(
     contract: Contract,
     elapsed: float,
-    times: Numbers,
-    spots: Numbers,
+    times: AnyNumbers,
+    spots: AnyNumbers,
     *,
     touched: bool = False,
     stopped: float | None = None,
@@ -135,7 +135,7 @@ class _Fixings(NamedTuple):
         """With 1 where there is none."""
         return {name: np.nan_to_num(self._replace(spots=own).at(times), nan=1.0) for name, own in self.assets.items()}
 
-    def at(self, times: Numbers) -> np.ndarray:
+    def at(self, times: AnyNumbers) -> np.ndarray:
         """NaN where there is none."""
         known, spots = np.append(self.times, np.inf), np.append(self.spots, np.nan)
         index = np.searchsorted(known, np.asarray(times) - SAME_TIME)
@@ -225,7 +225,7 @@ def _advanced(
     if touched and rules.watch is None:
         raise ValueError(f"{type(contract).__name__} has no barrier that could have been touched.")
     elapsed = _on_a_date(calendar, elapsed)
-    announced = contract.called if isinstance(contract, Aged) else None
+    announced: Numbers | None = contract.called if isinstance(contract, Aged) else None
     if stopped is not None and stopped > elapsed + SAME_TIME:
         announced, stopped = _announced(contract, rules, calendar, stopped), None
     past = _past(rules, calendar, fixings, elapsed, touched, stopped)
@@ -263,7 +263,7 @@ def _advanced(
     )
 
 
-def _announced(contract: Contract, rules: Rules, calendar: Calendar, time: float) -> float:
+def _announced(contract: Contract, rules: Rules, calendar: Calendar, time: float) -> Numbers:
     """The time of a call that is still to come, as `Aged` counts it."""
     if rules.right is None or not rules.right.issuer or rules.right.value is None or rules.knocks_in:
         raise ValueError("Only an issuer's call can be stated for a time after the valuation date.")

@@ -13,7 +13,7 @@ from jaxheston._contracts.option import Option, is_european
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, accrued, discount, forward
 from jaxheston._descriptions.paths import Known
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, unchecked
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.direct import Placement, run_direct
 from jaxheston._execution.inputs import prepared_inputs
@@ -49,7 +49,7 @@ def black_price(volatility: jax.Array, option: Option, market: Market) -> jax.Ar
     return floor + unit * black.normalised_price(x, volatility * jnp.sqrt(option.maturity))
 
 
-def black_vega(volatility: Numbers, option: Option, market: Market, xp: ModuleType = jnp) -> Numbers:
+def black_vega(volatility: Numbers, option: Option, market: Market, xp: ModuleType = jnp) -> AnyNumbers:
     level, deviation = forward(market, option.maturity, xp), volatility * xp.sqrt(option.maturity)
     exponent = (xp.log(level / option.strike) / deviation) ** 2 / 2 + deviation**2 / 8
     return (

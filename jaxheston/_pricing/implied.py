@@ -15,7 +15,7 @@ from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.fields import batch_shape
 from jaxheston._descriptions.market import Market, discount, forward
 from jaxheston._descriptions.paths import Known
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersLike, unchecked
 from jaxheston._descriptions.validation import as_numbers, is_traced
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.devices import on_host, without_explicit_axes
@@ -38,7 +38,7 @@ _MOST_ROUNDS = 40
 
 
 @with_default_promotion
-def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
+def implied_vol(price: NumbersLike, option: Option, market: Market) -> jax.Array:
     """The flat volatility at which a call or put is worth `price`, or NaN where there is none.
 
     European options invert Black's formula to near machine precision. With early exercise or cash
@@ -72,12 +72,12 @@ def implied_vol(price: Numbers, option: Option, market: Market) -> jax.Array:
 class _Search(NamedTuple):
     """The secant method, which bisects whenever it would leave the bracket."""
 
-    at: Numbers
-    before: Numbers  # NaN at first, when Black's vega stands in for the secant
-    error: Numbers  # at `before`
-    low: Numbers
-    high: Numbers
-    done: Numbers
+    at: AnyNumbers
+    before: AnyNumbers  # NaN at first, when Black's vega stands in for the secant
+    error: AnyNumbers  # at `before`
+    low: AnyNumbers
+    high: AnyNumbers
+    done: AnyNumbers
 
     @classmethod
     def starting(cls, black: Numbers, xp: ModuleType) -> "_Search":
@@ -93,7 +93,7 @@ class _Search(NamedTuple):
         return _Search(xp.where(done, at, following), at, error, low, high, done)
 
 
-def _solvable(price: Numbers, option: Option, market: Market, xp: ModuleType) -> tuple[Numbers, Numbers]:
+def _solvable(price: Numbers, option: Option, market: Market, xp: ModuleType) -> tuple[AnyNumbers, AnyNumbers]:
     """The mask, and how closely to match. At the value of exercising now, a range of volatilities fits."""
     tolerance = max(1e-9, 10 * float(jnp.finfo(jnp.result_type(float)).eps)) * option.strike
     exercised = (not is_european(option)) * xp.maximum(option.kind * (market.spot - option.strike), 0.0)

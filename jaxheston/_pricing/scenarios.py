@@ -13,7 +13,7 @@ from jaxheston._descriptions.fields import batch_shape, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import Numbers, NumbersLike, unchecked
 from jaxheston._descriptions.validation import Range, as_numbers, check_choice, is_traced, require
 from jaxheston._execution.inputs import prepared_inputs
 from jaxheston._methods.method import Method
@@ -35,8 +35,8 @@ def scenarios(
     market: Market | Markets,
     method: Method | None = None,
     *,
-    spot: Numbers = (0.0,),
-    variance: Numbers = (0.0,),
+    spot: NumbersLike = (0.0,),
+    variance: NumbersLike = (0.0,),
     parameters: Sequence[Mapping[str, float]] = ({},),
 ) -> jax.Array:
     """Prices shaped (*batch, spot, variance, parameters), at one solve per parameter shock.

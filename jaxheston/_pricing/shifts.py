@@ -11,7 +11,7 @@ from jaxheston._descriptions.fields import Field, all_fields, map_fields
 from jaxheston._descriptions.market import shifted
 from jaxheston._descriptions.markets import Markets
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import unchecked
 from jaxheston._execution.inputs import Inputs
 from jaxheston._execution.task import Results
 from jaxheston._methods.method import StateDerivatives
@@ -67,7 +67,7 @@ def moved(inputs: Inputs, shifts: jax.Array) -> Inputs:
     values = {field.path: field.value for field in _model_fields(inputs)}
     changes = dict(zip(values, ravel_pytree(list(values.values()))[1](shifts[common + len(unnamed) :]), strict=True))
 
-    def move(field: Field) -> Numbers:
+    def move(field: Field) -> jax.Array:
         if field.declared.is_date or field.declared.is_age:
             return field.value - elapsed if field.declared.is_date else field.value + elapsed
         return field.value + changes[field.path] if field.path in changes else field.value

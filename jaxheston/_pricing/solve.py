@@ -14,7 +14,7 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
-from jaxheston._descriptions.pytree import Numbers, pytree, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, NumbersLike, pytree, unchecked
 from jaxheston._descriptions.summary import Section, Summarised, of_batch
 from jaxheston._descriptions.validation import POSITIVE, common_shape, is_traced, require
 from jaxheston._execution.inputs import Inputs, prepared_inputs
@@ -78,7 +78,7 @@ class Solution(Summarised):
         columns |= {} if self.bias is None else {"estimated bias": self.bias}
         return [of_batch(f"Solution by {type(self.method).__name__}", columns, ["The tolerance was not met."] * missed)]
 
-    def _on_grid(self, task: Task) -> Numbers:
+    def _on_grid(self, task: Task) -> AnyNumbers:
         if self.method._grid_method is None:
             raise ValueError(f"{type(self.method).__name__} has no grid. Use method=ADI().")
         if isinstance(self._inputs.market, Markets):
@@ -135,7 +135,7 @@ def solve(
     market: Market | Markets,
     method: Method | None = None,
     *,
-    tolerance: Numbers | None = None,
+    tolerance: NumbersLike | None = None,
 ) -> Solution:
     """The price with an estimate of its error, the values on the grid and the exercise boundary.
 

@@ -12,7 +12,7 @@ from jaxheston._contracts.interface import Contract
 from jaxheston._descriptions.fields import Field, all_fields, map_fields
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.markets import Markets
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, NumbersLike
 from jaxheston._descriptions.validation import FINITE, Range, is_traced, require
 from jaxheston._execution.inputs import Inputs, consistency, one_contract
 from jaxheston._execution.run import chosen_method
@@ -29,12 +29,12 @@ _FIRST_STEP, _LONGEST_STEP = 0.02, 4.0  # as a share of the term, and of the ste
 class _Search(NamedTuple):
     """Two values of the term, with the price's excess at each. Once those differ in sign, they always do."""
 
-    other: Numbers
+    other: jax.Array
     other_excess: Numbers
-    best: Numbers
-    excess: Numbers
+    best: AnyNumbers
+    excess: AnyNumbers
     trial: Numbers
-    count: Numbers
+    count: AnyNumbers
 
 
 def _advanced(search: _Search, excess: Numbers, valid: Range, xp: Any) -> _Search:
@@ -100,7 +100,7 @@ def solve_for(
     market: Market | Markets,
     method: Method | None = None,
     *,
-    price: Numbers,
+    price: NumbersLike,
 ) -> jax.Array:
     """The value of the term `name` at which the contract has that `price`. It works under `jit`, `vmap` and `grad`.
 
@@ -122,7 +122,7 @@ def solve_for(
     xp = jnp if any(map(is_traced, jax.tree.leaves(given))) else np
 
     def excess_at(value: Numbers, given: tuple[Any, ...]) -> Numbers:
-        def replaced(field: Field) -> Numbers:
+        def replaced(field: Field) -> AnyNumbers:
             return field.value - xp.ravel(field.value)[0] + value if field.path == term.path else field.value
 
         own = map_fields(replaced, given[0])

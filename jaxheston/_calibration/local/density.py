@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxheston import pde
 from jaxheston._calibration.local.dupire import Shape
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._execution.programs import compiled
 from jaxheston._methods.fd.forward import point_mass
 from jaxheston._methods.fd.grid.nodes import plain_mesh
@@ -34,19 +34,19 @@ _LEVERAGE_RANGE = (0.01, 30.0)
 
 
 class Nodes(NamedTuple):
-    x: Numbers  # log(S/F)
-    v: Numbers
-    table: Numbers  # the table's log(S/S₀)
+    x: AnyNumbers  # log(S/F)
+    v: jax.Array
+    table: AnyNumbers  # the table's log(S/S₀)
 
 
 class Chunk(NamedTuple):
     """A few equal steps, within one expiry's span."""
 
-    start: Numbers
-    end: Numbers
-    carry: Numbers  # log(F/S₀) in its middle
+    start: AnyNumbers
+    end: jax.Array
+    carry: AnyNumbers  # log(F/S₀) in its middle
     shape: Shape
-    kept: Numbers  # the share of the forward that a cash dividend at its end leaves; None if the market has none
+    kept: AnyNumbers  # the share of the forward that a cash dividend at its end leaves; None if the market has none
 
 
 def _excess_variance(density: jax.Array, v: jax.Array, rough: jax.Array) -> jax.Array:

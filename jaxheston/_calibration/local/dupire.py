@@ -15,7 +15,7 @@ from jax import lax
 from jaxheston import pde
 from jaxheston._calibration.optimisers.minimise import DEFAULT_OPTIMIZER
 from jaxheston._calibration.problem.least_squares import sum_of_squares
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._execution.programs import compiled
 from jaxheston._methods import black
 from jaxheston._models.heston import Heston
@@ -42,10 +42,10 @@ _STAGES = np.linalg.solve(np.array([[1, 1, 1], [1, 2, 3], [1, 3, 6]]) * _POLE **
 class Shape(NamedTuple):
     """Where one expiry's spline lies."""
 
-    start: Numbers
-    end: Numbers
-    deviation: Numbers
-    ends: Numbers  # of the spline, in asinh(x / deviation)
+    start: AnyNumbers
+    end: jax.Array
+    deviation: jax.Array
+    ends: jax.Array  # of the spline, in asinh(x / deviation)
 
     def basis(self, x: jax.Array) -> jax.Array:
         along = (jnp.arcsinh(x / self.deviation) - self.ends[0]) / (self.ends[1] - self.ends[0]) * (KNOTS - 1)
@@ -63,18 +63,18 @@ class Slice(NamedTuple):
 
     shape: Shape
     earlier: Shape
-    x: Numbers  # log(K/F)
-    vols: Numbers
-    weights: Numbers  # one over half the spread; zero for padding
-    spans: Numbers  # the years from its start to each cash dividend in turn, and from the last to its end
-    kept: Numbers  # the share of the forward that is left after each span
+    x: AnyNumbers  # log(K/F)
+    vols: AnyNumbers
+    weights: AnyNumbers  # one over half the spread; zero for padding
+    spans: AnyNumbers  # the years from its start to each cash dividend in turn, and from the last to its end
+    kept: AnyNumbers  # the share of the forward that is left after each span
 
 
 class Carried(NamedTuple):
     """What one expiry hands to the next."""
 
-    time_value: Numbers  # of an option at each node, per unit of forward
-    spline: Numbers
+    time_value: jax.Array  # of an option at each node, per unit of forward
+    spline: AnyNumbers
 
 
 def _evolved(time_value: jax.Array, variance: jax.Array, nodes: jax.Array, years: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxheston._calibration.problem.least_squares import Objective, Quadratic
 from jaxheston._calibration.problem.parameters import Box
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._execution.executor import Spread, map_rows
 from jaxheston._execution.programs import compiled
 from jaxheston._numerics.dense import inverse, times
@@ -26,7 +26,7 @@ class Stopping(NamedTuple):
     acceptable: Numbers  # call it converged below this share,
     noise: Numbers  # or when the gain in the loss itself is below this
     patience: Numbers  # steps without progress, once acceptable
-    max_steps: Numbers
+    max_steps: AnyNumbers
 
 
 class Best(NamedTuple):
@@ -84,7 +84,7 @@ def advance(
     box: Box,
     stopping: Stopping,
     progress: Progress,
-    count: Numbers,
+    count: AnyNumbers,
 ) -> Progress:
     """Take up to `count` more steps."""
     multi_step = isinstance(optimizer, optax.MultiSteps)

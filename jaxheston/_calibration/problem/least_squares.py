@@ -30,7 +30,7 @@ def sum_of_squares(residuals: jax.Array, jacobian: jax.Array) -> Quadratic:
     return Quadratic(gram[0, 0], 2 * gram[0, 1:], 2 * gram[1:, 1:])
 
 
-def response_of_optimum(hessian: Numbers, forcing: Numbers, free: Numbers, xp: ModuleType = np) -> Numbers:
+def response_of_optimum(hessian: jax.Array, forcing: Numbers, free: jax.Array, xp: ModuleType = np) -> Numbers:
     """How a minimum moves when `forcing` is added to the gradient, which must stay zero in the `free` parameters."""
     among_free = xp.where(free[:, None] & free, (hessian + hessian.T) / 2, 0.0)
     cutoff = max(1e-13, float(xp.finfo(hessian.dtype).eps))

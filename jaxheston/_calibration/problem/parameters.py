@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._descriptions.piecewise import Piecewise
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._descriptions.validation import check_choice, is_traced, require
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.parameters import Parameter, named_values, parameters_of
@@ -28,16 +28,16 @@ def logarithmic(model: FactorModel) -> np.ndarray:
     return np.array([declared.logarithmic for declared in declarations(model).values()])
 
 
-def as_vector(model: FactorModel, xp: ModuleType = np) -> Numbers:
+def as_vector(model: FactorModel, xp: ModuleType = np) -> AnyNumbers:
     return xp.stack([xp.asarray(value, float) for value in named_values(model).values()])
 
 
-def linear(parameters: Numbers, logs: Numbers, xp: ModuleType = np) -> Numbers:
+def linear(parameters: Numbers, logs: Numbers, xp: ModuleType = np) -> AnyNumbers:
     """The scale on which parameters are searched and compared."""
     return xp.where(logs, xp.log(xp.where(logs, parameters, 1.0) + 1e-12), parameters)
 
 
-def values_like(source: FactorModel, template: FactorModel, xp: ModuleType = np) -> dict[str, Numbers]:
+def values_like(source: FactorModel, template: FactorModel, xp: ModuleType = np) -> dict[str, AnyNumbers]:
     """Those of the template's `named_values` that `source` has too, though it be of another type or in other pieces."""
     found = {}
     for name in parameters_of(type(template)).keys() & parameters_of(type(source)).keys():
@@ -58,11 +58,11 @@ class Box(NamedTuple):
     A fixed parameter has equal bounds.
     """
 
-    lower: Numbers
-    upper: Numbers
-    middle: Numbers
-    half: Numbers
-    logs: Numbers
+    lower: jax.Array
+    upper: jax.Array
+    middle: jax.Array
+    half: AnyNumbers
+    logs: AnyNumbers
 
     @classmethod
     def between(cls, lower: np.ndarray, upper: np.ndarray, logs: np.ndarray) -> "Box":
@@ -85,7 +85,7 @@ class Box(NamedTuple):
         share = (linear(parameters, self.logs, xp) - self.middle) / xp.where(self.free, self.half, 1.0)
         return (self.half * xp.arcsin(xp.clip(share, -0.9999, 0.9999))).astype(self.half.dtype)
 
-    def on_bound(self, parameters: Numbers, xp: ModuleType = np) -> Numbers:
+    def on_bound(self, parameters: Numbers, xp: ModuleType = np) -> AnyNumbers:
         return self.free & (xp.abs(linear(parameters, self.logs, xp) - self.middle) > self.half * (1 - 1e-3))
 
     def nudged(self, parameters: np.ndarray, index: int, step: float) -> tuple[np.ndarray, float]:

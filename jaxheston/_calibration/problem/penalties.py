@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._calibration.problem.parameters import base_name, linear, logarithmic, values_like
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._models.interface import FactorModel
 from jaxheston._models.parameters import named_values, with_values
 
@@ -19,16 +19,16 @@ _ANCHORING = 2.05  # without it, κ and every σ grow together until σ is on it
 class Regulariser(NamedTuple):
     """The residuals `matrix @ linear(parameters) − target`."""
 
-    matrix: Numbers
+    matrix: AnyNumbers
     target: Numbers
 
 
 class Penalties(NamedTuple):
-    feller: Numbers
+    feller: AnyNumbers
     regulariser: Regulariser
     # The loss also gets tilt·(linear(parameters) − anchor).
-    tilt: Numbers
-    anchor: Numbers
+    tilt: AnyNumbers
+    anchor: AnyNumbers
 
     @classmethod
     def of(cls, feller: Numbers, *regularisers: Regulariser, xp: ModuleType = np) -> "Penalties":

@@ -17,7 +17,7 @@ from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
 from jaxheston._contracts.option import Digital, Option, is_vanilla
 from jaxheston._descriptions.market import Market
 from jaxheston._descriptions.paths import Known
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, unchecked
 from jaxheston._descriptions.validation import is_traced
 from jaxheston._execution.batch import Batch
 from jaxheston._execution.executor import Spread, map_rows
@@ -52,23 +52,23 @@ class Targets(NamedTuple):
     volatility. For an American one it is so to first order, without a second PDE in the loop.
     """
 
-    price: Numbers
-    weight: Numbers  # the root of the share in the loss; zero for padding
-    slope: Numbers
-    black: Numbers  # zero if the residual is simply slope times the error
+    price: AnyNumbers
+    weight: jax.Array  # the root of the share in the loss; zero for padding
+    slope: AnyNumbers
+    black: AnyNumbers  # zero if the residual is simply slope times the error
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Block:
-    contracts: Numbers  # (rows, numbers), in `layout`
-    targets: Numbers  # (rows, 4, width)
+    contracts: AnyNumbers  # (rows, numbers), in `layout`
+    targets: AnyNumbers  # (rows, 4, width)
     method: Method
     layout: RowFormat = dataclasses.field(metadata={"static": True})
     at_once: int | None = dataclasses.field(metadata={"static": True})  # how many rows an accelerator can hold
 
 
-def european_targets(quotes: Quotes, weights: np.ndarray, kind: str) -> tuple[Targets, Numbers]:
+def european_targets(quotes: Quotes, weights: np.ndarray, kind: str) -> tuple[Targets, Numbers | None]:
     """The targets if the quotes were European, and how much more an error counts because they are not."""
     option, market, zero = quotes.option, quotes.market, np.zeros(len(quotes))
     xp = volatilities.arrays_for(option, market, quotes.price, quotes.implied_vol, weights)
@@ -164,7 +164,7 @@ def quote_errors(
 class Linearised(NamedTuple):
     prices: jax.Array
     errors: jax.Array  # weighted residuals
-    jacobian: Numbers  # if asked for, of the errors, with the parameters along one more axis
+    jacobian: AnyNumbers  # if asked for, of the errors, with the parameters along one more axis
 
 
 def _linearised_row(

@@ -11,6 +11,7 @@ from jaxheston._calibration.quotes.rates import ORDINARY_RATE, Rates, parity_rat
 from jaxheston._contracts.option import Option
 from jaxheston._descriptions.dates import falls_due
 from jaxheston._descriptions.market import Curve, Dividends, Market
+from jaxheston._descriptions.pytree import Numbers
 
 _PAIRS_PER_EXPIRY = 12
 _MAX_ROUNDS = 8
@@ -205,7 +206,7 @@ def _steady_yield(times: np.ndarray, forwards: np.ndarray, rates: np.ndarray) ->
     return float((logs[first] - logs[last]) / (times[last] - times[first])) if times[last] > 2 * times[first] else 0.0
 
 
-def settled_premium(update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+def settled_premium(update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: Numbers) -> np.ndarray:
     """A fixed point of `update`. The value of early exercise depends on the market that is being sought.
 
     Plain iteration is slow at long maturities, so the last few rounds are mixed (Anderson, 1965).

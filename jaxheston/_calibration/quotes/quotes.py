@@ -14,7 +14,7 @@ from jaxheston._contracts.kinds import with_signs
 from jaxheston._contracts.option import Option, is_european, is_vanilla
 from jaxheston._descriptions.fields import Field, batch_shape, map_fields
 from jaxheston._descriptions.market import Market, accrued
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._descriptions.summary import Section, Summarised
 from jaxheston._descriptions.validation import (
     NON_NEGATIVE,
@@ -57,10 +57,10 @@ class Quotes(Summarised):
 
     option: Option
     market: Market
-    price: Numbers = None
-    implied_vol: Numbers = None
-    bid: Numbers = None
-    ask: Numbers = None
+    price: AnyNumbers = None
+    implied_vol: AnyNumbers = None
+    bid: AnyNumbers = None
+    ask: AnyNumbers = None
     date: datetime.date | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -167,7 +167,11 @@ class Quotes(Summarised):
 
     def _columns(self) -> dict[str, np.ndarray]:
         option, sides = self.option, {} if self.bid is None else {"bid": self.bid, "ask": self.ask}
-        terms = {"kind": np.where(option.kind > 0, "call", "put"), "strike": option.strike, "maturity": option.maturity}
+        terms: dict[str, Any] = {
+            "kind": np.where(option.kind > 0, "call", "put"),
+            "strike": option.strike,
+            "maturity": option.maturity,
+        }
         return terms | {
             "forward": forwards(option, self.market),
             "price": self.price,

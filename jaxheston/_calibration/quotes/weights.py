@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxheston._calibration.quotes import volatilities
 from jaxheston._calibration.quotes.quotes import Quotes, quoted_vols
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._descriptions.validation import NON_NEGATIVE, check_choice, is_traced, require
 
 
-def resolve_weights(groups: Sequence[Quotes], weights: Numbers | str | None, loss: str) -> list[np.ndarray]:
+def resolve_weights(groups: Sequence[Quotes], weights: AnyNumbers | str | None, loss: str) -> list[np.ndarray]:
     """Each group's weights, which sum to 1 over all groups."""
     total, xp = sum(map(len, groups)), volatilities.arrays_for(groups, weights)
     if isinstance(weights, str):

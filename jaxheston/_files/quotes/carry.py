@@ -119,7 +119,7 @@ def _as_stated(chain: Chain, given: Given, in_vols: bool) -> Carry:
         on_future=chain.on_future,
     )
     if given.dividend_yield is not None and carry.forwards is not None:
-        carry = dataclasses.replace(carry, spot=given.spot or carry.market().spot, forwards=None)
+        carry = dataclasses.replace(carry, spot=given.spot or float(carry.market().spot), forwards=None)
     if carry.spot is None and carry.forwards is None and not len(pairs.strike):
         raise ValueError(
             f"{chain.name} gives no spot, and no forwards or call-put pairs to find it from. "

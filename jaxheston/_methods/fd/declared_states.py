@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxheston._contracts.rules import TOUCHED, Date, Outcome, Rules, State, States
 from jaxheston._descriptions.dates import falls_due
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._methods.replay import Occasion, occasions, outcome_of
 from jaxheston._methods.schedule import date_tolerance
 
@@ -50,7 +50,7 @@ def misdeclared(rules: Rules, spot: jax.Array) -> jax.Array:
         wrong = (_is_wrong(rules, name, rule, spots, state, is_a_choice) for name in rules.states)
         return jnp.stack([jnp.any(going & own) for own in wrong])
 
-    def of_the_right(start: Numbers, end: Numbers, spots: jax.Array, state: States, going: jax.Array) -> Numbers:
+    def of_the_right(start: Numbers, end: Numbers, spots: jax.Array, state: States, going: jax.Array) -> AnyNumbers:
         """The right sees these states only if it can be used from `start` until before `end`."""
         if rules.right is None:
             return False
@@ -84,7 +84,7 @@ def _paying(amount: Callable[[jax.Array, States], jax.Array]) -> Rule:
     return lambda spots, state: Outcome(amount(spots, state) + 0 * spots, {}, spots < 0)
 
 
-def _open_between(rules: Rules, start: Numbers, end: Numbers) -> tuple[jax.Array, Numbers]:
+def _open_between(rules: Rules, start: AnyNumbers, end: AnyNumbers) -> tuple[jax.Array, AnyNumbers]:
     """Whether the right can be used then, and the index of the first such date. It comes after a date's events."""
     tolerance = date_tolerance(rules.maturity)
     start, end = jnp.maximum(start, 0.0) - tolerance, end - tolerance

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxheston._contracts.rules import States
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.log_mean import layers_of
 from jaxheston._methods.fd.events.moments import Moment
@@ -27,7 +27,7 @@ class Surface(NamedTuple):
 
     mesh: Mesh
     values: jax.Array
-    centre: Numbers = None  # for a contract that names none
+    centre: AnyNumbers = None  # for a contract that names none
     derivatives: tuple[jax.Array, ...] = ()  # in log-spot, from a method that finds them itself
 
 

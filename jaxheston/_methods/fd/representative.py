@@ -51,7 +51,7 @@ def _ceiling(rules: Rules, market: Market) -> Numbers:
     if rules.struck is None:
         return jnp.inf
 
-    def worth(rate: Numbers, at_any_time: bool) -> jax.Array:
+    def worth(rate: jax.Array, at_any_time: bool) -> jax.Array:
         lowest = jnp.min(rate.zero_rates) if isinstance(rate, Curve) else rate
         return jnp.exp(-(jnp.minimum(lowest, 0.0) * rules.maturity if at_any_time else accrued(rate, rules.maturity)))
 

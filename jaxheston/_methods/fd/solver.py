@@ -14,7 +14,7 @@ from jax import lax
 from jaxheston import pde
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, unchecked
 from jaxheston._descriptions.validation import check_count, check_type
 from jaxheston._methods.fd.backward import Stepping, Watching, solve_backward
 from jaxheston._methods.fd.declared_states import misdeclared
@@ -258,7 +258,7 @@ class FiniteDifference(Method):
             # The coarsest grid has too few nodes for all the levels of a note, and alone would overstate the error.
             by_level = jnp.minimum(by_level, _NOTE_SHARE * jnp.sqrt(lax.stop_gradient(by_level * by_extrapolation)))
         spot = market.spot / strike_scale(rules, model, market)
-        cut_off: Numbers = 0.0
+        cut_off: AnyNumbers = 0.0
         if not rules.has_amounts:  # those are not straight at the edges, and need the domain only for one period
             cut_off = truncation_error(frame, surfaces[0].values, scales.extents, spot, list(starts(model).values()))
             cut_off *= value_scale(rules, model, market)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._numerics.comparisons import Comparison, evaluated
 from jaxheston._numerics.invalid import no_slope
 
@@ -58,7 +58,7 @@ def _by_path(array: jax.Array, size: int) -> jax.Array | None:
     return jnp.moveaxis(array, axes[-1], -1) if axes else None
 
 
-def _run(rule: Callable[..., Any], arguments: Any, size: int, flip: Numbers) -> tuple[Any, list[Any], Numbers]:
+def _run(rule: Callable[..., Any], arguments: Any, size: int, flip: jax.Array | None) -> tuple[Any, list[Any], Numbers]:
     """Its results with the comparison of that number answered the other way, the margins, and what has no slope."""
     margins: list[jax.Array] = []
     unknown: Numbers = 0.0
@@ -87,7 +87,7 @@ def flipped(rule: Callable[..., Any], arguments: Any, size: int, flip: jax.Array
     return results, sum(map(len, margins))
 
 
-def with_crossings(rule: Callable[..., Any], arguments: Any, size: int, blur: Numbers) -> tuple[Any, Crossings]:
+def with_crossings(rule: Callable[..., Any], arguments: Any, size: int, blur: AnyNumbers) -> tuple[Any, Crossings]:
     """`rule(*arguments)` on so many paths. Its first result is cash. `blur` widens the steps."""
     results, margins, unknown = _run(rule, arguments, size, None)
     (cash, *others), structure = jax.tree.flatten(results)
@@ -107,7 +107,7 @@ def with_crossings(rule: Callable[..., Any], arguments: Any, size: int, blur: Nu
     return results, Crossings(kept, jax.tree.map(change, others, results))
 
 
-def cash_with_crossings(rule: Callable[..., jax.Array], arguments: Any, size: int, blur: Numbers) -> jax.Array:
+def cash_with_crossings(rule: Callable[..., jax.Array], arguments: Any, size: int, blur: jax.Array | None) -> jax.Array:
     """For a rule that only pays. Without a `blur`, no derivative is wanted."""
     if blur is None:
         return jnp.broadcast_to(rule(*arguments), size)

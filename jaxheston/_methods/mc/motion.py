@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston._descriptions.functions import is_users
-from jaxheston._descriptions.pytree import Numbers, unchecked
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers, unchecked
 from jaxheston._methods.mc.crossings import without_slope_in_comparisons
 from jaxheston._models.assets import Asset
 from jaxheston._models.factors import Factors
@@ -29,8 +29,8 @@ class Moved(NamedTuple):
     jump: jax.Array  # at the end of the step
     variance: jax.Array  # of the diffusion
     control: jax.Array  # the part whose exponential has the mean 1
-    interest: Numbers  # what the model's own rate adds to the discounting; or None
-    likelihood: Numbers  # the log of that of the number of jumps; or None
+    interest: AnyNumbers  # what the model's own rate adds to the discounting; or None
+    likelihood: AnyNumbers  # the log of that of the number of jumps; or None
 
 
 class _Family(NamedTuple):
@@ -146,7 +146,7 @@ def _combined(matrix: jax.Array, rows: jax.Array) -> jax.Array:
     return functools.reduce(operator.add, (matrix[:, at, None] * row[None] for at, row in enumerate(rows)))
 
 
-def _total(by_family: Sequence[Numbers]) -> Numbers:
+def _total(by_family: Sequence[Numbers]) -> jax.Array | None:
     given = [jnp.sum(own, axis=0) for own in by_family if own is not None]
     return functools.reduce(operator.add, given) if given else None
 

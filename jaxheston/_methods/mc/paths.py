@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market, carry
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.mc.motion import Motion
 from jaxheston._methods.mc.noise import KNOTS, Draw, bridge, filling_normals, next_normals, sobol_normals
 from jaxheston._methods.mc.periods import Periods, knots_of
@@ -28,14 +28,14 @@ class Points(NamedTuple):
 
     spots: jax.Array  # by asset, after any dividend
     factors: list[Factors]  # by asset
-    discount: Numbers  # over the market's; or None
+    discount: AnyNumbers  # over the market's; or None
     clear: list[jax.Array]  # for each of `levels_between_dates`, the chance of no touch within the period
 
 
 class Walk(NamedTuple):
     points: Points
     control: jax.Array  # it has the mean 0
-    likelihood: Numbers  # the log of that of each path's numbers of jumps; or None
+    likelihood: jax.Array  # the log of that of each path's numbers of jumps; or None
 
 
 class Batches(NamedTuple):
@@ -50,8 +50,8 @@ class _Position(NamedTuple):
     factors: list[Factors]
     rise: jax.Array  # of each Brownian motion, until its next knot
     control: jax.Array
-    interest: Numbers
-    likelihood: Numbers
+    interest: AnyNumbers
+    likelihood: AnyNumbers
     clear: list[jax.Array]
 
 

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.mc.control_variate import Moments, moments_of
 from jaxheston._methods.mc.crossings import slope_only
 from jaxheston._methods.mc.noise import Draw
@@ -49,7 +49,7 @@ class Simulation(NamedTuple):
     key: jax.Array
     mesh: Mesh | None
     breadth: int  # periods times assets
-    blur: Numbers = 1.0
+    blur: AnyNumbers = 1.0
     fitted: Regression | None = None
 
     @classmethod

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxheston._contracts.rules import Rules
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._methods.mc.crossings import WIDTH, deviation, slope_only, smooth_step
 from jaxheston._methods.mc.periods import Periods
 from jaxheston._numerics.dense import times
@@ -71,7 +71,7 @@ def watched(
     spots: tuple[jax.Array, jax.Array],
     clear: list[jax.Array],
     discounts: tuple[jax.Array, jax.Array],
-    blur: Numbers,
+    blur: AnyNumbers,
 ) -> Watched:
     """From the underlying's `spots` today and in each period, and the `discounts` to each one's middle and end."""
     watch = rules.watch

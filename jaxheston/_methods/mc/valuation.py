@@ -10,7 +10,7 @@ from jaxheston._contracts.rules import TOUCHED, Date, Event, Outcome, Rules, Sta
 from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.market import Market, discount
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._methods.mc.crossings import (
     Pick,
     cash_with_crossings,
@@ -157,7 +157,7 @@ class Valuation:
         return next((bond for bond in bonds if bond is not None), 1.0)
 
     def _backward(
-        self, happened: _Happened, fitted: Regression | None, blur: Numbers
+        self, happened: _Happened, fitted: Regression | None, blur: AnyNumbers
     ) -> tuple[jax.Array, Regression | None]:
         rules, (last, final) = self._rules, jax.tree.map(lambda table: table[-1], (self._visits, happened))
 
@@ -210,7 +210,7 @@ class Valuation:
         return held, waiting
 
     def _with_right(
-        self, visit: _Visit, now: _Happened, values: tuple[jax.Array, jax.Array], fitted: Any, blur: Numbers
+        self, visit: _Visit, now: _Happened, values: tuple[jax.Array, jax.Array], fitted: Any, blur: jax.Array
     ) -> tuple[jax.Array, jax.Array, Regression]:
         """The values without a hit and with one, once the right has been used where it pays."""
         rules, (held, at_hit), period, sign = self._rules, values, visit.period, self._rules.stop_sign

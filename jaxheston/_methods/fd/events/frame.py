@@ -15,7 +15,7 @@ import numpy as np
 from jaxheston._contracts.rules import TOUCHED, Rules
 from jaxheston._descriptions.dates import SAME_DATE
 from jaxheston._descriptions.market import Curve, Market, accrued
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._methods.fd.events.hits import hit_of
 from jaxheston._methods.fd.events.moments import Moment, RatedSchedule
 from jaxheston._methods.fd.grid.nodes import Mesh, with_levels
@@ -64,7 +64,7 @@ class Frame:
         date = jnp.minimum(jnp.searchsorted(probe.times, time), probe.times.size - 1)
         return growth * (1 + probe.value[date]) + self.today.growth * probe.cash[date]
 
-    def at(self, time: Numbers) -> "Frame":
+    def at(self, time: AnyNumbers) -> "Frame":
         """The frame of the levels that hold at `time`."""
         if self.rules.watch is None or not self.rules.watch.changes:
             return self

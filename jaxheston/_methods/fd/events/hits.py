@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxheston._contracts.rules import TOUCHED, States
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.fd.events.moments import Moment
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class KnockOut:
         """The mask of those that it changes."""
         return np.arange(self._mesh.layers) >= self._mesh.layers - self._mesh.layers // self.groups
 
-    def free(self, alive: Numbers) -> Numbers:
+    def free(self, alive: AnyNumbers) -> AnyNumbers:
         """Where the equation holds, from the nodes between the levels. It broadcasts to (spot, layer)."""
         return (alive & ~self._mesh.touched if self._rules.stops_on_touch else alive)[:, None]
 
@@ -86,7 +86,7 @@ class Remembered(KnockOut):
 
     groups = 2
 
-    def free(self, alive: Numbers) -> Numbers:
+    def free(self, alive: AnyNumbers) -> AnyNumbers:
         return alive[:, None] | ~self.layers
 
     def flipped(self, u: jax.Array) -> jax.Array:

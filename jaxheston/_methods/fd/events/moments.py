@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import jax
 
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.schedule import Schedule
 
 
 class Moment(NamedTuple):
     """A point in time, and what the rates make of it."""
 
-    remaining: Numbers  # the share of the contract's life
+    remaining: AnyNumbers  # the share of the contract's life
     carry: jax.Array  # the integral of r − q from then to maturity
-    bend: Numbers  # how much of that is beyond its mean rate's share
+    bend: AnyNumbers  # how much of that is beyond its mean rate's share
     growth: jax.Array  # what one unit of money paid then is worth in grid units
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.dates import SAME_DATE, falls_due
 from jaxheston._descriptions.market import Market, accrued, carry
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.fd.grid.levels import flat_levels
 from jaxheston._models.factors import Spread
 from jaxheston._models.interface import FactorModel, current
@@ -125,7 +125,7 @@ def _peak_shift(jumps: Jumps, maturity: jax.Array) -> jax.Array:
     return jnp.abs(jumps.compensation) * maturity / jnp.sqrt(1 + jumps.intensity * maturity)
 
 
-def first_wait(times: Numbers, rules: Rules) -> jax.Array:
+def first_wait(times: AnyNumbers, rules: Rules) -> jax.Array:
     """The years until the first of `times` that is not today."""
     return lax.stop_gradient(jnp.min(jnp.where(times > SAME_DATE * rules.maturity, times, 100.0)))
 
@@ -138,7 +138,7 @@ def deviation_until(wait: jax.Array, model: FactorModel) -> jax.Array:
 
 
 def domain(
-    rules: Rules, market: Market, scales: Scales, other_levels: Numbers = ()
+    rules: Rules, market: Market, scales: Scales, other_levels: AnyNumbers = ()
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Both edges before barriers, and the distance over which the payoff's kink travels."""
     maturity, centre, market = lax.stop_gradient((rules.maturity, rules.centre, market))

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from jaxheston._contracts.rules import Rules
-from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.grid.lengths import at_both_ends, variance_lengths
 from jaxheston._methods.fd.grid.maps import arcsinh, sinh
 from jaxheston._methods.fd.grid.presets import Level
@@ -123,7 +122,7 @@ def _variance_nodes(rules: Rules, factor: Factor, level: Level, has_roots: bool,
     return jnp.asarray(fractions > 0) * width * (offset * (ratio + even) + odd * jnp.sqrt(offset**2 + norm)) / norm
 
 
-def on_lines(by_factor: Sequence[Numbers]) -> list[jax.Array]:
+def on_lines(by_factor: Sequence[jax.Array]) -> list[jax.Array]:
     """From a vector for each factor's nodes, to its entries on all lines."""
     if len(by_factor) < 2:
         return list(by_factor)

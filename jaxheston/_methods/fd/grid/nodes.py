@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxheston._contracts.rules import Rules
 from jaxheston._descriptions.market import Market
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers, Numbers
 from jaxheston._methods.fd.grid.lengths import Scales, measure
 from jaxheston._methods.fd.grid.levels import flat_levels, has_nodes_beyond_levels
 from jaxheston._methods.fd.grid.lines import factor_nodes, lines_of
@@ -31,16 +31,16 @@ class Mesh:
     x: jax.Array
     v: jax.Array  # the spot's variance on each line; for a model with one variance, its nodes
     typical_variance: jax.Array
-    alive: Numbers  # nodes strictly between the watched levels; next to a changing discrete one, a weight
+    alive: AnyNumbers  # nodes strictly between the watched levels; next to a changing discrete one, a weight
     factors: tuple[jax.Array, ...]  # the nodes of each
     kinds: tuple[str, ...] = dataclasses.field(default=("variance",), metadata={"static": True})
     far: bool = dataclasses.field(default=True, metadata={"static": True})  # a node lies beyond each end of the domain
-    walls: Numbers = None  # if knock-outs can end the domain, whether one does so below and whether above
-    touched: Numbers = None  # for a one-touch, the nodes on and beyond the strike
-    fixings: Numbers = dataclasses.field(default_factory=lambda: np.ones(1))  # over the centre
-    amounts: tuple[Numbers, ...] = ()  # the nodes of each other state
+    walls: AnyNumbers = None  # if knock-outs can end the domain, whether one does so below and whether above
+    touched: AnyNumbers = None  # for a one-touch, the nodes on and beyond the strike
+    fixings: AnyNumbers = dataclasses.field(default_factory=lambda: np.ones(1))  # over the centre
+    amounts: tuple[AnyNumbers, ...] = ()  # the nodes of each other state
     axes: tuple["Mesh", ...] = ()  # for several assets, the mesh of each alone
-    units: Numbers = None  # and their spots where x is zero
+    units: AnyNumbers = None  # and their spots where x is zero
 
     @property
     def layers(self) -> int:
@@ -57,7 +57,7 @@ class Mesh:
         return np.pad(np.ones(self.x.size - 4 * self.far), 2 * self.far)
 
     @property
-    def span(self) -> tuple[Numbers, Numbers]:
+    def span(self) -> tuple[AnyNumbers, AnyNumbers]:
         """The indices of the first and the last node, leaving out one that lies beyond a wall."""
         below, above = (0, 0) if self.walls is None else self.walls.astype(int)
         return below, self.x.size - 1 - above

@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 
 from jaxheston import pde
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.moments import RatedSchedule
 from jaxheston._methods.fd.grid.lines import far_edges, lines_of, on_lines, strides
@@ -33,7 +33,7 @@ from jaxheston._numerics.interpolation import central_differences, shift
 _Mixed = dict[tuple[int, int], jax.Array]
 
 
-def _short_directions(model: FactorModel, mesh: Mesh, unit: Numbers) -> tuple[jax.Array, list[pde.Short], _Mixed]:
+def _short_directions(model: FactorModel, mesh: Mesh, unit: jax.Array) -> tuple[jax.Array, list[pde.Short], _Mixed]:
     """The spot's diffusion on each line, the factors' directions, and the mixed terms. The spot's direction is 0.
 
     A factor's far edge needs no condition where the drift points inward. Elsewhere the solution is taken as flat there.
@@ -54,7 +54,7 @@ def _short_directions(model: FactorModel, mesh: Mesh, unit: Numbers) -> tuple[ja
 
 
 def operators(
-    model: FactorModel, mesh: Mesh, maturity: Numbers = 1.0, free: Numbers = None
+    model: FactorModel, mesh: Mesh, maturity: AnyNumbers = 1.0, free: AnyNumbers = None
 ) -> Callable[..., pde.Split]:
     """The operator for a time, a drift and the means of a leverage, with `maturity` as the unit of time.
 
@@ -73,7 +73,7 @@ def operators(
     constant = None if changes_with_time(model) else _short_directions(model, mesh, maturity)
     factors = lines_of(model, mesh.factors)
 
-    def build(time: Numbers, drift: Numbers, leverage: Any = None) -> pde.Split:
+    def build(time: jax.Array, drift: jax.Array, leverage: Any = None) -> pde.Split:
         now = model.at(time)
         diffusion, short, mixed = constant or _short_directions(now, mesh, maturity)
         rate, more = now.short_rate(time, factors), now.spot_drift(time, factors)

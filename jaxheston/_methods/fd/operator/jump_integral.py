@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 
 from jaxheston import pde
-from jaxheston._descriptions.pytree import Numbers
 from jaxheston._methods.fd.events.frame import Frame, FramedStep
 from jaxheston._models.jumps import Jumps
 from jaxheston._numerics.dense import times
@@ -52,7 +51,7 @@ def _right(by_cell: jax.Array) -> jax.Array:
 
 
 def _expectation(
-    jumps: Jumps, origins: jax.Array, nodes: jax.Array, open_ends: tuple[bool, bool], walls: Numbers = None
+    jumps: Jumps, origins: jax.Array, nodes: jax.Array, open_ends: tuple[bool, bool], walls: jax.Array | None = None
 ) -> tuple[jax.Array, jax.Array]:
     """For a jump from each origin: the weight of each node, and E[(S − a)(b − S)]/ab over each cell from a to b.
 

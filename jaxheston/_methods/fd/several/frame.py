@@ -13,7 +13,7 @@ from jax import lax
 from jaxheston._contracts.rules import TOUCHED, Rules
 from jaxheston._contracts.underlying import Spots
 from jaxheston._descriptions.market import Market, carry
-from jaxheston._descriptions.pytree import Numbers
+from jaxheston._descriptions.pytree import AnyNumbers
 from jaxheston._methods.fd.events.frame import Frame
 from jaxheston._methods.fd.events.layers import amount_weights
 from jaxheston._methods.fd.events.moments import Moment, RatedSchedule
@@ -145,7 +145,7 @@ class JointFrame(Frame):
         cells = lax.stop_gradient(jnp.ptp(logs) / (axis.x[rows[3]] - axis.x[rows[2]]))
         return missed * jnp.maximum(1 - 2 * cells, 0.0)
 
-    def _smooth_rows(self, axis: Mesh, state: dict[str, jax.Array]) -> tuple[Numbers, Numbers]:
+    def _smooth_rows(self, axis: Mesh, state: dict[str, jax.Array]) -> tuple[AnyNumbers, AnyNumbers]:
         """A continuous level that any one asset can hit leaves a kink along each axis."""
         last = axis.x.size - 1
         if not self.rules.watches_continuously:
