@@ -12,6 +12,7 @@ import jaxheston as jh
 MODEL, MARKET = jh.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.6, rho=-0.7), jh.Market(spot=100.0, rate=0.03)
 PUT, AMERICAN = (jh.Option(kind="put", strike=100, maturity=1, exercise=style) for style in ("european", "american"))
 BARRIER = jh.Option(kind="call", strike=100, maturity=1, barrier=jh.Barrier(upper=130))
+NOTE = jh.Autocallable(initial=100, times=[0.5, 1, 1.5], autocall=1.0, coupon=0.05, knock_in=0.6)
 CHAIN = jh.Option(
     kind="put", strike=np.linspace(70, 130, 200), maturity=np.linspace(0.1, 2, 20)[:, None], exercise="american"
 )
@@ -37,6 +38,7 @@ ORDINARY = {
     "4,000 American prices": lambda: jh.price(CHAIN, MODEL, MARKET),
     "all first derivatives of an American price": lambda: GRADIENT(AMERICAN, MODEL, MARKET),
     "American Greeks": lambda: jh.greeks(AMERICAN, MODEL, MARKET),
+    "a note's Greeks": lambda: jh.greeks(NOTE, MODEL, MARKET),
     "the DAX fit, heston": lambda: jh.calibrate(QUOTES()),
     "the DAX fit, bates": lambda: jh.calibrate(QUOTES(), model="bates"),
 }
