@@ -122,7 +122,8 @@ def build_schedule(
     kinked = [True] * (len(lists) - len(own.events)) + [leaves_a_kink(event, rules) for event in rules.events]
     kinks = np.repeat([*kinked, False], [*sizes, _count_smooth(rules, model)])
     slight = np.zeros_like(kinks)
-    slight[own.stops.size :][: own.watches.size] = plan.damps_itself and is_daily(rules)
+    # Leaving the damping out costs about 5e-4 per 100. A note has that error anyway, and a plain barrier does not.
+    slight[own.stops.size :][: own.watches.size] = plan.damps_itself and is_daily(rules) and bool(rules.events)
     polishes = _ends_damped(rules, plan, damping) and not sum(sizes)
     dates = jnp.concatenate(
         [*lists, jnp.ravel(jnp.asarray(model.breaks())), *[rules.pauses] * (rules.pauses is not None)]

@@ -46,7 +46,7 @@ class ADI(FiniteDifference):
         accuracy: "fast", "standard" or "high". Sets the grid, unless `grid` is given.
         weight: the scheme's θ. By default it is the least that is stable for the model's number of factors.
         damping: how many steps after maturity and after each date become two implicit half steps. The default scheme
-            needs none after the later dates of a daily watch.
+            needs none after the later dates of a note's daily watch.
         extrapolate: whether to combine the grid with a coarser one by Richardson extrapolation.
         early_exercise: "splitting" (Ikonen and Toivanen's multiplier) or "projection".
     """
