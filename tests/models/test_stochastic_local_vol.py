@@ -6,7 +6,7 @@ import pytest
 
 import jaxheston as jh
 from benchmarks import peer
-from tests.support import MARKET, MODEL, approx, flat, model_case, note_errors, option, random_cases
+from tests.support import MARKET, MODEL, approx, flat, model_case, option, random_cases
 
 SKEWED = model_case("leverage-european")[1][1]
 
@@ -104,10 +104,3 @@ def test_faults_are_named():
         jh.price(option(), with_leverage(lambda spot, time: np.sqrt(spot)), MARKET)
     with pytest.raises(ValueError, match="not negative"):
         jh.price(option(), with_leverage(lambda spot, time: 2 - spot / 100), MARKET, jh.ADI(accuracy="fast"))
-
-
-@pytest.mark.slow
-def test_a_notes_error_estimate_is_near_its_error():
-    _, (_, model, _) = model_case("leverage-down-out")
-    estimates, errors = note_errors(model, jh.Market(spot=100.0, rate=0.03), 10, 46, ("fast", "standard"))
-    assert np.mean(errors < estimates) >= 0.95 and np.median(estimates / errors) < 10

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxheston as jh
-from tests.support import MARKET, MODEL, ROOT, approx, option
+from tests.support import MARKET, MODEL, ROOT, approx, note_errors, option
 
 FILES = ROOT / "tests/data/quotes"
 pytestmark = pytest.mark.slow
@@ -56,6 +56,8 @@ def test_dax_is_fitted_saved_drawn_and_priced(tmp_path):
     assert jh.greeks(contract, fit.model, fit.market).delta == approx(
         (shocked[2] - shocked[1]) / (0.004 * 4468.17), rel=2e-3
     )
+    estimates, errors = note_errors(fit.model, fit.market, 10, 46, ("fast", "standard"))
+    assert np.mean(errors < estimates) >= 0.95 and np.median(estimates / errors) < 10
 
 
 @pytest.mark.first_in_ci

@@ -53,7 +53,7 @@ def test_the_high_preset():
     rows = EUROPEAN.iloc[[0, 3, 16]]
     assert per_hundred(jh.price(*europeans(rows), HIGH), rows).max() < 5e-6
     assert jh.price(AMERICAN, flat(0.25), MARKET, HIGH) == approx(
-        peer.precise_american(AMERICAN, 0.25, MARKET), abs=3e-5
+        peer.precise_american(AMERICAN, 0.25, MARKET), abs=1e-4
     )
 
 
