@@ -23,11 +23,12 @@ test-newest: $(NEWEST)/.installed
 test-slow: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow and not exhaustive"
 
-test-exhaustive: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m exhaustive
+test-exhaustive: $(READY) $(COMPILERS)/.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "exhaustive and not compilers"
+	JAX_PLATFORMS=cpu $(COMPILERS)/bin/python -m pytest -q -n 2 --dist worksteal tests/compilers -m exhaustive
 
 test-compilers: $(COMPILERS)/.installed
-	JAX_PLATFORMS=cpu $(COMPILERS)/bin/python -m pytest -q -n 2 --dist worksteal tests/compilers
+	JAX_PLATFORMS=cpu $(COMPILERS)/bin/python -m pytest -q -n 2 --dist worksteal tests/compilers -m "not exhaustive"
 
 lint: $(READY)
 	$(BIN)/ruff check .

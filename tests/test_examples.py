@@ -97,7 +97,7 @@ def test_docstring_examples():
         ("american_chain", "RMSE 0.000"),
         ("switching_rate", "is 6.0 for a true 6.0"),
         pytest.param("currency", "mixing 0.6: price 0.29", marks=pytest.mark.exhaustive),
-        ("phoenix", "it is worth 100.00"),
+        pytest.param("phoenix", "it is worth 100.00", marks=pytest.mark.exhaustive),
         ("neural_leverage 40", "The leverage lowers the RMSE"),
         pytest.param("worst_of", "Under slv volatility", marks=pytest.mark.exhaustive),
         pytest.param("model_risk", "The models with a smile differ by", marks=pytest.mark.exhaustive),

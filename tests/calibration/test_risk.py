@@ -53,7 +53,7 @@ def test_a_fit_to_american_quotes(tmp_path):
     assert_agrees(option(), jh.Quotes(option=contracts, market=MARKET, implied_vol=vols), jh.Fourier(), 0.02, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_barrier_under_stochastic_local_volatility(tmp_path):
     knock_out = option("call", 4500, 0.8, barrier=jh.Barrier(upper=5600))
     assert_agrees(knock_out, jh.sample_quotes(), jh.ADI(), 0.03, tmp_path, model="slv", mixing=0.6)

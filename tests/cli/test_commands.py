@@ -154,7 +154,7 @@ def test_jumps_pieces_dates_and_single_precision(run):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_from_currency_quotes_to_a_book_and_its_risk(run, tmp_path):
     market = "--spot 1.3465 --rate 0.0294 --dividend-yield 0.0346"
     done = run(

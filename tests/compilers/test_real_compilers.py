@@ -48,10 +48,17 @@ def test_a_gpu_program_stays_within_its_budget(name):
     assert cost.launches > budget.launches / 2 and cost.bytes > budget.bytes / 10, cost
 
 
-@pytest.mark.parametrize("double", [False, True])
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("platform", "double"),
+    [
+        ("cuda", True),
+        ("tpu", True),
+        *(pytest.param(own, False, marks=pytest.mark.exhaustive) for own in ("cuda", "tpu")),
+    ],
+)
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_program_compiles(name, platform, double):
+    """In CI the budgets cover single precision on a GPU, and a TPU gives way to it."""
     with jax.enable_x64(double):
         text = compile_for(platform, *PROGRAMS[name](platform)).as_text()
     assert "callback" not in text.split("StackFrames")[-1]

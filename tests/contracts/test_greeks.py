@@ -52,6 +52,7 @@ def test_derivatives_in_levels_and_coupons():
         assert getattr(slopes, name) == approx((up - down) / 4e-3, rel=0.02), name
 
 
+@pytest.mark.exhaustive
 def test_vmap_shard_and_scenarios_give_the_same_prices():
     coupons = np.array([0.01, 0.04])
     each = [jh.price(dataclasses.replace(NOTE, coupon=coupon), MODEL, MARKET, FAST) for coupon in coupons]

@@ -178,10 +178,7 @@ SHEETS = {
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=pytest.mark.slow if name in ("note", "stepped") else pytest.mark.exhaustive)
-        for name in SHEETS
-    ],
+    [pytest.param(name, marks=pytest.mark.slow if name == "note" else pytest.mark.exhaustive) for name in SHEETS],
 )
 def test_a_trade_has_a_price_on_every_day_of_its_life(name):
     """Monte Carlo reads the aged rules in its own way."""
@@ -209,8 +206,8 @@ def test_a_book_says_which_trades_have_ended():
     assert priced.status.tolist() == ["ended: called", "ended: matured"] and priced.price.tolist() == [0, 0]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("model", ["heston", "local", pytest.param("slv", marks=pytest.mark.exhaustive)])
+@pytest.mark.first_in_ci
+@pytest.mark.parametrize("model", ["heston", "local", "slv"])
 def test_spot_risk_against_fitting_again(model, tmp_path):
     options = {"model": model} | ({"mixing": 0.6} if model == "slv" else {})
     jh.save_fit(jh.calibrate(jh.sample_quotes(), **options), tmp_path / "fit.json")

@@ -171,7 +171,7 @@ def test_gamma_next_to_a_daily_knock_in_does_not_ring_at_a_large_sigma():
     assert np.abs(found - expected).max() < 0.03 * np.abs(expected).max()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_cliquets_with_local_limits():
     random, errors = np.random.default_rng(1), []
     for _ in range(9):

@@ -165,14 +165,9 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("kind", "name"),
-    [
-        pytest.param(kind, name, marks=pytest.mark.slow if kind == "note" else pytest.mark.exhaustive)
-        for kind in ("note", "window", "geometric", "forward-start", "target-forward")
-        for name in MODELS
-    ],
-)
+@pytest.mark.first_in_ci
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("kind", ["note", "window", "geometric", "forward-start", "target-forward"])
 def test_against_monte_carlo_with_curves_and_dividends(kind, name):
     curve, paid = jh.Curve(times=[0.1, 2], zero_rates=[0.01, 0.06]), jh.Dividends(times=[0.6], amounts=[2.0])
     market = jh.Market(spot=100, rate=curve, dividends=paid)

@@ -57,7 +57,7 @@ def test_theta_draws_the_breaks_nearer_and_each_piece_has_a_slope(method):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_monte_carlo_and_shard():
     exact, simulated = (
         jh.price(option(), SEASONS, MARKET, jh.Fourier()),

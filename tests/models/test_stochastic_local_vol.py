@@ -83,7 +83,7 @@ def test_greeks_against_bumps(form):
         assert np.sum(greeks.model.leverage.values * change) == approx(slope("change", 0, change), rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_error_estimate_and_monte_carlo():
     case, (contract, model, market) = model_case("leverage-down-out")
     solution, simulated = (

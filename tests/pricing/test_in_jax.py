@@ -97,7 +97,7 @@ def test_a_network_has_a_gradient_and_new_weights_do_not_compile(caplog):
     assert slope == approx((nudged(1e-3) - nudged(-1e-3)) / 2e-3, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize("bounds", [None, {"sigma": (0.1, 2.0)}], ids=["free", "on a bound"])
 def test_a_price_through_a_fit_has_the_risk_to_each_quote(bounds):
     quotes = jh.sample_quotes()
@@ -136,15 +136,9 @@ def note_along(paths):
     return called, 103 * called * paths.discount[:, 1:2]
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        pytest.param(MODEL, marks=pytest.mark.slow),
-        *(pytest.param(model, marks=pytest.mark.exhaustive) for model in (FLAT, BATES, HULL_WHITE)),
-    ],
-    ids=lambda model: type(model).__name__,
-)
-@pytest.mark.parametrize("kind", ["call", "note", "asian"])
+@pytest.mark.first_in_ci
+@pytest.mark.parametrize("model", [MODEL, FLAT, BATES, HULL_WHITE], ids=lambda model: type(model).__name__)
+@pytest.mark.parametrize("kind", ["note", "call", "asian"])
 def test_discounted_values_and_payments_keep_their_mean(kind, model):
     paths, ended, paid, state = jh.simulate(model, PAYING, TIMES, key=KEY, paths=40_000), False, 0.0, None
     contract = option("call")

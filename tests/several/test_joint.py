@@ -73,7 +73,7 @@ def test_an_exchange_option_under_jit_vmap_and_grad_and_in_scenarios():
     np.testing.assert_allclose(moved.ravel(), margrabe(0.5) * np.array([0.9, 1, 1]), atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_far_asset_and_a_twin_leave_the_price_of_one():
     """The note's knock-in is watched continuously."""
     alone, note = jh.price(dataclasses.replace(NOTE, initial=100), FLAT, ONE), jh.WorstOf(NOTE, {"A": 100, "B": 100})

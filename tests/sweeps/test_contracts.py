@@ -17,11 +17,11 @@ RICHER_PAIRS = [
     ("forward-start", "slv"),
     ("variance-swap", "bates"),
 ]
-PAIRS = [(kind, "heston") for kind in CONTRACT_KINDS]
-PAIRS += [pytest.param(*pair, marks=pytest.mark.exhaustive) for pair in RICHER_PAIRS]
+PAIRS = [(kind, "heston") for kind in CONTRACT_KINDS] + RICHER_PAIRS
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.exhaustive)])
+@pytest.mark.first_in_ci
+@pytest.mark.parametrize("count", [2, 4])
 @pytest.mark.parametrize(("kind", "model_kind"), PAIRS)
 def test_against_monte_carlo(kind, model_kind, count):
     steps = 192 if kind == "window" else 64  # a barrier close to the spot needs them

@@ -79,7 +79,7 @@ def test_the_mixing_moves_barriers_and_leaves_vanillas():
     assert (np.diff(np.log([jh.price(no_touch, fit.model, fit.market) for fit in fits])) > 0.1).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_barrier_greeks_hardly_depend_on_the_noise():
     contract, market = (
         option("call", 100, 0.5, barrier=jh.Barrier(upper=120)),
@@ -119,6 +119,7 @@ def test_cash_dividends_and_the_risk_under_them():
     assert risk @ bump == approx((up - down) / 2, rel=0.05)
 
 
+@pytest.mark.exhaustive
 def test_theta_does_not_depend_on_the_mixing():
     puts = option("put", 4468.17, np.array([0.05, 0.25, 1.0]))
     fits = (jh.calibrate(jh.sample_quotes(), model="slv", mixing=mixing) for mixing in (0, 1))
@@ -129,7 +130,7 @@ def test_theta_does_not_depend_on_the_mixing():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_shortest_quotes_hardly_move_a_long_barrier():
     table, no_touch = (
         pd.read_csv(FILES / "usdjpy_from_overnight.csv"),
@@ -140,7 +141,7 @@ def test_the_shortest_quotes_hardly_move_a_long_barrier():
     np.testing.assert_allclose(*(jh.price(no_touch, fit.model, fit.market) for fit in fits), rtol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_carry_of_up_to_fifty_percent():
     quotes = jh.read_quotes(FILES / "usdtry_high_carry.csv", spot=40)
     fit = jh.calibrate(quotes, model="slv")

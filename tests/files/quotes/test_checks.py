@@ -71,7 +71,7 @@ def american_chains(pays, count):
         yield market, jh.read_quotes(table.assign(bid=prices - 0.02, ask=prices + 0.02), spot=100, exercise="american")
 
 
-@pytest.mark.slow
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize("pays", ["nothing", "a yield"])
 def test_no_dividends_are_invented(pays):
     assert [quotes.market.dividends for _, quotes in american_chains(pays, 8)] == [None] * 8

@@ -71,7 +71,7 @@ def test_american_knock_in_against_its_reflection_formula():
     assert price == approx((100 / 90) ** power * reflected, abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.first_in_ci
 @pytest.mark.parametrize("exercise", ["american", jh.Bermudan(times=[0.25, 0.5, 0.75])], ids=["american", "bermudan"])
 def test_early_exercise_knock_ins_against_monte_carlo(exercise):
     contract = with_barrier("put", exercise, lower=85, knock="in", rebate=1, monitoring=np.arange(1, 9) / 8)

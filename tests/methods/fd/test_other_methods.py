@@ -34,7 +34,7 @@ def test_method_of_lines(case):
     assert per_hundred(jh.price(*inputs, jh.MethodOfLines()), rows).max() < 3e-3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_sweep_gives_the_same_greeks_and_boundary_as_adi():
     _, (contract, model, market) = exotic("ikonen-toivanen-low")
     lines, adi = (
