@@ -14,7 +14,7 @@ def _arrow() -> Any:
     try:
         import pyarrow.parquet
     except ImportError:
-        raise ValueError("Parquet needs pyarrow: pip install 'jaxheston[parquet]'.") from None
+        raise ValueError("Parquet needs pyarrow: pip install pyarrow.") from None
     return pyarrow
 
 
