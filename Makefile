@@ -25,10 +25,10 @@ test-slow: $(READY)
 
 test-exhaustive: $(READY) $(COMPILERS)/.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "exhaustive and not compilers"
-	JAX_PLATFORMS=cpu $(COMPILERS)/bin/python -m pytest -q -n 2 --dist worksteal tests/compilers -m exhaustive
+	JAX_PLATFORMS=cpu $(COMPILERS)/bin/python -m pytest -q -rfEs -n 2 --dist worksteal tests/compilers -m exhaustive
 
 test-compilers: $(COMPILERS)/.installed
-	JAX_PLATFORMS=cpu $(COMPILERS)/bin/python -m pytest -q -n 2 --dist worksteal tests/compilers -m "not exhaustive"
+	JAX_PLATFORMS=cpu $(COMPILERS)/bin/python -m pytest -q -rfEs -n 2 --dist worksteal tests/compilers -m "not exhaustive"
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -55,9 +55,13 @@ $(READY): $(VENV)/.installed
 	touch $@
 
 # Apart, since JAX would look for a GPU and a TPU at every start.
+# The TPU's compiler is not offered everywhere, and its tests are skipped without it. The pin keeps pip from trying
+# every older JAX.
 $(COMPILERS)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
 	$(COMPILERS)/bin/python -m pip install --quiet -e ".[compilers]"
+	$(COMPILERS)/bin/python -m pip install --quiet "jax[tpu]==$$($(COMPILERS)/bin/python -c 'import jax; print(jax.__version__)')" \
+		|| echo "libtpu could not be installed, so no program will be compiled for a TPU."
 	touch $@
 
 # Python 3.11 gets an older JAX. PYENV_VERSION lets pyenv find the interpreter, and means nothing elsewhere.

@@ -1,4 +1,7 @@
-"""The real compilers for an H100 and a TPU v5e, which run without the hardware. They need the `compilers` extra."""
+"""The real compilers for an H100 and a TPU v5e, which run without the hardware.
+
+The first comes with the `compilers` extra, and the second with `jax[tpu]`.
+"""
 
 import contextlib
 import functools

@@ -1,6 +1,7 @@
 """The compilers for an H100 and a TPU accept our programs, and the H100's stay within their budgets."""
 
 import functools
+import importlib.util
 
 import jax
 import pytest
@@ -12,6 +13,8 @@ from benchmarks.devices.counting import Cost
 from benchmarks.devices.counts import counted
 
 pytestmark = [pytest.mark.compilers, pytest.mark.filterwarnings("ignore::jaxheston.PrecisionWarning")]
+
+needs_libtpu = pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="The TPU's compiler is not installed.")
 
 FAST = jh.ADI(accuracy="fast")
 BUDGETS = {
@@ -52,8 +55,9 @@ def test_a_gpu_program_stays_within_its_budget(name):
     ("platform", "double"),
     [
         ("cuda", True),
-        ("tpu", True),
-        *(pytest.param(own, False, marks=pytest.mark.exhaustive) for own in ("cuda", "tpu")),
+        pytest.param("tpu", True, marks=needs_libtpu),
+        pytest.param("cuda", False, marks=pytest.mark.exhaustive),
+        pytest.param("tpu", False, marks=[needs_libtpu, pytest.mark.exhaustive]),
     ],
 )
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -65,6 +69,7 @@ def test_a_program_compiles(name, platform, double):
     assert (" = f64[" in text) == double or platform == "tpu"  # which gives way to float32
 
 
+@needs_libtpu
 def test_fourier_compiles_for_a_tpu_ahead_of_time_in_double_precision():
     function, parameters = programs.price(jh.Option(kind="put", strike=100, maturity=1), jh.Fourier())
     assert "c128" not in compile_for("tpu", function, parameters, planned=False).as_text()
