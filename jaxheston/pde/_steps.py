@@ -26,7 +26,9 @@ def time_steps(times: jax.Array, events: jax.Array, damping: int) -> Steps:
     if events.size:
         gaps = jnp.abs(times[:, None] - events)
         times = jnp.where(gaps.min(axis=1) <= tolerance, events[gaps.argmin(axis=1)], times)
-    whole, jumps = jnp.sort(jnp.concatenate([times, events])), jnp.append(times[0], events)
+    # Without the barrier XLA sorts constant times while it compiles, which takes seconds for thousands of steps.
+    whole = jnp.sort(lax.optimization_barrier(jnp.concatenate([times, events])))
+    jumps = jnp.append(times[0], events)
     following = jnp.sum(whole <= jumps[:, None], axis=1, keepdims=True) + np.arange(min(damping, whole.size - 1))
     is_halved, following = (following < whole.size).ravel(), jnp.minimum(following, whole.size - 1).ravel()
     ends = jnp.concatenate([whole, jnp.where(is_halved, (whole[following - 1] + whole[following]) / 2, whole[-1])])
