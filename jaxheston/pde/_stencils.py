@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxheston._numerics.interpolation import index_derivative, shift
+from jaxheston._numerics.interpolation import central_differences, index_derivative, shift, slopes_at_nodes
 
 Bands = tuple[jax.Array, jax.Array]  # the weights on the differences to the node below, and to the node above
 
@@ -39,11 +39,32 @@ def three_point_in_logs(x: jax.Array, far: bool) -> tuple[Bands, Bands]:
 
 
 def five_point(nodes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The matrices of the first and the second derivative, to fourth order on smoothly spaced nodes; and the cells."""
+    """The matrices of the first and the second derivative, to fourth order on smoothly spaced nodes; and the cells.
+
+    Nodes that gather at an end as a power of their index leave no cell there to divide by. That end takes its slope
+    from three nodes, and has no second derivative.
+    """
     by_index, by_index_twice = (index_derivative(nodes.size, order, 5).astype(nodes.dtype) for order in (1, 2))
     cells, bend = jnp.sum(by_index * nodes, axis=1), jnp.sum(by_index_twice * nodes, axis=1)
-    first = by_index / cells[:, None]
-    return first, (by_index_twice - bend[:, None] * first) / cells[:, None] ** 2, cells
+    gaps = central_differences(nodes)
+    has_cell = (cells > gaps / 3) | np.pad(np.ones(nodes.size - 2, bool), 1)
+    cells = jnp.where(has_cell, cells, gaps)
+    first = jnp.where(has_cell[:, None], by_index / cells[:, None], _slopes_at_ends(nodes))
+    return first, has_cell[:, None] * (by_index_twice - bend[:, None] * first) / cells[:, None] ** 2, cells
+
+
+def _slopes_at_ends(nodes: jax.Array) -> jax.Array:
+    """The matrix whose first and last rows are three-point derivatives. Its others are zero."""
+    lower, upper = slopes_at_nodes(jnp.stack([nodes[:3], nodes[-3:]]))
+    first_row = jnp.pad(lower[:1], [(0, nodes.size - 1), (0, nodes.size - 3)])
+    last_row = jnp.pad(upper[-1:], [(nodes.size - 1, 0), (nodes.size - 3, 0)])
+    return first_row + last_row
+
+
+def unevenness(nodes: jax.Array) -> jax.Array:
+    """By what share the inner cells of `five_point` differ from those of three points, at most."""
+    cells = jnp.sum(index_derivative(nodes.size, 1, 5).astype(nodes.dtype) * nodes, axis=1)
+    return jnp.max(jnp.abs(cells / central_differences(nodes) - 1)[1:-1])
 
 
 def five_point_upwinding(cells: jax.Array, diffusion: jax.Array, drift: jax.Array) -> jax.Array:
