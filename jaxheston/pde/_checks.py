@@ -13,6 +13,7 @@ from jaxheston._numerics.dependence import depends_on
 from jaxheston.pde._axes import Chain, Slope, Value
 from jaxheston.pde._grid import Grid
 from jaxheston.pde._marching import Problem, reads_the_time
+from jaxheston.pde._stencils import unevenness
 from jaxheston.pde._steps import ROUNDING
 from jaxheston.pde._terms import Nonlinear
 
@@ -28,6 +29,7 @@ _SLACK = 2e-4  # rounding must not make a matrix of perfect correlations invalid
 _POWERS = 12  # of an integral, from which its size follows
 _RIPPLE = 0.25  # of the largest value: one that is higher is taken for instability
 _OUTGROWN = 2.0  # times the bound on the exact solution
+_UNEVEN = 0.3  # beyond this, five-point differences go unstable; the cubes of the index have 0.25
 _NEGLIGIBLE, _DOMINANT = 1e-2, 0.25  # shares of the largest value, on an edge
 
 
@@ -58,6 +60,9 @@ def faults_of_problem(problem: Problem, stride: int) -> Faults:
     for axis, own in enumerate(grid.axes):
         if isinstance(own, Chain):
             faults[f"Axis {axis} has an invalid generator."] = ~own.is_valid()
+        elif own.order == 4:
+            message = f"Axis {axis} has order=4, so its nodes must be smoothly spaced. Use sinh_nodes, or order=2."
+            faults[message] = unevenness(lax.stop_gradient(grid.nodes[axis])) > _UNEVEN
         for edge in (edge for edge in (own.lower, own.upper) if edge is not None and problem.forward):
             given = lax.stop_gradient(grid.on_edges(axis, type(edge), times[-1]))
             faults[f"With forward=True, a {type(edge).__name__} on axis {axis} must be 0."] = jnp.any(given != 0)
@@ -179,7 +184,15 @@ def _has_outgrown(problem: Problem, terms: Any, initial: jax.Array, values: jax.
     def size(u: jax.Array) -> jax.Array:
         return jnp.sum(grid.volumes() * jnp.abs(u)) if problem.forward else jnp.max(jnp.abs(u))
 
-    edges = [jnp.max(jnp.abs(jnp.take(values, np.array([0, -1]), axis))) for axis in grid.continuous]
+    def on_edges(axis: int) -> jax.Array:
+        """An open edge brings values in only with the drift. One that changes may have done so earlier."""
+        index, drift = grid.along(axis, np.arange(grid.shape[axis])), terms.drift[axis]
+        changes = depends_on(lambda time: grid.terms(problem.equation, time).drift[axis], problem.times[-1])
+        from_beyond = grid.ends(axis, type(None)) & (changes | jnp.where(index == 0, drift < 0, drift > 0))
+        counts = grid.ends(axis, Value) | grid.ends(axis, Slope) | from_beyond
+        return jnp.max(counts * jnp.abs(values))
+
+    edges = [on_edges(axis) for axis in grid.continuous]
     brought_in = sum(edges) * (jnp.sum(grid.volumes()) if problem.forward else 1)
     data = size(initial) + span * size(terms.source + jnp.zeros_like(values)) + brought_in
     growth = 0.0 if terms.rate is None else jnp.maximum(-jnp.min(terms.rate), 0.0)

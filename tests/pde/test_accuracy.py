@@ -44,6 +44,25 @@ def test_the_estimate_covers_the_error_under_random_heston_models():
 
 
 @pytest.mark.slow
+def test_nodes_of_order_4_may_gather_at_an_end():
+    """A bond under Cox, Ingersoll and Ross's rate, against their formula. Most cases break Feller's condition."""
+
+    @jax.jit
+    def bond(rates, kappa, theta, sigma):
+        terms = pde.Terms([sigma**2 * rates / 2], [kappa * (theta - rates)], rate=rates)
+        return pde.solve(terms, pde.Axis(rates, order=4), 1.0, 3 * UNIT).at(0.04)
+
+    even, random = np.linspace(0, 1, 61), np.random.default_rng(0)
+    for nodes in [even**power for power in (1.5, 2, 2.2, 2.5, 3)] + [np.sin(np.pi * even / 2) ** 2]:
+        for kappa, theta, sigma in random.uniform([0.5, 0.01, 0.1], [4, 0.1, 1], (10, 3)):
+            root = np.sqrt(kappa**2 + 2 * sigma**2)
+            divisor = (root + kappa) * np.expm1(3 * root) + 2 * root
+            level = (2 * root * np.exp(1.5 * (kappa + root)) / divisor) ** (2 * kappa * theta / sigma**2)
+            exact = level * np.exp(-0.08 * np.expm1(3 * root) / divisor)
+            assert bond(5 * nodes, kappa, theta, sigma) == approx(exact, abs=1e-4)
+
+
+@pytest.mark.slow
 def test_an_axis_of_order_4():
     def error(count):
         x = np.linspace(0, np.pi, count)
@@ -135,6 +154,13 @@ def test_a_saved_time_within_a_step_has_not_had_its_coupon():
     np.testing.assert_allclose(solution.at(0.5), [0, 0, 1, 1], atol=1e-12)
 
 
+@pytest.mark.slow
+def test_values_that_an_earlier_drift_brought_in_are_no_instability():
+    """The drift points outward at first, and then inward. The slope grows by the exponential of its mean."""
+    solution = pde.solve(lambda t, x: pde.Terms([1.0], [x * (40 - 60 * t) / 4]), pde.Axis(UNIT), UNIT, UNIT)
+    assert solution.at(0.5) == approx(0.5 * np.exp(2.5), rel=1e-2)
+
+
 WIDE = np.linspace(-4, 4, 201)
 REFUSED = {
     "form no valid matrix": lambda: pde.solve(
@@ -142,6 +168,12 @@ REFUSED = {
     ),
     "went unstable": lambda: pde.solve(
         pde.Terms([1.0]), pde.Axis(UNIT), 1.0 * (UNIT > 0.5), UNIT[::5], scheme=pde.Douglas(0.3)
+    ),
+    "grew far beyond its data": lambda: pde.solve(
+        pde.Terms([0.0], [0.5 - UNIT], rate=100), pde.Axis(UNIT), 1 + UNIT, UNIT[::10], scheme=pde.Douglas(0.2)
+    ),
+    "smoothly spaced": lambda: pde.solve(
+        pde.Terms([1.0]), pde.Axis(np.append(UNIT[:10], UNIT[10::10]), order=4), 0.0, UNIT
     ),
     "edge of axis 0, which is open": lambda: pde.solve(
         pde.Terms([0.5], [WIDE], rate=-1), pde.Axis(WIDE), norm.pdf(WIDE, 0.5, 0.5), 10 * UNIT
