@@ -184,7 +184,7 @@ def _has_outgrown(problem: Problem, terms: Any, initial: jax.Array, values: jax.
     def size(u: jax.Array) -> jax.Array:
         return jnp.sum(grid.volumes() * jnp.abs(u)) if problem.forward else jnp.max(jnp.abs(u))
 
-    def on_edges(axis: int) -> jax.Array:
+    def largest_from_edges(axis: int) -> jax.Array:
         """An open edge brings values in only with the drift. One that changes may have done so earlier."""
         index, drift = grid.along(axis, np.arange(grid.shape[axis])), terms.drift[axis]
         changes = depends_on(lambda time: grid.terms(problem.equation, time).drift[axis], problem.times[-1])
@@ -192,7 +192,7 @@ def _has_outgrown(problem: Problem, terms: Any, initial: jax.Array, values: jax.
         counts = grid.ends(axis, Value) | grid.ends(axis, Slope) | from_beyond
         return jnp.max(counts * jnp.abs(values))
 
-    edges = [on_edges(axis) for axis in grid.continuous]
+    edges = [largest_from_edges(axis) for axis in grid.continuous]
     brought_in = sum(edges) * (jnp.sum(grid.volumes()) if problem.forward else 1)
     data = size(initial) + span * size(terms.source + jnp.zeros_like(values)) + brought_in
     growth = 0.0 if terms.rate is None else jnp.maximum(-jnp.min(terms.rate), 0.0)

@@ -63,7 +63,7 @@ def _slopes_at_ends(nodes: jax.Array) -> jax.Array:
 
 def unevenness(nodes: jax.Array) -> jax.Array:
     """By what share the inner cells of `five_point` differ from those of three points, at most."""
-    cells = jnp.sum(index_derivative(nodes.size, 1, 5).astype(nodes.dtype) * nodes, axis=1)
+    _, _, cells = five_point(nodes)
     return jnp.max(jnp.abs(cells / central_differences(nodes) - 1)[1:-1])
 
 
