@@ -29,6 +29,14 @@ def approx(expected, **tolerances):
     return pytest.approx(float(expected), **{name: float(value) for name, value in tolerances.items()})
 
 
+def cir_bond(rate, kappa, theta, sigma, maturity):
+    """A zero bond that pays 1, by the formula of Cox, Ingersoll and Ross."""
+    root = np.sqrt(kappa**2 + 2 * sigma**2)
+    divisor = (root + kappa) * np.expm1(maturity * root) + 2 * root
+    level = (2 * root * np.exp(maturity * (kappa + root) / 2) / divisor) ** (2 * kappa * theta / sigma**2)
+    return level * np.exp(-2 * np.expm1(maturity * root) / divisor * rate)
+
+
 def flat(volatility):
     return jh.Heston(v0=volatility**2, kappa=1.0, theta=volatility**2, sigma=0.0, rho=0.0)
 

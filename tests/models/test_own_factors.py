@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import jaxheston as jh
 from tests.models.own_factors import Sabr, SabrInLevels, SchoebelZhu, SquareRoot, ThreeHalves, positive
 from tests.models.test_factors import Bond
-from tests.support import approx
+from tests.support import approx, cir_bond
 
 MARKET = jh.Market(spot=100)
 THREE_HALVES = {"v0": 0.06, "kappa": 22.84, "theta": 0.218, "sigma": 8.56, "rho": -0.5}
@@ -154,13 +154,10 @@ def test_bonds_under_a_square_root_rate():
     for r, kappa, theta, sigma in np.random.default_rng(2).uniform(
         [0.005, 0.1, 0.01, 0.03], [0.1, 1, 0.1, 0.4], (10, 4)
     ):
-        root = np.sqrt(kappa**2 + 2 * sigma**2)
-        divisor = (root + kappa) * np.expm1(5 * root) + 2 * root
-        level = (2 * root * np.exp(2.5 * (kappa + root)) / divisor) ** (2 * kappa * theta / sigma**2)
         found = jh.price(
             Bond(times=[5.0], pay_times=[5.0]), CirRate(v0=r, kappa=kappa, theta=theta, sigma=sigma, rho=0), MARKET
         )
-        assert found == approx(100 * level * np.exp(-2 * np.expm1(5 * root) / divisor * r), rel=1e-4)
+        assert found == approx(100 * cir_bond(r, kappa, theta, sigma, maturity=5), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jaxheston as jh
 from jaxheston import pde
-from tests.support import approx, option
+from tests.support import approx, cir_bond, option
 
 UNIT = np.linspace(0, 1, 101)
 
@@ -45,7 +45,7 @@ def test_the_estimate_covers_the_error_under_random_heston_models():
 
 @pytest.mark.slow
 def test_nodes_of_order_4_may_gather_at_an_end():
-    """A bond under Cox, Ingersoll and Ross's rate, against their formula. Most cases break Feller's condition."""
+    """A bond under Cox, Ingersoll and Ross's rate, against their formula. Half the cases break Feller's condition."""
 
     @jax.jit
     def bond(rates, kappa, theta, sigma):
@@ -55,10 +55,7 @@ def test_nodes_of_order_4_may_gather_at_an_end():
     even, random = np.linspace(0, 1, 61), np.random.default_rng(0)
     for nodes in [even**power for power in (1.5, 2, 2.2, 2.5, 3)] + [np.sin(np.pi * even / 2) ** 2]:
         for kappa, theta, sigma in random.uniform([0.5, 0.01, 0.1], [4, 0.1, 1], (10, 3)):
-            root = np.sqrt(kappa**2 + 2 * sigma**2)
-            divisor = (root + kappa) * np.expm1(3 * root) + 2 * root
-            level = (2 * root * np.exp(1.5 * (kappa + root)) / divisor) ** (2 * kappa * theta / sigma**2)
-            exact = level * np.exp(-0.08 * np.expm1(3 * root) / divisor)
+            exact = cir_bond(0.04, kappa, theta, sigma, maturity=3)
             assert bond(5 * nodes, kappa, theta, sigma) == approx(exact, abs=1e-4)
 
 
