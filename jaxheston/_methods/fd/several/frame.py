@@ -35,6 +35,7 @@ class JointFrame(Frame):
         self._own_spots = [unit * jnp.exp(axis.x) for unit, axis in zip(mesh.units, mesh.axes, strict=True)]
         spots = jnp.stack([grid.ravel() for grid in jnp.meshgrid(*self._own_spots, indexing="ij")])
         self._levels, self.has_equal_axes = rules.spot_from(spots), has_equal_axes(rules, assets)
+        self._legs = (self._levels, 0 * self._levels) if rules.underlying is None else rules.underlying.legs(spots)
         if rules.watch is not None and not self.has_equal_axes:
             lower, upper = self._across(
                 jnp.stack([jnp.where(rules.watch.lower > 0, rules.watch.lower, -1e30), rules.watch.upper])
@@ -77,12 +78,18 @@ class JointFrame(Frame):
         return 1 - both if is_best else both
 
     def _across(self, levels: jax.Array) -> jax.Array:
-        """The smoothed step of levels that cross the lines at any angle."""
-        slope = self.change_per_cell(lax.stop_gradient(self._levels)) + 1e-30
-        shape = (1,) * levels.ndim + (-1,)
-        gaps = self._levels.reshape(shape) - levels[..., None]
-        is_near = jnp.abs(gaps) < 2 * slope.reshape(shape)
-        return jnp.where(is_near, step_weights(jnp.where(is_near, gaps, 0.0) / slope.reshape(shape)), 1.0 * (gaps > 0))
+        """The smoothed step of levels that cross the lines at any angle.
+
+        Gaps are in the log of the long leg over the short one, since the nodes are spaced in logs. By plain
+        differences, far nodes would seem to lie within two of their wide cells from the level.
+        """
+        long_leg, short_leg = (leg.reshape(-1, *(1,) * levels.ndim) for leg in self._legs)
+        legs = long_leg + jnp.maximum(-levels, 0.0), short_leg + jnp.maximum(levels, 0.0)
+        gaps = jnp.subtract(*(jnp.log(jnp.clip(leg, 1e-30, 1e30)) for leg in legs))
+        slope = self.change_per_cell(lax.stop_gradient(gaps)) + 1e-30
+        is_near = jnp.abs(gaps) < 2 * slope
+        steps = jnp.where(is_near, step_weights(jnp.where(is_near, gaps, 0.0) / slope), 1.0 * (gaps > 0))
+        return jnp.moveaxis(steps, 0, -1)
 
     def change_per_cell(self, u: jax.Array) -> jax.Array:
         grid = u.reshape(*self._shape, -1)
