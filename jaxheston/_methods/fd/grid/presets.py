@@ -79,7 +79,7 @@ _SEVERAL = {  # by the number of assets and of dimensions
     (3, 3): (Sizes(48, 7, 16), Sizes(72, 11, 24), Sizes(112, 15, 40)),
     (2, 4): (Sizes(32, 9, 12), Sizes(56, 13, 24), Sizes(80, 15, 40)),
     (3, 4): (Sizes(24, 7, 12), Sizes(36, 11, 20), Sizes(48, 13, 32)),
-    (4, 4): (Sizes(20, 7, 12), Sizes(28, 7, 16), Sizes(32, 7, 24)),
+    (4, 4): (Sizes(20, 7, 12), Sizes(32, 7, 16), Sizes(40, 7, 24)),
 }
 FORWARD = _LEVERAGE
 _STEPS_PER_DATE, _STEPS_PER_DAY = (4, 8, 16), (4, 4, 16)
