@@ -57,11 +57,10 @@ class Underlying(NamedTuple):
         combine: Any = {"worst": xp.min, "best": xp.max, "basket": xp.sum}[self.kind]
         return combine(self._scaled(spots, xp)[0], axis=0)
 
-    def legs(self, spots: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The long and the short one, whose difference is the level. Only negative weights make a short one."""
+    def short_leg(self, spots: jax.Array) -> jax.Array:
+        """What the assets with negative weights take from the level."""
         scaled, _ = self._scaled(spots)
-        short_leg = jnp.sum(jnp.maximum(-scaled, 0.0), axis=0)
-        return self.level(spots) + short_leg, short_leg
+        return jnp.sum(jnp.maximum(-scaled, 0.0), axis=0)
 
     def in_logs(self, logs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log of the level, and its slope in the log of each spot."""

@@ -35,7 +35,7 @@ class JointFrame(Frame):
         self._own_spots = [unit * jnp.exp(axis.x) for unit, axis in zip(mesh.units, mesh.axes, strict=True)]
         spots = jnp.stack([grid.ravel() for grid in jnp.meshgrid(*self._own_spots, indexing="ij")])
         self._levels, self.has_equal_axes = rules.spot_from(spots), has_equal_axes(rules, assets)
-        self._legs = (self._levels, 0 * self._levels) if rules.underlying is None else rules.underlying.legs(spots)
+        self._short_leg = jnp.zeros(()) if rules.underlying is None else rules.underlying.short_leg(spots)
         if rules.watch is not None and not self.has_equal_axes:
             lower, upper = self._across(
                 jnp.stack([jnp.where(rules.watch.lower > 0, rules.watch.lower, -1e30), rules.watch.upper])
@@ -83,9 +83,10 @@ class JointFrame(Frame):
         Gaps are in the log of the long leg over the short one, since the nodes are spaced in logs. By plain
         differences, far nodes would seem to lie within two of their wide cells from the level.
         """
-        long_leg, short_leg = (leg.reshape(-1, *(1,) * levels.ndim) for leg in self._legs)
-        legs = long_leg + jnp.maximum(-levels, 0.0), short_leg + jnp.maximum(levels, 0.0)
-        gaps = jnp.subtract(*(jnp.log(jnp.clip(leg, 1e-30, 1e30)) for leg in legs))
+        shape = (-1,) + (1,) * levels.ndim
+        long_leg = (self._levels + self._short_leg).reshape(shape) + jnp.maximum(-levels, 0.0)
+        short_leg = self._short_leg.reshape(shape) + jnp.maximum(levels, 0.0)
+        gaps = jnp.log(jnp.clip(long_leg, 1e-30, 1e30)) - jnp.log(jnp.clip(short_leg, 1e-30, 1e30))
         slope = self.change_per_cell(lax.stop_gradient(gaps)) + 1e-30
         is_near = jnp.abs(gaps) < 2 * slope
         steps = jnp.where(is_near, step_weights(jnp.where(is_near, gaps, 0.0) / slope), 1.0 * (gaps > 0))
